@@ -1,0 +1,1 @@
+"""Measurements of qnjax against its peers."""
