@@ -1,0 +1,73 @@
+"""Time batches beside Optimistix and Optax: python -m benchmarks.batches"""
+
+import argparse
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import solvers, workloads
+from benchmarks.timing import geometric_mean, print_header, print_row, time_compiled, use_device
+from benchmarks.workloads import Workload
+
+
+def share_solved(workload: Workload, points: Any, slack: float) -> float:
+    """The share of lanes whose max|g|, computed afresh, is within `slack` times the tolerance."""
+    axes = (0, 0 if workload.over_data else None)
+    gradients = jax.vmap(jax.grad(workload.fun), axes)(points, workload.data)
+    return float(np.mean(jax.vmap(solvers.largest)(gradients) <= slack * workload.tol))
+
+
+def measure(workload: Workload, batching: str) -> tuple[float, float, float]:
+    fun, tol, lane = workload.fun, workload.tol, workload.on_lane
+    optimistix = lane(solvers.with_optimistix(fun, workload.step_tol))
+    contenders = [
+        jax.vmap(lane(solvers.with_qnjax(fun, tol, options={"batching": batching}))),
+        jax.vmap(optimistix),
+        jax.vmap(lane(solvers.with_optax(fun, tol))),
+        lambda lanes: jax.lax.map(optimistix, lanes),
+    ]
+    timings = [time_compiled(contender, workload.lanes) for contender in contenders]
+    ours, optimistix_vmap, optax_vmap, optimistix_map = timings
+    against_vmap = min(optimistix_vmap.run, optax_vmap.run) / ours.run
+    against_map, compiling = optimistix_map.run / ours.run, ours.compile / optimistix_vmap.compile
+    # Optimistix does not test the gradient, so the peers' answers are judged ten times more kindly.
+    shares = [share_solved(workload, ours.output, slack=1.001)]
+    shares += [share_solved(workload, peer.output, slack=10) for peer in timings[1:3]]
+    print_row(
+        workload.name,
+        workload.size,
+        *(f"{timing.run * 1e3:.1f}" for timing in timings),
+        f"{against_vmap:.1f}×",
+        f"{against_map:.2f}×",
+        f"{ours.compile:.2f} / {optimistix_vmap.compile:.2f}",
+        " / ".join(f"{100 * share:.1f}" for share in shares),
+    )
+    return against_vmap, against_map, compiling
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
+    parser.add_argument("--batching", default="auto", choices=["auto", "sequential", "lockstep"])
+    parser.add_argument("--set", default="all", choices=["all", "first", "other"])
+    arguments = parser.parse_args()
+    use_device(arguments.device)
+    time_compiled(jax.numpy.sin, 1.0)  # the first compilation also starts the compiler
+
+    for name, group in (("first", workloads.first_six), ("other", workloads.other_shapes)):
+        if arguments.set not in ("all", name):
+            continue
+        print_header(
+            *("Workload", "n × lanes", "qnjax, ms", "Optimistix vmap", "Optax vmap"),
+            *("Optimistix map", "Over vmap", "Over map", "Compile, s: qnjax / Optimistix"),
+            "Solved, %: qnjax / Optimistix / Optax",
+        )
+        ratios = zip(*(measure(workload, arguments.batching) for workload in group()), strict=True)
+        against_vmap, against_map, compiling = map(geometric_mean, ratios)
+        means = (f"**{against_vmap:.1f}×**", f"**{against_map:.2f}×**", f"{compiling:.2f}")
+        print_row("geometric mean", *[""] * 5, *means, "")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Between the user's pytree of parameters and the solver's flat real vector."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether this is a list, perhaps nested, of plain numbers: an array in all but type."""
+    return (
+        isinstance(node, list)
+        and len(node) > 0
+        and all(isinstance(i, int | float | complex | np.number) or is_number_list(i) for i in node)
+    )
+
+
+def as_arrays(tree: Any, name: str) -> Any:
+    """The pytree with each leaf a JAX array of floating or complex type."""
+
+    def convert(path: Any, leaf: Any) -> Array:
+        try:
+            array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+        except (TypeError, ValueError):
+            array = None
+        if array is None or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, which is not an array of "
+                "numbers: keep only the values to optimise there, and pass the rest in `args`."
+            )
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(jnp.result_type(float))
+        return array.astype(array.dtype) if jax.typeof(array).weak_type else array
+
+    arrays = jax.tree_util.tree_map_with_path(convert, tree, is_leaf=is_number_list)
+    if sum(leaf.size for leaf in jax.tree.leaves(arrays)) == 0:
+        raise ValueError(f"{name} is empty: give a starting value for at least one variable.")
+    return arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Leaves lie end to end; a complex leaf is its real parts followed by its imaginary ones."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+    dtype: np.dtype  # of the vector: it holds every leaf and the value, and is float32 at least
+
+    @classmethod
+    def of(cls, tree: Any, value_dtype: Any = np.float32) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        dtypes = tuple(leaf.dtype for leaf in leaves)
+        double = any(jnp.finfo(dtype).bits == 64 for dtype in (*dtypes, value_dtype))
+        shapes = tuple(leaf.shape for leaf in leaves)
+        return cls(structure, shapes, dtypes, np.dtype(np.float64 if double else np.float32))
+
+    @property
+    def sizes(self) -> list[int]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (2 if _is_complex(dtype) else 1) for shape, dtype in pairs]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(_is_complex(dtype) for dtype in self.dtypes)
+
+    @property
+    def eps(self) -> float | np.ndarray:
+        each = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]
+        return each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes)
+
+    def flatten(self, tree: Any, *, gradient: bool = False) -> Array:
+        """With `gradient`, complex leaves are conjugated, as `jax.grad` gives them."""
+        parts = []
+        for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
+            parts.append(jnp.real(leaf))
+            if _is_complex(dtype):
+                parts.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
+        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+
+    def unflatten(self, vector: Array, *, gradient: bool = False) -> Any:
+        leaves = []
+        for part, shape, dtype in zip(self._split(vector), self.shapes, self.dtypes, strict=True):
+            if _is_complex(dtype):
+                real, imaginary = jnp.split(part, 2)
+                part = lax.complex(real, -imaginary if gradient else imaginary)
+            leaves.append(part.astype(dtype).reshape(shape))
+        return self.structure.unflatten(leaves)
+
+    def representable(self, vector: Array) -> Array:
+        """Round each entry to the precision of its leaf."""
+        formats = [jnp.finfo(dtype) for dtype in self.dtypes]
+        if all(kind.dtype == self.dtype for kind in formats):
+            return vector
+        # XLA may drop a cast there and back, but not this.
+        parts = zip(self._split(vector), formats, strict=True)
+        return jnp.concatenate([lax.reduce_precision(p, f.nexp, f.nmant) for p, f in parts])
+
+    def _split(self, vector: Array) -> list[Array]:
+        if len(self.shapes) == 1:
+            return [vector]
+        return list(lax.split(vector, self.sizes))
+
+
+def _is_complex(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.complexfloating)

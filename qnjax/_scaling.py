@@ -1,0 +1,28 @@
+"""A first inverse Hessian that ignores the units of f and of each variable."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linalg import max_abs, norm
+
+# The first step moves x by this share of its size. A whole one would often land on zero.
+_FIRST_STEP = 0.5
+
+
+def overall_size(x: Array) -> Array:
+    largest = max_abs(x)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def unit_free_diagonal(x: Array, g: Array) -> Array:
+    """A multiple of the squared sizes of the variables.
+
+    A variable that is small because of its units has a large gradient. One that is small by
+    accident has not, and would be frozen by its size: it gets the size at which it matters
+    as much as the others, up to that of the largest.
+    """
+    balanced = max_abs(g * x) / jnp.abs(g)
+    largest = overall_size(x)
+    sizes = jnp.where(balanced > 0, jnp.minimum(balanced, largest), largest)
+    length = norm(sizes * g)
+    return sizes * (_FIRST_STEP * sizes / jnp.where(length > 0, length, 1))

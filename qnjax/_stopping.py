@@ -1,0 +1,126 @@
+"""When to stop, and with what verdict.
+
+`gain` is the decrease that the model still predicts, ½gᵀHg. The loop calls for a review when the
+gain is negligible, a search fails, or nothing has improved for long. A review ends the run if the
+gradient leaves no doubt, or if nothing was won since the last review. Otherwise the method starts
+afresh, because an H that has become too small also predicts no gain.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linalg import max_abs, norm
+from qnjax._problem import Precision, Problem
+from qnjax._scaling import overall_size
+from qnjax._status import RUNNING, Status
+
+_IDLE_ITERATIONS = 20
+_PATIENT_REVIEWS = 3
+
+
+class Progress(NamedTuple):
+    f_start: Array
+    f_record: Array
+    gain_record: Array  # the least gain since f last set a record
+    idle: Array  # iterations since either record
+    f_reviewed: Array
+    reviews: Array
+    was_settled: Array  # at the last review
+
+
+def begin(f: Array) -> Progress:
+    zero, inf = jnp.zeros((), jnp.int32), jnp.full_like(f, jnp.inf)
+    return Progress(f, f, inf, zero, f, zero, jnp.asarray(False))
+
+
+def noise(precision: Precision, f: Array) -> Array:
+    """The error of a computed f: some tens of roundings in float32, a thousand in float64."""
+    return precision.coarsest**0.8 * jnp.abs(f)
+
+
+def meets_tolerance(problem: Problem, g: Array) -> Array:
+    if problem.tol is None:
+        return jnp.asarray(False)
+    if problem.norm == jnp.inf:
+        return max_abs(g) <= problem.tol
+    return (norm(g) if problem.norm == 2 else jnp.linalg.norm(g, problem.norm)) <= problem.tol
+
+
+def has_run_away(problem: Problem, progress: Progress, x: Array, f: Array, power: float) -> Array:
+    """Whether x has grown, and f is below zero, by a `power` of the precision."""
+    far = jnp.maximum(max_abs(problem.x0), 1) * float(jnp.finfo(x.dtype).eps) ** -power
+    return (max_abs(x) > far) & (f < jnp.minimum(progress.f_start, 0))
+
+
+def _negligible_gain(
+    precision: Precision, progress: Progress, x: Array, f: Array, g: Array
+) -> Array:
+    # Taking the smaller of |f| and its fall keeps a constant added to f from loosening the test.
+    fall = jnp.maximum(progress.f_start - f, 0)
+    from_value = 0.01 * precision.value * jnp.minimum(jnp.abs(f), fall)
+    from_x = jnp.sum(jnp.asarray(precision.x, x.dtype) * jnp.abs(g * x))
+    # Without a floor, a minimum with f = 0 at x = 0 would be chased until underflow.
+    return from_value + from_x + precision.value**2 * jnp.minimum(fall, 1)
+
+
+def after_step(
+    problem: Problem, progress: Progress, x: Array, f: Array, g: Array, gain: Array
+) -> tuple[Progress, Array]:
+    """Return the new progress, and whether a review is due."""
+    precision = problem.objective.precision
+    lower = f < progress.f_record - noise(precision, f)
+    improved = lower | (gain < 0.5 * progress.gain_record)
+    progress = progress._replace(
+        f_record=jnp.where(lower, f, progress.f_record),
+        gain_record=jnp.where(improved, gain, progress.gain_record),
+        idle=jnp.where(improved, 0, progress.idle + 1),
+    )
+    least = 0 if problem.tol is not None else _negligible_gain(precision, progress, x, f, g)
+    return progress, ~((gain > least) & (gain < jnp.inf)) | (progress.idle >= _IDLE_ITERATIONS)
+
+
+def review(
+    problem: Problem, progress: Progress, x: Array, f: Array, g: Array, gain: Array, blocked: Array
+) -> tuple[Progress, Array]:
+    """Return the new progress, and the verdict or RUNNING."""
+    precision = problem.objective.precision
+    eps, fall = precision.coarsest, jnp.maximum(progress.f_start - f, 0)
+    negligible = _negligible_gain(precision, progress, x, f, g)
+    gain = jnp.where(gain >= 0, gain, jnp.inf)
+
+    # A convex f cannot fall by more than this within a distance of the size of x.
+    reach = jnp.sum(jnp.abs(g)) * jnp.maximum(max_abs(x), overall_size(problem.x0))
+    small_gradient = reach <= eps**0.4 * jnp.minimum(jnp.abs(f), fall)
+    at_zero = jnp.abs(f) <= 100 * negligible
+    certain = (reach == 0) | ((gain <= negligible) & (small_gradient | at_zero))
+    if problem.tol is not None:
+        certain = jnp.asarray(False)
+
+    # When no step succeeds, half the digits are all that can be asked.
+    sizes = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.abs(problem.x0), 1))
+    settled = gain <= eps**0.5 * (jnp.abs(f) + jnp.sum(jnp.abs(g) * sizes)) + negligible
+    worthwhile = 10 * (noise(precision, f) + negligible)
+    worthwhile += jnp.where(progress.reviews >= _PATIENT_REVIEWS, eps**2 * fall, 0)
+    stuck = (progress.reviews > 0) & (progress.f_reviewed - f <= worthwhile)
+
+    at_minimum = Status.SUCCESS if problem.tol is None else Status.TOLERANCE_UNREACHABLE
+    status = first_status(
+        (certain, Status.SUCCESS),
+        (~stuck, RUNNING),
+        (has_run_away(problem, progress, x, f, power=0.75), Status.UNBOUNDED),
+        (settled | progress.was_settled, at_minimum),
+        (blocked, Status.BLOCKED),
+        otherwise=Status.LINE_SEARCH_FAILED,
+    )
+    fresh = begin(f)._replace(f_start=progress.f_start, reviews=progress.reviews + 1)
+    return fresh._replace(was_settled=settled), status
+
+
+def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array = RUNNING) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+    return status

@@ -1,0 +1,3 @@
+"""The methods behind the interfaces of Optax and SciPy."""
+
+__all__: list[str] = []

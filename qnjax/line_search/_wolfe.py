@@ -1,0 +1,131 @@
+"""Searches for a step that meets the Wolfe conditions."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._control import select
+from qnjax.line_search._base import Line, LineSearch, Trial
+
+
+class End(NamedTuple):
+    step: Array
+    value: Array
+    slope: Array
+
+
+class Bracket(NamedTuple):
+    """φ falls at `short`; at `long` it rises or is too high. `long.step` is inf until then."""
+
+    short: End
+    long: End
+
+
+def open_bracket(line: Line) -> Bracket:
+    zero = jnp.zeros_like(line.value)
+    return Bracket(End(zero, line.value, line.slope), End(zero + jnp.inf, zero, zero))
+
+
+def cubic_minimum(short: End, long: End) -> Array:
+    """The minimum of the cubic with these values and slopes, or NaN if it has none.
+
+    Nocedal & Wright, eq. 3.59, with the root scaled against overflow.
+    """
+    width = long.step - short.step
+    z = short.slope + long.slope - 3 * (long.value - short.value) / width
+    size = jnp.maximum(jnp.abs(z), jnp.maximum(jnp.abs(short.slope), jnp.abs(long.slope)))
+    w = size * jnp.sqrt((z / size) ** 2 - (short.slope / size) * (long.slope / size))
+    return long.step - width * ((long.slope + w - z) / (long.slope - short.slope + 2 * w))
+
+
+def _zero_of_slope(a: End, b: End) -> Array:
+    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StrongWolfe(LineSearch):
+    """Find t with φ(t) ≤ φ(0) + c1·t·φ′(0) and |φ′(t)| ≤ c2·|φ′(0)| (Nocedal & Wright, eq. 3.7).
+
+    Where φ is flat to rounding, the slope alone decides (Hager & Zhang 2005). Short of a point
+    where φ is not finite or jumps, the first condition is enough.
+
+    Attributes:
+        c1: The share of the decrease promised by φ′(0) that a step must deliver.
+        c2: How much of the slope may remain. A smaller value is a more exact search.
+
+    Example:
+        >>> search = qnjax.StrongWolfe(c2=0.1)
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=search).success)
+        True
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.9
+
+    def __post_init__(self) -> None:
+        if not 0 < self.c1 < self.c2 < 1:
+            raise ValueError(
+                f"c1={self.c1} and c2={self.c2} may leave no acceptable step: "
+                "choose 0 < c1 < c2 < 1."
+            )
+
+    def start(self, line: Line) -> tuple[Bracket, Array]:
+        return open_bracket(line), line.guess
+
+    def accepts(self, state: Bracket, line: Line, trial: Trial) -> Array:
+        long = state.long
+        at_wall = (long.value > line.value + line.noise) & ~(jnp.abs(long.slope) > 0)
+        at_wall &= long.step < jnp.inf
+        levelled = (trial.slope >= self.c2 * line.slope) | at_wall
+        return self._is_low(line, trial) & levelled & ~self._overshoots(line, trial)
+
+    def retry(self, state: Bracket, line: Line, trial: Trial) -> tuple[Bracket, Array]:
+        end = End(trial.step, trial.value, trial.slope)
+        falls = self._is_low(line, trial) & (trial.slope < 0)
+        falls &= trial.value <= state.short.value + line.noise
+        short, long = select(falls, (end, state.long), (state.short, end))
+
+        width = long.step - short.step
+        inside = jnp.where(
+            _is_flat(line, long) & (long.slope > 0),
+            _zero_of_slope(short, long),
+            cubic_minimum(short, long),
+        )
+        near, far = short.step + 0.1 * width, long.step - 0.1 * width
+        inside = jnp.where(jnp.isfinite(inside), jnp.clip(inside, near, far), near)
+
+        # The longer φ keeps falling the bolder the leap, so that any scale is soon reached.
+        boldest = trial.step * 4 * trial.number.astype(width.dtype) ** 2
+        beyond = jnp.where(end.slope > state.short.slope, _zero_of_slope(state.short, end), boldest)
+        beyond = jnp.clip(beyond, 2 * trial.step, boldest)
+        return Bracket(short, long), jnp.where(long.step < jnp.inf, inside, beyond)
+
+    def _is_low(self, line: Line, trial: Trial) -> Array:
+        change, promised = trial.value - line.value, trial.step * line.slope
+        # A slope that vanishes after a sliver of the promised decrease marks a plateau.
+        on_plateau = (change > 0.1 * promised) & (jnp.abs(trial.slope) < -1e-3 * line.slope)
+        low_by_slope = _is_flat(line, trial) & (trial.slope <= (2 * self.c1 - 1) * line.slope)
+        return ((change <= self.c1 * promised) & ~on_plateau) | low_by_slope
+
+    def _overshoots(self, line: Line, trial: Trial) -> Array:
+        # At a kink the slope is nowhere small, so the demand lapses after ten trials.
+        return (trial.slope > -self.c2 * line.slope) & (trial.number <= 10)
+
+
+def _is_flat(line: Line, end: End | Trial) -> Array:
+    return (end.value <= line.value + line.noise) & (-end.step * line.slope <= 10 * line.noise)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WeakWolfe(StrongWolfe):
+    """As `StrongWolfe`, but the slope need only rise: φ′(t) ≥ c2·φ′(0) (Nocedal & Wright, eq. 3.6).
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=qnjax.WeakWolfe()).success)
+        True
+    """
+
+    def _overshoots(self, line: Line, trial: Trial) -> Array:
+        return jnp.asarray(False)

@@ -1,0 +1,148 @@
+"""The interface of a method: from the step just taken to the next direction."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linalg import diagonal_matrix, norm, symmetric_times
+from qnjax._problem import Objective
+from qnjax.line_search import LineSearch, StrongWolfe
+
+
+class Step(NamedTuple):
+    """The step just taken. Vectors are flat and real.
+
+    Attributes:
+        x: The new point.
+        g: The gradient there.
+        s: The change in x.
+        y: The change in the gradient.
+        d: The direction that was searched.
+        t: The accepted multiple of `d`.
+        slope: gᵀd at the old point.
+        is_first: True if the inverse Hessian is still the first guess, whose size is arbitrary.
+        free: None without bounds. With them, False for each variable that a bound holds; `g`
+            and `y` are then zero where they do not apply, and `s` may differ from `t * d`.
+
+    Example:
+        >>> "s" in qnjax.Step._fields and "y" in qnjax.Step._fields
+        True
+    """
+
+    x: Array
+    g: Array
+    s: Array
+    y: Array
+    d: Array
+    t: Array
+    slope: Array
+    is_first: Array
+    free: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """Base of all gradient methods. Write `start` and `update`, or subclass `DenseMethod`.
+
+    The loop calls `start` at x0, and again whenever a direction is not downhill, a search fails,
+    or convergence needs confirming.
+
+    Example:
+        >>> class SteepestDescent(qnjax.Method):
+        ...     def start(self, x, g, diagonal):
+        ...         return (), -diagonal * g
+        ...     def update(self, state, step):
+        ...         return state, -step.g
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=SteepestDescent()).success)
+        True
+    """
+
+    @abc.abstractmethod
+    def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Any, Array]:
+        """Return a state (any pytree of arrays) for H = diag(`diagonal`), and the direction."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, step: Step) -> tuple[Any, Array]:
+        """Return the new state and the next direction."""
+
+    def default_line_search(self) -> LineSearch:
+        """The search to use when `minimize` is given none."""
+        return StrongWolfe()
+
+    def inverse_hessian(self, state: Any) -> Any:
+        """What `Result.hess_inv` holds."""
+        return None
+
+    # The hooks below serve the built-in methods and are not part of the public interface.
+
+    def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
+        """The diagonal of H at x0 and the step to try first. `unit_free` is the loop's choice."""
+        return unit_free, jnp.ones((), g.dtype)
+
+    def _resume(self, hess_inv: Any, x: Array) -> Any:
+        """The state for a warm start."""
+        raise ValueError(
+            f"hess_inv0 was given, but {type(self).__name__} cannot start from an inverse "
+            "Hessian: leave it out, or use method='auto'."
+        )
+
+    def _check(self, line_search: LineSearch, has_bounds: bool) -> None:
+        """Raise a ValueError, with the reason, for a combination that cannot work."""
+        return None
+
+    def _bind(self, objective: Objective) -> "Method":
+        """The method to run on this objective, for those that evaluate it themselves."""
+        return self
+
+    def _gradients_per_direction(self, n: int) -> int:
+        """How many evaluations of the gradient one call of `start` or `update` makes."""
+        return 0
+
+    def _is_dense(self) -> bool:
+        return False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DenseMethod(Method):
+    """Base of methods that keep the inverse Hessian H whole. Write `next_inverse_hessian`.
+
+    Example:
+        >>> class PlainDFP(qnjax.DenseMethod):
+        ...     def next_inverse_hessian(self, H, step):
+        ...         s, y, Hy = step.s, step.y, H @ step.y
+        ...         return H + jnp.outer(s, s) / (s @ y) - jnp.outer(Hy, Hy) / (y @ Hy)
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=PlainDFP()).success)
+        True
+    """
+
+    @abc.abstractmethod
+    def next_inverse_hessian(self, H: Array, step: Step) -> Array:
+        """Return H₊, a symmetric matrix. The next direction is −H₊g."""
+
+    def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Array, Array]:
+        return diagonal_matrix(diagonal), -diagonal * g
+
+    def update(self, state: Array, step: Step) -> tuple[Array, Array]:
+        H = self.next_inverse_hessian(state, step)
+        return H, -symmetric_times(H, step.g)
+
+    def inverse_hessian(self, state: Array) -> Array:
+        return state
+
+    def _resume(self, hess_inv: Any, x: Array) -> Array:
+        return as_dense(hess_inv)
+
+    def _is_dense(self) -> bool:
+        return True
+
+
+def as_dense(hess_inv: Any) -> Array:
+    return hess_inv.todense() if hasattr(hess_inv, "todense") else hess_inv
+
+
+def identity_start(g: Array) -> tuple[Array, Array]:
+    """The textbook start: H = I, and a first step no longer than 1."""
+    return jnp.ones_like(g), jnp.minimum(1, 1 / norm(g))

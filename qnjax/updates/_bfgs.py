@@ -1,0 +1,60 @@
+"""BFGS, plain and self-scaled."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax.updates._base import identity_start
+from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
+
+
+def broyden_class(secant: Secant, scale: Array | float, phi: Array | float) -> Correction:
+    """H₊ = τ(H − HyyᵀH/a + φ·a·RRᵀ) + ssᵀ/b, with a = yᵀHy, b = sᵀy and R = s/b − Hy/a.
+
+    τ is `scale` (Oren & Luenberger 1974). φ = 1 is BFGS and φ = 0 is DFP. Skipped unless b > 0.
+    """
+    s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
+    terms = [(-scale / a, Hy), (scale * phi / a, a / b * s - Hy), (1 / b, s)]
+    return Correction(scale, terms, applies=(a > 0) & (b > 0))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BFGS(LowRankMethod):
+    """H₊ = (I − syᵀ/sᵀy) H (I − ysᵀ/sᵀy) + ssᵀ/sᵀy, from H = I (Nocedal & Wright, eq. 6.17).
+
+    Attributes:
+        initial_scaling: Multiply H by sᵀy/yᵀHy before the first update (their eq. 6.20).
+
+    Example:
+        >>> method = qnjax.BFGS(initial_scaling=False)
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=method).success)
+        True
+    """
+
+    initial_scaling: bool = True
+
+    def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
+        return identity_start(g)
+
+    def _correction(self, secant: Secant) -> Correction:
+        scale = jnp.where(secant.is_first & self.initial_scaling, secant.sy / secant.yHy, 1)
+        return broyden_class(secant, scale, phi=1.0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SelfScaledBFGS(LowRankMethod):
+    """BFGS applied to τH, with τ = max(1, sᵀH⁻¹s/sᵀy) (after Oren & Luenberger 1974).
+
+    BFGS is quick to shrink an H that is too large and slow to grow one that is too small, so
+    τ only ever grows it. The first H is diagonal and follows the sizes of the entries of x0.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.SelfScaledBFGS()).success)
+        True
+    """
+
+    def _correction(self, secant: Secant) -> Correction:
+        ratio = secant.sBs / secant.sy
+        scale = jnp.where(secant.is_first, ratio, jnp.maximum(1, ratio))
+        return broyden_class(secant, scale, phi=1.0)

@@ -1,0 +1,65 @@
+"""The kernel that the dense updates share: H₊ = τH + Σ cₖvₖvₖᵀ."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linalg import dot, outer, symmetric_times
+from qnjax.updates._base import DenseMethod, Step
+
+
+class Secant(NamedTuple):
+    """The products that the formulas are written in. B is H⁻¹."""
+
+    s: Array
+    Hy: Array
+    yHy: Array
+    sy: Array
+    sBs: Array
+    is_first: Array
+
+
+class Correction(NamedTuple):
+    """H₊ = scale·H + Σ c·vvᵀ over the pairs (c, v) of `terms`; H₊ = H unless `applies`."""
+
+    scale: Array | float
+    terms: Sequence[tuple[Array, Array]]
+    applies: Array
+
+
+def correct(H: Array, correction: Correction, g: Array, Hg: Array) -> tuple[Array, Array]:
+    """Return H₊, in one pass over H, and H₊g, in O(n)."""
+    scale = jnp.where(correction.applies, correction.scale, 1)
+    H, Hg = scale * H, scale * Hg
+    for weight, vector in correction.terms:
+        # Sharing the weight between both factors keeps H symmetric to the last bit. Otherwise
+        # self-scaling would multiply the asymmetry at each step, and no update would remove it.
+        v = jnp.where(correction.applies, jnp.sqrt(jnp.abs(weight)) * vector, 0)
+        signed = jnp.where(weight < 0, -v, v)
+        H, Hg = H + outer(signed, v), Hg + signed * dot(v, g)
+    return H, Hg
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LowRankMethod(DenseMethod):
+    """A method with d = −Hg whose iteration reads H twice and writes it once."""
+
+    @abc.abstractmethod
+    def _correction(self, secant: Secant) -> Correction: ...
+
+    def next_inverse_hessian(self, H: Array, step: Step) -> Array:
+        return self.update(H, step)[0]
+
+    def update(self, state: Array, step: Step) -> tuple[Array, Array]:
+        H, s, y = state, step.s, step.y
+        Hg = symmetric_times(H, step.g)
+        # Bounds mask the gradients, and then d is not −H times the old one.
+        Hy = Hg + step.d if step.free is None else symmetric_times(H, y)
+        sBs = -step.t * step.t * step.slope
+        secant = Secant(s, Hy, dot(y, Hy), dot(s, y), sBs, step.is_first)
+        H, Hg = correct(H, self._correction(secant), step.g, Hg)
+        return H, -Hg
