@@ -23,7 +23,7 @@ class Program:
     key: Hashable
 
     def __call__(self, constants: list[Any], x: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(x))
+        results = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(x))
         return jax.tree.structure(self.output).unflatten(results)
 
     def has_custom_rules(self) -> bool:
@@ -67,6 +67,7 @@ def _is_number(leaf: Any) -> bool:
 
 
 def _program(jaxpr: core.Jaxpr, output: Any) -> Program:
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     return Program(jaxpr, output, (_jaxpr_fingerprint(jaxpr), jax.tree.structure(output)))
 
 
