@@ -1,7 +1,8 @@
 """The rule for `vmap`: how a batch of minimisations is run.
 
-In *lockstep* all lanes take a trip together until the slowest ends, which suits an accelerator.
-On a CPU it is faster to run them in *sequence*, each with its data in the cache, as one kernel.
+In *lockstep* all lanes take a trip together until the slowest ends, which suits an accelerator and
+keeps a sharded batch sharded. On one CPU it is mostly faster to run them in *sequence*: no lane
+waits, and each keeps its data in the cache.
 """
 
 import functools
@@ -11,70 +12,74 @@ from typing import Any
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend import core
 
-from qnjax._kernel import as_one_kernel
+from qnjax._kernel import as_one_kernel, can_merge
+from qnjax._per_platform import per_platform
 from qnjax._problem import Solution
 from qnjax._task import Inputs, Task
+from qnjax._tracing import equations
 
-Solver = Callable[[Inputs], Solution]
-Level = tuple[bool, ...]  # which leaves of the inputs one `vmap` batches
+Solver = Callable[..., list[Any]]  # from the leaves of `Inputs` to those of `Solution`
+Level = tuple[bool, ...]  # which leaves one `vmap` batches
+
+# A loop that is not one kernel pays for dispatch at each trip, and lockstep shares that cost. It
+# wins until a lane has arrays of this many elements, which are work enough by themselves.
+_LARGEST_FOR_LOCKSTEP = 512
 
 
 def solve(task: Task, inputs: Inputs) -> Solution:
     """`task.solve`, with our rule for any depth of `vmap`."""
-    return _batchable(task, levels=())(inputs)
+    one, shapes = jax.make_jaxpr(task.solve, return_shape=True)(inputs)
+    # In lockstep, lanes that have ended would go on calling Python.
+    batching = "sequential" if task.calls_python or one.effects else task.batching
+    leaves = _batchable(one, batching, levels=())(*jax.tree.leaves(inputs))
+    return jax.tree.structure(shapes).unflatten(leaves)
 
 
-def _batchable(task: Task, levels: tuple[Level, ...]) -> Solver:
-    batched = custom_vmap(functools.partial(_run, task, levels))
+def _batchable(one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...]) -> Solver:
+    batched = custom_vmap(lambda *leaves: _run(one, batching, levels, list(leaves)))
 
     @batched.def_vmap
-    def one_level_more(size: int, in_batched: list[Any], inputs: Inputs) -> tuple[Solution, Any]:
-        level = tuple(jax.tree.leaves(in_batched))
-        solution = _batchable(task, (*levels, level))(inputs)
-        return solution, jax.tree.map(lambda _: True, solution)
+    def one_level_more(size: int, in_batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        outputs = _batchable(one, batching, (*levels, tuple(in_batched)))(*leaves)
+        return outputs, [True] * len(outputs)
 
     return batched
 
 
-@functools.partial(jax.jit, static_argnums=0, inline=True)
-def _solve_one(task: Task, inputs: Inputs) -> Solution:
-    return task.solve(inputs)
+def _run(
+    one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...], leaves: list[Any]
+) -> list[Any]:
+    solver = jax.jit(core.jaxpr_as_fun(one))
+    sequential = functools.reduce(_in_sequence, levels, solver)
+    lockstep = functools.reduce(_in_lockstep, levels, solver)
+    if one.effects:
+        return sequential(*leaves)
 
+    def choose(on_one_cpu: bool) -> Solver:
+        if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
+            return lockstep
+        steps = list(equations(one.jaxpr))
+        if on_one_cpu and all(map(can_merge, steps)):
+            return as_one_kernel(sequential)
+        largest = max(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
+        return lockstep if batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP else sequential
 
-def _run(task: Task, levels: tuple[Level, ...], inputs: Inputs) -> Solution:
-    one = functools.partial(_solve_one, task)
-    sequential = functools.reduce(_in_sequence, levels, one)
-    lockstep = functools.reduce(_in_lockstep, levels, one)
-    if task.calls_python:
-        # In lockstep, lanes that have ended would go on calling it.
-        return sequential(inputs)
-    if levels and (task.batching == "lockstep" or (task.batching == "auto" and _may_be_sharded())):
-        return lockstep(inputs)
-    elsewhere = sequential if task.batching == "sequential" else lockstep
-    return lax.platform_dependent(inputs, cpu=as_one_kernel(sequential), default=elsewhere)
-
-
-def _may_be_sharded() -> bool:
-    """A sequence would gather a sharded batch, and a traced array does not say whether it is."""
-    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes
+    # A sequence reuses the one trace of the solver, so it gives the types at little cost.
+    outputs = jax.make_jaxpr(sequential)(*leaves).out_avals
+    return per_platform(choose, leaves, outputs)
 
 
 def _in_lockstep(solver: Solver, level: Level) -> Solver:
-    def run(inputs: Inputs) -> Solution:
-        axes = jax.tree.structure(inputs).unflatten(0 if batched else None for batched in level)
-        return jax.vmap(solver, in_axes=(axes,))(inputs)
-
-    return run
+    return jax.vmap(solver, in_axes=tuple(0 if batched else None for batched in level))
 
 
 def _in_sequence(solver: Solver, level: Level) -> Solver:
-    def run(inputs: Inputs) -> Solution:
-        leaves, structure = jax.tree.flatten(inputs)
-
-        def one_lane(lane: list[Any]) -> Solution:
-            merged = (shared if own is None else own for own, shared in zip(lane, leaves, strict=True))
-            return solver(structure.unflatten(merged))
+    def run(*leaves: Any) -> list[Any]:
+        def one_lane(lane: list[Any]) -> list[Any]:
+            pairs = zip(lane, leaves, strict=True)
+            return solver(*(shared if own is None else own for own, shared in pairs))
 
         lanes = [leaf if batched else None for leaf, batched in zip(leaves, level, strict=True)]
         return lax.map(one_lane, lanes)

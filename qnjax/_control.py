@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax._linalg import computed_once
+
 T = TypeVar("T")
 
 
@@ -28,6 +30,8 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     axes = varying_axes(condition)
+    # Under vmap each output becomes a selection, which would work out the condition for itself.
+    condition = computed_once(condition)
     return lax.cond(condition, lambda: vary(if_true(), axes), lambda: vary(if_false(), axes))
 
 

@@ -1,20 +1,44 @@
-"""The few vector operations of the loop, in the form that XLA compiles best.
+"""The few vector operations of the loop, in the form that XLA compiles best."""
 
-Sums of products fuse with their neighbours, and keep full precision on accelerators, where `@`
-rounds its inputs by default.
-"""
+import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# XLA's CPU compiler splits a longer reduction into three kernels.
+_LONGEST_PLAIN_REDUCTION = 32
+
+
+def _folded(v: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """`v`, or a shorter vector with the same reduction. Zero must be neutral for `combine`."""
+    count = -(-v.size // _LONGEST_PLAIN_REDUCTION)
+    if not 1 < count <= 8:
+        return v
+    width = -(-v.size // count)
+    if count * width > v.size:
+        v = lax.pad(v, jnp.zeros((), v.dtype), [(0, count * width - v.size, 0)])
+    return functools.reduce(combine, lax.split(v, [width] * count))
+
+
+def total(v: Array) -> Array:
+    return jnp.sum(_folded(v, lax.add))
+
+
+def anywhere(mask: Array) -> Array:
+    return jnp.any(_folded(mask, lax.bitwise_or))
 
 
 def dot(u: Array, v: Array) -> Array:
-    return jnp.sum(u * v)
+    # Unlike `@`, this fuses with its neighbours, and accelerators do not round its inputs.
+    return total(u * v)
 
 
-def symmetric_times(matrix: Array, v: Array) -> Array:
-    # Adding up scaled rows vectorises; a sum along each row does not.
-    return jnp.sum(matrix * v[:, None], axis=0)
+def times(matrix: Array, v: Array) -> Array:
+    return jnp.dot(matrix, v, precision="highest")
 
 
 def outer(u: Array, v: Array) -> Array:
@@ -22,7 +46,7 @@ def outer(u: Array, v: Array) -> Array:
 
 
 def max_abs(v: Array) -> Array:
-    return jnp.max(jnp.abs(v))
+    return jnp.max(_folded(lax.abs(v), lax.max))
 
 
 def norm(v: Array) -> Array:
@@ -35,3 +59,8 @@ def norm(v: Array) -> Array:
 def diagonal_matrix(diagonal: Array) -> Array:
     index = jnp.arange(diagonal.size)
     return jnp.where(index[:, None] == index[None, :], diagonal[None, :], 0)
+
+
+def computed_once(values: T) -> T:
+    """Keep XLA from computing these again inside each operation that reads them."""
+    return lax.optimization_barrier(values)

@@ -13,7 +13,7 @@ from jax import Array
 
 from qnjax import _stopping as stopping
 from qnjax._control import cond, select, while_loop
-from qnjax._linalg import dot
+from qnjax._linalg import anywhere, dot
 from qnjax._problem import Problem, Solution
 from qnjax._scaling import unit_free_diagonal
 from qnjax._status import RUNNING, Status
@@ -176,7 +176,7 @@ class Loop:
         best_step, best_value = select(
             is_best, (trial.step, trial.value), (search.best_step, search.best_value)
         )
-        has_moved = jnp.any(new.x != old.x)
+        has_moved = anywhere(new.x != old.x)
         bottomless = new.f == -jnp.inf
         failed = ~((step > 0) & (step < jnp.inf)) | (trial.number >= self.problem.max_trials)
         failed |= (~has_moved & (step <= trial.step)) | search.is_retreat | bottomless
@@ -238,11 +238,11 @@ class Loop:
     def _status_at_start(self, state: State, point: Point) -> Array:
         g = self._free_gradient(point)
         return first_status(
-            (~jnp.all(jnp.isfinite(point.x)), Status.NONFINITE_START),
+            (anywhere(~jnp.isfinite(point.x)), Status.NONFINITE_START),
             (~jnp.isfinite(point.f), Status.NONFINITE_VALUE),
             (state.njev == 0, Status.MAX_EVALUATIONS),
-            (~jnp.all(jnp.isfinite(point.g)), Status.NONFINITE_GRADIENT),
-            (jnp.all(g == 0) | stopping.meets_tolerance(self.problem, g), Status.SUCCESS),
+            (anywhere(~jnp.isfinite(point.g)), Status.NONFINITE_GRADIENT),
+            (~anywhere(g != 0) | stopping.meets_tolerance(self.problem, g), Status.SUCCESS),
         )
 
     def _aim(self, point: Point, d: Array, guess: Array, progress: Progress) -> Search:

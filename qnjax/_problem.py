@@ -64,6 +64,7 @@ class Watcher(Protocol):
 class Problem(NamedTuple):
     objective: Objective
     x0: Array  # inside the box
+    x0_size: Array  # its largest entry in size, or 1 if all are zero
     box: Box | None
     tol: Array | None
     norm: float  # the order of the norm that `tol` bounds

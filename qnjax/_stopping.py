@@ -11,9 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import max_abs, norm
+from qnjax._linalg import anywhere, dot, max_abs, norm, total
 from qnjax._problem import Precision, Problem
-from qnjax._scaling import overall_size
 from qnjax._status import RUNNING, Status
 
 _IDLE_ITERATIONS = 20
@@ -44,14 +43,14 @@ def meets_tolerance(problem: Problem, g: Array) -> Array:
     if problem.tol is None:
         return jnp.asarray(False)
     if problem.norm == jnp.inf:
-        return max_abs(g) <= problem.tol
+        return ~anywhere(~(jnp.abs(g) <= problem.tol))
     return (norm(g) if problem.norm == 2 else jnp.linalg.norm(g, problem.norm)) <= problem.tol
 
 
 def has_run_away(problem: Problem, progress: Progress, x: Array, f: Array, power: float) -> Array:
     """Whether x has grown, and f is below zero, by a `power` of the precision."""
-    far = jnp.maximum(max_abs(problem.x0), 1) * float(jnp.finfo(x.dtype).eps) ** -power
-    return (max_abs(x) > far) & (f < jnp.minimum(progress.f_start, 0))
+    far = jnp.maximum(problem.x0_size, 1) * float(jnp.finfo(x.dtype).eps) ** -power
+    return anywhere(jnp.abs(x) > far) & (f < jnp.minimum(progress.f_start, 0))
 
 
 def _negligible_gain(
@@ -60,7 +59,7 @@ def _negligible_gain(
     # Taking the smaller of |f| and its fall keeps a constant added to f from loosening the test.
     fall = jnp.maximum(progress.f_start - f, 0)
     from_value = 0.01 * precision.value * jnp.minimum(jnp.abs(f), fall)
-    from_x = jnp.sum(jnp.asarray(precision.x, x.dtype) * jnp.abs(g * x))
+    from_x = total(jnp.asarray(precision.x, x.dtype) * jnp.abs(g * x))
     # Without a floor, a minimum with f = 0 at x = 0 would be chased until underflow.
     return from_value + from_x + precision.value**2 * jnp.minimum(fall, 1)
 
@@ -91,7 +90,7 @@ def review(
     gain = jnp.where(gain >= 0, gain, jnp.inf)
 
     # A convex f cannot fall by more than this within a distance of the size of x.
-    reach = jnp.sum(jnp.abs(g)) * jnp.maximum(max_abs(x), overall_size(problem.x0))
+    reach = total(jnp.abs(g)) * jnp.maximum(max_abs(x), problem.x0_size)
     small_gradient = reach <= eps**0.4 * jnp.minimum(jnp.abs(f), fall)
     at_zero = jnp.abs(f) <= 100 * negligible
     certain = (reach == 0) | ((gain <= negligible) & (small_gradient | at_zero))
@@ -100,7 +99,7 @@ def review(
 
     # When no step succeeds, half the digits are all that can be asked.
     sizes = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.abs(problem.x0), 1))
-    settled = gain <= eps**0.5 * (jnp.abs(f) + jnp.sum(jnp.abs(g) * sizes)) + negligible
+    settled = gain <= eps**0.5 * (jnp.abs(f) + dot(jnp.abs(g), sizes)) + negligible
     worthwhile = 10 * (noise(precision, f) + negligible)
     worthwhile += jnp.where(progress.reviews >= _PATIENT_REVIEWS, eps**2 * fall, 0)
     stuck = (progress.reviews > 0) & (progress.f_reviewed - f <= worthwhile)

@@ -10,6 +10,7 @@ from qnjax import _loop
 from qnjax._gradient_check import check_gradient
 from qnjax._objective import DIFFERENCES, Constants, TracedObjective
 from qnjax._problem import Box, Problem, Solution
+from qnjax._scaling import overall_size
 from qnjax._status import Status
 from qnjax._stopping import first_status
 from qnjax._watching import Watch
@@ -57,6 +58,7 @@ class Task:
         problem = Problem(
             objective,
             x0,
+            overall_size(x0),
             box,
             inputs.tol,
             self.norm,

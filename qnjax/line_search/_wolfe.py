@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._control import select
+from qnjax._linalg import computed_once
 from qnjax.line_search._base import Line, LineSearch, Trial
 
 
@@ -16,16 +16,17 @@ class End(NamedTuple):
     slope: Array
 
 
-class Bracket(NamedTuple):
-    """φ falls at `short`; at `long` it rises or is too high. `long.step` is inf until then."""
+def open_bracket(line: Line) -> Array:
+    """The two ends, as rows: φ falls at the short one; at the long one it rises or is too high.
 
-    short: End
-    long: End
-
-
-def open_bracket(line: Line) -> Bracket:
+    The long step is inf until one is found. One array compiles faster than six scalars.
+    """
     zero = jnp.zeros_like(line.value)
-    return Bracket(End(zero, line.value, line.slope), End(zero + jnp.inf, zero, zero))
+    return jnp.array([[zero, line.value, line.slope], [zero + jnp.inf, zero, zero]])
+
+
+def ends(bracket: Array) -> tuple[End, End]:
+    return End(*bracket[0]), End(*bracket[1])
 
 
 def cubic_minimum(short: End, long: End) -> Array:
@@ -71,21 +72,23 @@ class StrongWolfe(LineSearch):
                 "choose 0 < c1 < c2 < 1."
             )
 
-    def start(self, line: Line) -> tuple[Bracket, Array]:
+    def start(self, line: Line) -> tuple[Array, Array]:
         return open_bracket(line), line.guess
 
-    def accepts(self, state: Bracket, line: Line, trial: Trial) -> Array:
-        long = state.long
+    def accepts(self, state: Array, line: Line, trial: Trial) -> Array:
+        _, long = ends(state)
         at_wall = (long.value > line.value + line.noise) & ~(jnp.abs(long.slope) > 0)
         at_wall &= long.step < jnp.inf
         levelled = (trial.slope >= self.c2 * line.slope) | at_wall
         return self._is_low(line, trial) & levelled & ~self._overshoots(line, trial)
 
-    def retry(self, state: Bracket, line: Line, trial: Trial) -> tuple[Bracket, Array]:
-        end = End(trial.step, trial.value, trial.slope)
+    def retry(self, state: Array, line: Line, trial: Trial) -> tuple[Array, Array]:
+        end, (last, _) = End(trial.step, trial.value, trial.slope), ends(state)
         falls = self._is_low(line, trial) & (trial.slope < 0)
-        falls &= trial.value <= state.short.value + line.noise
-        short, long = select(falls, (end, state.long), (state.short, end))
+        falls &= trial.value <= last.value + line.noise
+        replaced = computed_once(falls) == jnp.array([[True], [False]])
+        bracket = computed_once(jnp.where(replaced, jnp.array([end]), state))
+        short, long = ends(bracket)
 
         width = long.step - short.step
         inside = jnp.where(
@@ -98,9 +101,9 @@ class StrongWolfe(LineSearch):
 
         # The longer φ keeps falling the bolder the leap, so that any scale is soon reached.
         boldest = trial.step * 4 * trial.number.astype(width.dtype) ** 2
-        beyond = jnp.where(end.slope > state.short.slope, _zero_of_slope(state.short, end), boldest)
+        beyond = jnp.where(end.slope > last.slope, _zero_of_slope(last, end), boldest)
         beyond = jnp.clip(beyond, 2 * trial.step, boldest)
-        return Bracket(short, long), jnp.where(long.step < jnp.inf, inside, beyond)
+        return bracket, jnp.where(long.step < jnp.inf, inside, beyond)
 
     def _is_low(self, line: Line, trial: Trial) -> Array:
         change, promised = trial.value - line.value, trial.step * line.slope

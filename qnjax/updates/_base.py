@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import diagonal_matrix, norm, symmetric_times
+from qnjax._linalg import diagonal_matrix, norm, times
 from qnjax._problem import Objective
 from qnjax.line_search import LineSearch, StrongWolfe
 
@@ -127,7 +127,7 @@ class DenseMethod(Method):
 
     def update(self, state: Array, step: Step) -> tuple[Array, Array]:
         H = self.next_inverse_hessian(state, step)
-        return H, -symmetric_times(H, step.g)
+        return H, -times(H, step.g)
 
     def inverse_hessian(self, state: Array) -> Array:
         return state

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import dot, outer, symmetric_times
+from qnjax._linalg import computed_once, dot, outer, times
 from qnjax.updates._base import DenseMethod, Step
 
 
@@ -34,14 +34,14 @@ class Correction(NamedTuple):
 def correct(H: Array, correction: Correction, g: Array, Hg: Array) -> tuple[Array, Array]:
     """Return H₊, in one pass over H, and H₊g, in O(n)."""
     scale = jnp.where(correction.applies, correction.scale, 1)
+    # Sharing each weight between both factors keeps H symmetric to the last bit. Otherwise
+    # self-scaling would multiply the asymmetry at each step, and no update would remove it.
+    vectors = [jnp.where(correction.applies, jnp.sqrt(abs(c)) * v, 0) for c, v in correction.terms]
     H, Hg = scale * H, scale * Hg
-    for weight, vector in correction.terms:
-        # Sharing the weight between both factors keeps H symmetric to the last bit. Otherwise
-        # self-scaling would multiply the asymmetry at each step, and no update would remove it.
-        v = jnp.where(correction.applies, jnp.sqrt(jnp.abs(weight)) * vector, 0)
-        signed = jnp.where(weight < 0, -v, v)
+    for (weight, _), v in zip(correction.terms, computed_once(vectors), strict=True):
+        signed = jnp.where(weight < 0, -1, 1).astype(v.dtype) * v
         H, Hg = H + outer(signed, v), Hg + signed * dot(v, g)
-    return H, Hg
+    return H, computed_once(Hg)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,9 +56,9 @@ class LowRankMethod(DenseMethod):
 
     def update(self, state: Array, step: Step) -> tuple[Array, Array]:
         H, s, y = state, step.s, step.y
-        Hg = symmetric_times(H, step.g)
+        Hg = times(H, step.g)
         # Bounds mask the gradients, and then d is not −H times the old one.
-        Hy = Hg + step.d if step.free is None else symmetric_times(H, y)
+        Hy = Hg + step.d if step.free is None else times(H, y)
         sBs = -step.t * step.t * step.slope
         secant = Secant(s, Hy, dot(y, Hy), dot(s, y), sBs, step.is_first)
         H, Hg = correct(H, self._correction(secant), step.g, Hg)
