@@ -17,6 +17,7 @@ from jax.extend import core
 from qnjax._kernel import as_one_kernel, can_merge
 from qnjax._per_platform import per_platform
 from qnjax._problem import Solution
+from qnjax._rewriting import tuned_for_cpu
 from qnjax._task import Inputs, Task
 from qnjax._tracing import equations
 
@@ -51,24 +52,30 @@ def _batchable(one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...]) 
 def _run(
     one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...], leaves: list[Any]
 ) -> list[Any]:
-    solver = jax.jit(core.jaxpr_as_fun(one))
-    sequential = functools.reduce(_in_sequence, levels, solver)
-    lockstep = functools.reduce(_in_lockstep, levels, solver)
     if one.effects:
-        return sequential(*leaves)
+        return _mapped(_in_sequence, one, levels)(*leaves)
 
     def choose(on_one_cpu: bool) -> Solver:
         if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
-            return lockstep
-        steps = list(equations(one.jaxpr))
+            return _mapped(_in_lockstep, one, levels)
+        tuned = tuned_for_cpu(one) if on_one_cpu else one
+        steps = list(equations(tuned.jaxpr))
         if on_one_cpu and all(map(can_merge, steps)):
-            return as_one_kernel(sequential)
+            return as_one_kernel(_mapped(_in_sequence, tuned, levels))
         largest = max(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
-        return lockstep if batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP else sequential
+        is_light = batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP
+        return _mapped(_in_lockstep if is_light else _in_sequence, tuned, levels)
 
     # A sequence reuses the one trace of the solver, so it gives the types at little cost.
-    outputs = jax.make_jaxpr(sequential)(*leaves).out_avals
+    outputs = jax.make_jaxpr(_mapped(_in_sequence, one, levels))(*leaves).out_avals
     return per_platform(choose, leaves, outputs)
+
+
+def _mapped(
+    way: Callable[[Solver, Level], Solver], one: core.ClosedJaxpr, levels: tuple[Level, ...]
+) -> Solver:
+    solver: Solver = core.jaxpr_as_fun(one)
+    return functools.reduce(way, levels, solver)
 
 
 def _in_lockstep(solver: Solver, level: Level) -> Solver:

@@ -6,14 +6,11 @@ so only when asked, and asking for a loop that it cannot merge is an error: ther
 that are known to work count.
 """
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -21,7 +18,7 @@ from qnjax._linalg import computed_once
 
 _MUST_ASK = jax.__version_info__ < (0, 11)
 # From this many elements, a sum goes to a library.
-_LIBRARY_SIZE = 4096
+LIBRARY_SIZE = 4096
 
 _MERGEABLE = frozenset(
     """
@@ -45,14 +42,15 @@ _NEVER_MERGED = frozenset(
 
 def can_merge(eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
+    shapes = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
     if name in _REDUCTIONS:
-        return math.prod(_shapes(eqn)[0]) < _LIBRARY_SIZE
+        return math.prod(shapes[0]) < LIBRARY_SIZE
     if name == "dot_general":
-        ranks = sorted(map(len, _shapes(eqn)))
+        ranks = sorted(map(len, shapes))
         contracted, batched = eqn.params["dimension_numbers"]
         if ranks == [1, 2] and len(contracted[0]) == 1 and not batched[0]:
-            return all(min(shape) > 1 or max(shape) < _LIBRARY_SIZE for shape in _shapes(eqn))
-        return ranks[1] <= 1 and _multiplications(eqn) < _LIBRARY_SIZE
+            return all(min(shape) > 1 or max(shape) < LIBRARY_SIZE for shape in shapes)
+        return ranks[1] <= 1 and multiplications(eqn) < LIBRARY_SIZE
     return name in _MERGEABLE if _MUST_ASK else name not in _NEVER_MERGED
 
 
@@ -71,44 +69,11 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel
 
 
-def expand_small_products(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """Write tiny matrix products as sums of products, which no library is called for."""
-
-    def expand(eqn: core.JaxprEqn) -> core.JaxprEqn:
-        if eqn.primitive.name != "dot_general" or can_merge(eqn):
-            return eqn
-        types = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-        if _multiplications(eqn) >= _LIBRARY_SIZE or len({kind.dtype for kind in types}) > 1:  # type: ignore[attr-defined]
-            return eqn
-        if types[0].dtype not in (jnp.float32, jnp.float64):  # type: ignore[attr-defined]
-            return eqn
-        product = functools.partial(_summed_product, *eqn.params["dimension_numbers"])
-        (call,) = jax.make_jaxpr(jax.jit(product))(*types[:2]).eqns
-        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-
-    if not jax.sharding.get_abstract_mesh().empty:
-        return jaxpr
-    return jaxpr.replace(eqns=list(map(expand, jaxpr.eqns)))
+def types_of(atoms: Sequence[Any]) -> list[Any]:
+    return [atom.aval for atom in atoms]
 
 
-def _summed_product(contracted: Any, batched: Any, a: Array, b: Array) -> Array:
-    def arranged(array: Array, side: int) -> tuple[Array, int]:
-        shared = (*contracted[side], *batched[side])
-        own = [axis for axis in range(array.ndim) if axis not in shared]
-        return array.transpose(*shared, *own), len(own)
-
-    (a, own_a), (b, own_b) = arranged(a, 0), arranged(b, 1)
-    shared = a.ndim - own_a
-    a = jnp.expand_dims(a, tuple(range(a.ndim, a.ndim + own_b)))
-    b = jnp.expand_dims(b, tuple(range(shared, shared + own_a)))
-    return jnp.sum(a * b, axis=tuple(range(len(contracted[0]))))
-
-
-def _shapes(eqn: core.JaxprEqn) -> list[tuple[int, ...]]:
-    return [atom.aval.shape for atom in eqn.invars]  # type: ignore[attr-defined]
-
-
-def _multiplications(eqn: core.JaxprEqn) -> int:
-    left = _shapes(eqn)[0]
-    summed = math.prod(left[axis] for axis in eqn.params["dimension_numbers"][0][0])
-    return summed * eqn.outvars[0].aval.size  # type: ignore[attr-defined]
+def multiplications(product: core.JaxprEqn) -> int:
+    left, _, result = types_of([*product.invars, *product.outvars])
+    contracted = product.params["dimension_numbers"][0][0]
+    return math.prod(left.shape[axis] for axis in contracted) * result.size

@@ -5,15 +5,12 @@ arguments, and two traces with the same operations compare equal and share one c
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
-
-from qnjax._kernel import expand_small_products
 
 # Derivative rules are new closures in each trace. `Program.with_derivative` stands in for them.
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -26,12 +23,8 @@ class Program:
     key: Hashable
 
     def __call__(self, constants: list[Any], x: Any) -> Any:
-        results = jax.core.eval_jaxpr(self._to_run, [], *constants, *jax.tree.leaves(x))
+        results = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(x))
         return jax.tree.structure(self.output).unflatten(results)
-
-    @functools.cached_property
-    def _to_run(self) -> core.Jaxpr:
-        return expand_small_products(self.jaxpr)
 
     def has_custom_rules(self) -> bool:
         return any(_RULE_PARAMETERS & eqn.params.keys() for eqn in equations(self.jaxpr))
