@@ -304,7 +304,9 @@ def solve(problem: Problem, method: Method, line_search: LineSearch) -> Solution
             x, f, g = state.point.x, state.point.f, loop._free_gradient(state.point)
             memory, stop = watcher.observe(memory, is_new, state.nit, x, f, g, x - old.point.x)
             stop &= state.status == RUNNING
-            state = state._replace(status=first_status((stop, Status.STOPPED), otherwise=state.status))
+            state = state._replace(
+                status=first_status((stop, Status.STOPPED), otherwise=state.status)
+            )
         return state, memory
 
     start = (loop.begin(), None if watcher is None else watcher.start(problem.x0))

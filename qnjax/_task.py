@@ -48,7 +48,9 @@ class Task:
         """Solve from one start."""
         x0, box, maxiter = inputs.x0, inputs.box, inputs.maxiter
         if box is not None:
-            is_valid = jnp.all((box.lower <= box.upper) & jnp.isfinite(box.clip(jnp.zeros_like(x0))))
+            is_valid = jnp.all(
+                (box.lower <= box.upper) & jnp.isfinite(box.clip(jnp.zeros_like(x0)))
+            )
             x0, maxiter = jnp.where(is_valid, box.clip(x0), x0), jnp.where(is_valid, maxiter, 0)
             box = Box(jnp.where(is_valid, box.lower, x0), jnp.where(is_valid, box.upper, x0))
 

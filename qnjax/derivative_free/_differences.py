@@ -25,7 +25,9 @@ def with_differences(objective: Objective, scheme: str, x0: Array, box: Box | No
             return lax.map(one, jnp.arange(x.size), batch_size=64)
 
         gradient: Callable[[], Array] = (
-            (lambda: (shifted(1) - shifted(-1)) / (2 * h)) if central else lambda: (shifted(1) - f) / h
+            (lambda: (shifted(1) - shifted(-1)) / (2 * h))
+            if central
+            else lambda: (shifted(1) - f) / h
         )
         return Evaluation(f, aux, gradient)
 

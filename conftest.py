@@ -1,0 +1,12 @@
+"""Names that the examples in docstrings take as imported."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import qnjax
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, qnjax=qnjax)
