@@ -1,0 +1,89 @@
+"""Broyden's class of updates: any fixed member, DFP, and the self-scaled choice."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._settings import check_number
+from qnjax.line_search import LineSearch, StrongWolfe
+from qnjax.updates._bfgs import broyden_class
+from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
+
+
+def _misalignment(secant: Secant) -> Array:
+    """sᵀH⁻¹s·yᵀHy/(sᵀy)² − 1, which is zero when Hy is parallel to s, and otherwise positive."""
+    excess = (secant.sBs / secant.sy) * (secant.yHy / secant.sy) - 1
+    return jnp.maximum(excess, jnp.finfo(excess.dtype).eps)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Broyden(LowRankMethod):
+    """H₊ = H − HyyᵀH/a + ssᵀ/b + φ·a·RRᵀ, with a = yᵀHy, b = sᵀy, R = s/b − Hy/a (Broyden 1967).
+
+    The first update scales H to the curvature along the first step.
+
+    Attributes:
+        phi: φ: 0 is DFP and 1 is BFGS. A negative value is raised, at each step, as far as it
+            takes to keep H positive definite. Members below 1 are slow to repair an H that is
+            too small, so they get a more exact search.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.Broyden(phi=0.8)).success)
+        True
+    """
+
+    phi: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_number("phi", self.phi)
+
+    def default_line_search(self) -> LineSearch:
+        return StrongWolfe(c2=min(max(0.9 * self.phi, 0.1), 0.9))
+
+    def _correction(self, secant: Secant) -> Correction:
+        scale = jnp.where(secant.is_first, secant.sBs / secant.sy, 1)
+        # H₊ is singular at φ = −1/misalignment.
+        phi = self.phi if self.phi >= 0 else jnp.maximum(self.phi, -0.5 / _misalignment(secant))
+        return broyden_class(secant, scale, phi)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DFP(Broyden):
+    """H₊ = H − HyyᵀH/yᵀHy + ssᵀ/sᵀy (Davidon 1959; Fletcher & Powell 1963).
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.DFP()).success)
+        True
+    """
+
+    phi: float = dataclasses.field(default=0.0, init=False, repr=False)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SelfScaledBroyden(LowRankMethod):
+    """The member φ = (1 − θ)/σ of `Broyden`, applied to H/τ, with θ and τ chosen at each step.
+
+    With b = sᵀH⁻¹s/sᵀy, h = yᵀHy/sᵀy, a = bh − 1 and ρ = min(1, h(1 − √(a/(1 + a)))), θ is the
+    SR1 value 1/b − 1 clipped to [(ρ − 1)/a, 1/ρ], and σ = 1 + aθ. With p = σ^(1/(1 − n)),
+    τ = min(1, 1/b)·min(p, 1/θ) if θ > 0, and min(min(1, 1/b)·p, σ) otherwise (Al-Baali 1998).
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.SelfScaledBroyden()).success)
+        True
+    """
+
+    def _correction(self, secant: Secant) -> Correction:
+        b, h, a = secant.sBs / secant.sy, secant.yHy / secant.sy, _misalignment(secant)
+        # 1 − √(a/(1 + a)), written without cancellation.
+        rho = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))
+        sigma_sr1 = 1 + a * (1 / b - 1)
+        theta = jnp.clip(1 / b - 1, (rho - 1) / a, 1 / rho)
+        sigma = jnp.clip(sigma_sr1, rho, 1 + a / rho)
+        growth, power = jnp.minimum(1, 1 / b), sigma ** (-1 / max(secant.s.size - 1, 1))
+        tau = jnp.where(
+            theta > 0, growth * jnp.minimum(power, 1 / theta), jnp.minimum(growth * power, sigma)
+        )
+        # The size of the first H is arbitrary, so it may shrink too.
+        scale = jnp.where(secant.is_first, b, 1 / tau)
+        return broyden_class(secant, scale, jnp.where(secant.is_first, 1, (1 - theta) / sigma))
