@@ -1,94 +1,121 @@
-"""Solve with the exact Hessian at a minimum, giving NaN where it is singular or indefinite."""
+"""Solve with the exact Hessian, and tell whether it is positive definite beyond doubt.
+
+All tests are made after scaling the variables, so that none depends on their units.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qnjax._control import vary, varying_axes, while_loop
 from qnjax._linalg import dot, max_abs
+from qnjax._objective import TracedObjective
+from qnjax._tracing import equations
 
 Vector = Callable[[Array], Array]
 
 # Above this size the Hessian is never formed.
 LARGEST_DENSE = 500
+# The share by which rounding, or the error of x, may change a curvature that is to be trusted.
+LARGEST_DOUBT = 0.1
+_COLUMNS_AT_ONCE = 64
+_MOST_CG_ITERATIONS = 20_000
+# Each full sweep halves the exponent of a bad scale. The damped ones average the noise out.
+_SWEEP_WEIGHTS = (1, 1, 1, 1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4)
+_PROBES_PER_SWEEP = 4
 
 
-def hessian_solver(gradient: Vector, x: Array, free: Array, valid: Array) -> Vector:
-    """The differentiable map b ↦ (∇²f)⁻¹b over the `free` variables, NaN unless `valid`."""
-
-    def times_at(x: Array) -> Vector:
-        def times(v: Array) -> Array:
-            product = jax.jvp(gradient, (x,), (jnp.where(free, v, 0),))[1]
-            return jnp.where(free, product, v)
-
-        return times
-
-    fixed_x = lax.stop_gradient(x)
-
-    def fixed_times(v: Array) -> Array:
-        return lax.stop_gradient(times_at(fixed_x)(v))
-
-    make = _cholesky_solver if x.size <= LARGEST_DENSE else _conjugate_gradient_solver
-    inverse, weakest = make(fixed_times, fixed_x, free)
-
-    # At a degenerate minimum the Hessian at x looks regular only because x is not exact. One
-    # Newton step then changes its least curvature by a large share, and otherwise hardly at all.
-    newton = inverse(lax.stop_gradient(jnp.where(free, gradient(fixed_x), 0)))
-    here = dot(weakest, fixed_times(weakest))
-    there = dot(weakest, lax.stop_gradient(times_at(fixed_x - newton)(weakest)))
-    valid &= jnp.abs(there - here) <= 0.2 * here
-
-    def solve(_: Vector, b: Array) -> Array:
-        # A zero stays zero, so that a failed lane whose result is not used spoils no sum.
-        return jnp.where(jnp.all(b == 0), 0, jnp.where(valid, inverse(b), jnp.nan))
-
-    return lambda b: lax.custom_linear_solve(times_at(x), b, solve, symmetric=True)
+class Inverse(NamedTuple):
+    solve: Vector
+    unit: Array  # scales the variables so that the Hessian's diagonal is about 1
+    weakest: Array  # a direction of little curvature
+    is_regular: Array
 
 
-def _probe(free: Array, x: Array) -> Array:
-    """A fixed vector with no pattern that a problem might share."""
-    return jnp.where(free, jnp.cos(1 + 2.4 * jnp.arange(x.size, dtype=x.dtype)), 0)
+def lacks_forward_mode(objective: TracedObjective) -> bool:
+    names = (eqn.primitive.name for eqn in equations((objective.jac or objective.fun).jaxpr))
+    return any(name.startswith("custom_vjp") for name in names)
 
 
-def _cholesky_solver(times: Vector, x: Array, free: Array) -> tuple[Vector, Array]:
-    """Return the inverse, and a direction of little curvature."""
-    basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
-    hessian = lax.map(times, basis, batch_size=64)
-    # A unit diagonal makes the test for singularity blind to the units of the variables.
+def hessian_times(gradient: Vector, x: Array, by_transpose: bool) -> Vector:
+    """The map v ↦ ∇²f·v. `by_transpose` serves an objective that has no forward mode."""
+    if not by_transpose:
+        return jax.linearize(gradient, x)[1]
+    pull_back = jax.vjp(gradient, x)[1]
+    return lambda v: pull_back(v)[0]
+
+
+def invert(times: Vector, x: Array, eps: float, dense: bool) -> Inverse:
+    """Invert the Hessian at x, whose products have the relative error `eps`."""
+    solve, unit = (_by_cholesky if dense else _by_conjugate_gradients)(times, x)
+    probe = _random_signs(jnp.zeros((), jnp.uint32), x)
+    weakest = solve(probe / unit)
+    curvature = dot(weakest, probe / unit)
+    above_rounding = curvature > 10 * eps * dot(weakest / unit, weakest / unit)
+    # Rounding can lift a zero eigenvalue further, but not by the same amount in a fresh product.
+    repeatable = jnp.abs(dot(weakest, times(weakest)) - curvature) < LARGEST_DOUBT * curvature
+    return Inverse(solve, unit, weakest, above_rounding & repeatable)
+
+
+def curvatures_agree(inverse: Inverse, here: Vector, there: Vector, share: float) -> Array:
+    """Whether two Hessians have the same curvature in every direction, to within `share`.
+
+    One step of the power method finds the direction in which they differ most.
+    """
+    v = inverse.solve(there(inverse.weakest) - here(inverse.weakest))
+    size = max_abs(v / inverse.unit)
+    v = v / jnp.where(size > 0, size, 1)
+    curvature = dot(v, here(v))
+    return jnp.abs(dot(v, there(v)) - curvature) <= share * curvature
+
+
+def _random_signs(seed: Array, x: Array) -> Array:
+    """A fixed vector like x, of sizes from 0.5 to 1.5, with no pattern that a problem shares.
+
+    A hash of the index compiles in a fraction of the time that `jax.random` takes.
+    """
+    bits = jnp.arange(1, x.size + 1, dtype=jnp.uint32) + seed * np.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    uniform = (bits >> 8).astype(x.dtype) / 2**23 - 1
+    return vary(jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5), varying_axes(x))
+
+
+def _by_cholesky(times: Vector, x: Array) -> tuple[Vector, Array]:
+    def column(index: Array) -> Array:
+        return times(vary((jnp.arange(x.size) == index).astype(x.dtype), varying_axes(x)))
+
+    # Blocks of one width, so that the product is compiled once.
+    blocks = -(-x.size // _COLUMNS_AT_ONCE)
+    indices = jnp.arange(blocks * -(-x.size // blocks)).reshape(blocks, -1)
+    hessian = lax.map(jax.vmap(column), indices).reshape(-1, x.size)[: x.size]
     unit = lax.rsqrt(jnp.diagonal(hessian))
     factor = jnp.linalg.cholesky(hessian * unit[:, None] * unit[None, :])
-
-    def scaled_inverse(b: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((factor, True), b)
-
-    probe = _probe(free, x)
-    weakest = scaled_inverse(probe)
-    is_regular = max_abs(scaled_inverse(weakest)) * 10 * jnp.finfo(x.dtype).eps <= max_abs(weakest)
-    weakest = jnp.where(is_regular, unit * weakest, jnp.nan)
-    return lambda b: unit * scaled_inverse(unit * b), weakest
+    return lambda b: unit * jax.scipy.linalg.cho_solve((factor, True), unit * b), unit
 
 
-def _conjugate_gradient_solver(times: Vector, x: Array, free: Array) -> tuple[Vector, Array]:
-    """As `_cholesky_solver`, from products alone.
+def _by_conjugate_gradients(times: Vector, x: Array) -> tuple[Vector, Array]:
+    """JAX's `cg` reports neither failure nor negative curvature, and both must give NaN here."""
+    unit = _equilibrate(times, x)
+    tolerance = float(jnp.finfo(x.dtype).eps) ** 0.75
+    limit = min(10 * x.size, _MOST_CG_ITERATIONS)
 
-    JAX's `cg` reports neither failure nor negative curvature, and both must give NaN here.
-    """
-    eps = jnp.finfo(x.dtype).eps
-
-    def inverse(b: Array) -> Array:
-        size = max_abs(b)
-        b = b / jnp.where(size > 0, size, 1)
-        target = eps**1.5 * dot(b, b)
+    def solve(b: Array) -> Array:
+        size = max_abs(unit * b)
+        b = unit * b / jnp.where(size > 0, size, 1)
+        target = tolerance**2 * dot(b, b)
 
         def going(carry: tuple[Array, ...]) -> Array:
             count, _, _, _, square = carry
-            return (square > target) & (count < min(10 * x.size, 20_000))
+            return (square > target) & (count < limit)
 
         def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, v, residual, direction, square = carry
-            product = times(direction)
+            product = unit * times(unit * direction)
             curvature = dot(direction, product)
             step = jnp.where(curvature > 0, square / curvature, jnp.nan)
             residual = residual - step * product
@@ -97,8 +124,26 @@ def _conjugate_gradient_solver(times: Vector, x: Array, free: Array) -> tuple[Ve
             return count + 1, v + step * direction, residual, new_direction, new_square
 
         start = (jnp.zeros((), jnp.int32), jnp.zeros_like(b), b, b, dot(b, b))
-        v = while_loop(going, iterate, vary(start, varying_axes(x)))[1]
-        residual = b - times(v)
-        return jnp.where(dot(residual, residual) <= eps**0.75 * dot(b, b), size * v, jnp.nan)
+        _, v, _, _, square = while_loop(going, iterate, start)
+        return jnp.where(square <= target, size * unit * v, jnp.nan)
 
-    return inverse, inverse(_probe(free, x))
+    return solve, unit
+
+
+def _equilibrate(times: Vector, x: Array) -> Array:
+    """Find u such that the rows of diag(u)·∇²f·diag(u) have a size of about 1.
+
+    This is Ruiz's iteration, with the sizes of the rows estimated from random products.
+    """
+
+    def sweep(unit: Array, plan: tuple[Array, Array]) -> tuple[Array, None]:
+        weight, seeds = plan
+        probes = jax.vmap(lambda seed: _random_signs(seed, x))(seeds)
+        products = jax.vmap(lambda probe: unit * times(unit * probe))(probes)
+        rows = jnp.abs(products).sum(axis=0) / jnp.abs(probes).sum(axis=0)
+        return unit * rows ** (-weight / 2), None
+
+    weights = jnp.asarray(_SWEEP_WEIGHTS, x.dtype)
+    seeds = 1 + jnp.arange(weights.size * _PROBES_PER_SWEEP, dtype=jnp.uint32)
+    ones = vary(jnp.ones_like(x), varying_axes(x))
+    return lax.scan(sweep, ones, (weights, seeds.reshape(weights.size, -1)))[0]

@@ -13,11 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from qnjax import _batching
-from qnjax._hessian import hessian_solver
-from qnjax._problem import Box, Solution
+from qnjax import _batching, _hessian
+from qnjax._control import vary, varying_axes
+from qnjax._hessian import Vector
+from qnjax._linalg import dot
+from qnjax._problem import Box, Objective, Solution
 from qnjax._status import Status
 from qnjax._task import Inputs, Task
+
+# The Hessian is probed at this multiple of the error of x, which rounding inside f cannot hide.
+_MAGNIFICATION = 4
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -27,48 +32,108 @@ def solve(task: Task, inputs: Inputs) -> Solution:
 
 def _solve_jvp(task: Task, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
     (inputs,), (d_inputs,) = primals, tangents
-    solution = solve(task, inputs)
+    return with_tangent(task, inputs, d_inputs, solve(task, inputs))
+
+
+def with_tangent(task: Task, inputs: Inputs, d_inputs: Any, solution: Solution) -> tuple[Any, Any]:
+    """The solution, and how it moves with the inputs."""
     d_solution = zero_from_primal(solution, symbolic_zeros=True)
     theta, d_theta, constants_at = _moving_part(inputs.constants, d_inputs.constants)
-    if not theta and not _moving_part(inputs.box, d_inputs.box)[0]:
+    x, box = solution.x, inputs.box
+    free, d_held = _held_by_bounds(box, d_inputs.box, x, solution.g)
+    if not theta and d_held is None:
         return solution, d_solution
+    if task.objective.is_opaque:
+        raise TypeError(
+            "fun calls Python, as a black_box does, so its minimum has no derivative in JAX: "
+            "write fun with jax.numpy, or pass its data through jax.lax.stop_gradient."
+        )
 
-    x, solved = solution.x, solution.status == Status.SUCCESS
-
-    def value(x: Array, theta: list[Array]) -> tuple[Array, Any]:
-        return task.objective.bind(constants_at(theta)).value(x)
+    def objective(theta: list[Array]) -> Objective:
+        return task.objective.bind(constants_at(theta))
 
     def gradient(x: Array, theta: list[Array]) -> Array:
-        return task.objective.bind(constants_at(theta)).evaluate(x).gradient()
+        return objective(theta).evaluate(x).gradient()
 
-    free, d_held = _held_by_bounds(inputs.box, d_inputs.box, x, solution.g)
-    d_gradient = jax.jvp(gradient, (x, theta), (d_held, d_theta))[1]
-    inverse = hessian_solver(lambda x: gradient(x, theta), x, free, solved)
-    dx = d_held - inverse(jnp.where(free, d_gradient, 0))
+    def value_tangent(d_theta: list[Array], d_held: Array | None) -> Array:
+        # The value is stationary in the free variables, so its derivative needs no Hessian.
+        df = jax.jvp(lambda theta: objective(theta).value(x)[0], (theta,), (d_theta,))[1]
+        if d_held is None:
+            return df
+        return df + dot(jnp.where(free, 0, gradient(x, theta)), d_held)
 
-    # The value is stationary in the free variables, so its derivative needs no Hessian.
-    df = jax.jvp(lambda *at: value(*at)[0], (x, theta), (d_held, d_theta))[1]
-    d_solution = d_solution._replace(x=dx, f=_nan_unless(solved, df))
-    if inputs.box is not None:
-        d_solution = d_solution._replace(g=jax.jvp(gradient, (x, theta), (dx, d_theta))[1])
-    if solution.aux is not None:
-        d_aux = jax.jvp(lambda *at: value(*at)[1], (x, theta), (dx, d_theta))[1]
-        d_solution = d_solution._replace(aux=d_aux)
-    return solution, d_solution
+    def point_tangents(d_theta: list[Array], d_held: Array | None) -> dict[str, Any]:
+        dg = jax.jvp(lambda theta: gradient(x, theta), (theta,), (d_theta,))[1]
+        if d_held is not None:
+            dg += times(d_held)
+        b = jnp.where(free, -dg, 0)
+        dx = lax.custom_linear_solve(
+            _among(free, times), b, lambda _, b: inverse(b), symmetric=True
+        )
+        found: dict[str, Any] = {"x": dx if d_held is None else dx + d_held}
+        if box is not None:
+            found["g"] = jnp.where(free, 0, dg + times(dx))
+        if solution.aux is not None:
+            moves = (found["x"], d_theta)
+            found["aux"] = jax.jvp(lambda x, t: objective(t).value(x)[1], (x, theta), moves)[1]
+        return found
+
+    by_transpose = _hessian.lacks_forward_mode(task.objective)
+    times = _hessian.hessian_times(lambda x: gradient(x, theta), x, by_transpose)
+    fixed_x, fixed_theta, fixed_box = lax.stop_gradient((x, theta, box))
+    inverse, is_isolated = _inverse_at_minimum(
+        objective(fixed_theta), fixed_x, fixed_box, free, by_transpose
+    )
+    # A run that is stopped only by the precision of the arithmetic is at a minimum too.
+    solved = (solution.status == Status.SUCCESS) | (solution.status == Status.TOLERANCE_UNREACHABLE)
+    return solution, d_solution._replace(
+        f=_nan_unless(solved, value_tangent, d_theta, d_held),
+        **_nan_unless(solved & is_isolated, point_tangents, d_theta, d_held),
+    )
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _inverse_at_minimum(
+    objective: Objective, x: Array, box: Box | None, free: Array, by_transpose: bool
+) -> tuple[Vector, Array]:
+    """The inverse Hessian over the free variables, and whether the minimum is a regular one."""
+
+    def gradient(x: Array) -> Array:
+        return objective.evaluate(x).gradient()
+
+    eps, dense = objective.precision.coarsest, x.size <= _hessian.LARGEST_DENSE
+    here = _among(free, _hessian.hessian_times(gradient, x, by_transpose))
+    inverse = _hessian.invert(here, x, eps, dense)
+
+    # At a degenerate minimum the Hessian at x looks regular only because x is not exact. Within
+    # the error of x, a Newton step plus rounding, some curvature then changes by a large share.
+    newton = inverse.solve(jnp.where(free, gradient(x), 0))
+    rounding = jnp.asarray(objective.precision.x, x.dtype) * jnp.abs(x)
+    nearby = x + _MAGNIFICATION * jnp.where(free, newton + jnp.copysign(rounding, newton), 0)
+    nearby = nearby if box is None else box.clip(nearby)
+    there = _among(free, _hessian.hessian_times(gradient, nearby, by_transpose))
+    share = _MAGNIFICATION * _hessian.LARGEST_DOUBT
+    return inverse.solve, inverse.is_regular & _hessian.curvatures_agree(
+        inverse, here, there, share
+    )
+
+
+def _among(free: Array, times: Vector) -> Vector:
+    """The Hessian with the rows and columns of held variables replaced by the identity's."""
+    return lambda v: jnp.where(free, times(jnp.where(free, v, 0)), v)
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def _moving_part(tree: Any, d_tree: Any) -> tuple[list[Array], list[Array], Callable[..., Any]]:
     """The leaves being differentiated, their tangents, and the tree as a function of them."""
     leaves, structure = jax.tree.flatten(tree)
     d_leaves = jax.tree.leaves(d_tree)
-    moving = [
-        i
-        for i, tangent in enumerate(d_leaves)
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    ]
+    moving = [i for i, tangent in enumerate(d_leaves) if _is_moving(tangent)]
 
     def tree_at(values: list[Array]) -> Any:
         replaced = dict(zip(moving, values, strict=True))
@@ -77,23 +142,40 @@ def _moving_part(tree: Any, d_tree: Any) -> tuple[list[Array], list[Array], Call
     return [leaves[i] for i in moving], [d_leaves[i] for i in moving], tree_at
 
 
-def _held_by_bounds(box: Box | None, d_box: Any, x: Array, g: Array) -> tuple[Array, Array]:
-    """Which variables are free, and the tangent of the others."""
-    d_held = jnp.zeros_like(x)
+def _held_by_bounds(box: Box | None, d_box: Any, x: Array, g: Array) -> tuple[Array, Array | None]:
+    """Which variables are free, and the tangent of the others if the bounds move."""
     if box is None:
-        return jnp.ones(x.shape, bool), d_held
+        return jnp.ones(x.shape, bool), None
     at_lower = (x <= box.lower) & (g >= 0)
     at_upper = (x >= box.upper) & (g <= 0) & ~at_lower
-    for held, d_bound in ((at_lower, d_box.lower), (at_upper, d_box.upper)):
-        if not isinstance(d_bound, SymbolicZero):
-            d_held += jnp.where(held, d_bound, 0)
-    return ~(at_lower | at_upper), d_held
+    sides = ((at_lower, d_box.lower), (at_upper, d_box.upper))
+    moves = [jnp.where(held, d_bound, 0) for held, d_bound in sides if _is_moving(d_bound)]
+    return ~(at_lower | at_upper), functools.reduce(jnp.add, moves) if moves else None
 
 
-def _nan_unless(valid: Array, tangent: Array) -> Array:
-    """A zero stays zero, so that a failed lane whose result is not used spoils no sum."""
+def _nan_unless(valid: Array, linear: Callable[..., Any], *tangents: Any) -> Any:
+    """`linear(*tangents)` if `valid`, and otherwise a map whose every coefficient is NaN.
 
-    def spoil(_: Any, b: Array) -> Array:
-        return jnp.where(valid | (b == 0), b, jnp.nan)
+    That map, and its transpose, take zero to zero: a failed lane that is not used spoils no sum.
+    """
 
-    return lax.custom_linear_solve(lambda b: b, tangent, spoil, symmetric=True)
+    def masked(tangent: Array) -> Array:
+        return jnp.where(valid, tangent, 0)
+
+    def alarm(tangent: Array) -> Array:
+        def nan_if_used(_: Any, b: Array) -> Array:
+            return jnp.where(valid | (b == 0), jnp.zeros_like(b), jnp.nan)
+
+        # The one public way to give a linear map its own transpose that also works under vmap.
+        tangent = vary(tangent, varying_axes(valid))
+        return lax.custom_linear_solve(lambda b: b, tangent, nan_if_used, symmetric=True)
+
+    dtype = jnp.result_type(float)
+    alarms = sum(jnp.real(alarm(t)).sum().astype(dtype) for t in jax.tree.leaves(tangents))
+
+    def guarded(output: Array) -> Array:
+        if not _is_moving(output):
+            return output
+        return masked(output) + alarm(jnp.full(output.shape, alarms)).astype(output.dtype)
+
+    return jax.tree.map(guarded, linear(*jax.tree.map(masked, tangents)))
