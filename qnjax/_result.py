@@ -10,9 +10,6 @@ from jax import Array
 
 from qnjax._status import Status
 
-# The fields of jax.scipy's result, a named tuple, in its order.
-_TUPLE_FIELDS = ("x", "success", "status", "fun", "jac", "hess_inv", "nfev", "njev", "nit")
-
 
 class Trace(NamedTuple):
     """The history of a run. Entry k belongs to iteration k; entries past the end are NaN.
@@ -100,11 +97,25 @@ class Result:
         lines = (f"{name:>9}: {indent.join(text.splitlines())}" for name, text in shown.items())
         return "Result(\n" + "\n".join(lines) + "\n)"
 
+    # jax.scipy's result is a named tuple, and a program written for it may use it as one.
+    _fields = ("x", "success", "status", "fun", "jac", "hess_inv", "nfev", "njev", "nit")
+
     def __iter__(self) -> Iterator[Any]:
         return iter(self._asdict().values())
 
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        """A field by position, or by name as in SciPy. For one lane, use `jax.tree.map`."""
+        if not isinstance(key, str):
+            return tuple(self)[key]
+        if key != "message" and key not in vars(self):
+            raise KeyError(key)
+        return getattr(self, key)
+
     def _asdict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _TUPLE_FIELDS}
+        return {name: getattr(self, name) for name in self._fields}
 
     def _replace(self, **changes: Any) -> "Result":
         return dataclasses.replace(self, **changes)

@@ -11,6 +11,7 @@ from jax import Array, ShapeDtypeStruct
 from jax.experimental import io_callback
 
 from qnjax._control import cond
+from qnjax._host import read_words, to_words
 from qnjax._layout import Layout
 from qnjax._linalg import max_abs, norm
 from qnjax._result import Trace
@@ -45,8 +46,8 @@ class Watch:
             return memory, jnp.asarray(False)
 
         def report() -> Array:
-            point = (self.layout.unflatten(x), f, self.layout.unflatten(g, gradient=True))
-            return io_callback(self._report, ShapeDtypeStruct((), bool), nit, *point)
+            words = to_words(jnp.concatenate([f[None], x, g]))
+            return io_callback(self._report, ShapeDtypeStruct((), bool), nit.astype("int32"), words)
 
         return memory, cond(is_new & (nit > 0), report, lambda: jnp.asarray(False))
 
@@ -54,20 +55,21 @@ class Watch:
         if self.progress:
             io_callback(self._close_bar, None, nit)
 
-    def _report(self, nit: Array, x: Any, f: Array, g: Any) -> np.bool_:
+    def _report(self, nit: Array, words: Array) -> np.bool_:
+        numbers = read_words(words, self.layout.dtype)
+        f, (x, g) = numbers[0], numbers[1:].reshape(2, -1)
         if self.progress:
             self._advance_bar(float(f))
         if self.callback is None:
             return np.False_
+        x, g = _unflatten(self.layout, x, sign=1), _unflatten(self.layout, g, sign=-1)
         try:
-            if wants_intermediate_result(self.callback):
-                from scipy.optimize import OptimizeResult  # slow to import
-
-                self.callback(intermediate_result=OptimizeResult(x=x, fun=f, jac=g, nit=int(nit)))
-            else:
-                self.callback(x)
+            call_back(self.callback, x=x, fun=f, jac=g, nit=int(nit))
         except StopIteration:
             return np.True_
+        except BaseException:
+            self._close_bar(nit)
+            raise
         return np.False_
 
     def _advance_bar(self, f: float) -> None:
@@ -83,7 +85,28 @@ class Watch:
             self._bar.pop().close()
 
 
-def wants_intermediate_result(callback: Callable[..., Any]) -> bool:
+def _unflatten(layout: Layout, vector: np.ndarray, sign: int) -> Any:
+    """`Layout.unflatten` in NumPy: running JAX inside a callback can deadlock."""
+    parts = np.split(vector, np.cumsum(layout.sizes)[:-1])
+    leaves = []
+    for part, shape, dtype in zip(parts, layout.shapes, layout.dtypes, strict=True):
+        if dtype.kind == "c":
+            real, imaginary = part.reshape(2, -1)
+            part = real + sign * 1j * imaginary
+        leaves.append(part.astype(dtype).reshape(shape))
+    return layout.structure.unflatten(leaves)
+
+
+def call_back(callback: Callable[..., Any], **fields: Any) -> None:
+    if _wants_intermediate_result(callback):
+        from scipy.optimize import OptimizeResult  # slow to import
+
+        callback(intermediate_result=OptimizeResult(fields))
+    else:
+        callback(fields["x"])
+
+
+def _wants_intermediate_result(callback: Callable[..., Any]) -> bool:
     """SciPy's convention: the name of the parameter says what the callback is given."""
     try:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
