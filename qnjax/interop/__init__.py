@@ -1,3 +1,6 @@
 """The methods behind the interfaces of Optax and SciPy."""
 
-__all__: list[str] = []
+from qnjax.interop._optax import as_optax
+from qnjax.interop._scipy import scipy_method
+
+__all__ = ["as_optax", "scipy_method"]

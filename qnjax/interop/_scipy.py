@@ -1,0 +1,278 @@
+"""A method for `scipy.optimize.minimize`, on plain NumPy functions."""
+
+import contextlib
+import dataclasses
+import functools
+import operator
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnjax._host import from_words, read_words, to_words
+from qnjax._methods import find_line_search, find_method
+from qnjax._minimize import minimize
+from qnjax._result import Result
+from qnjax._watching import call_back
+from qnjax.derivative_free import ValueMethod
+from qnjax.line_search import LineSearch, StrongWolfe
+from qnjax.updates import LimitedMemoryInverseHessian, Method
+
+_PASSED_ON = (
+    *("gtol", "norm", "maxiter", "maxfev", "maxfun", "maxcor", "maxls"),
+    *("line_search_maxiter", "max_dense_size", "progress"),
+)
+
+
+def scipy_method(
+    method: str | Method | ValueMethod = "auto", *, line_search: str | LineSearch | None = None
+) -> Callable[..., Any]:
+    """A `method=` for `scipy.optimize.minimize`, `basinhopping` and their relatives.
+
+    The objective is a plain NumPy function. It runs in float64 whatever JAX's default, and its
+    exceptions reach the caller as they are. Without `jac`, "auto" is "derivative-free" and a
+    gradient method uses differences. `args`, `bounds`, `tol` and `callback` are SciPy's;
+    constraints are refused. The options are "gtol", "norm", "maxiter", "maxfev", "maxfun",
+    "maxcor", "maxls", "c1", "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and
+    "progress" and "max_dense_size", as in `minimize`. Any other draws an `OptimizeWarning`.
+
+    Args:
+        method: A name or a method object, as for `minimize`.
+        line_search: A name or an object. None is the method's own.
+
+    Returns:
+        A function that SciPy calls, and that returns an `OptimizeResult` of NumPy values. Its
+        `status` is a `Status`.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=qnjax.scipy_method()).x.round(6)
+        array([1., 1.])
+    """
+    find_line_search(line_search, find_method(method, n=1))
+    return _SciPyMethod(method, line_search)
+
+
+@dataclasses.dataclass(frozen=True)
+class _SciPyMethod:
+    method: str | Method | ValueMethod
+    line_search: str | LineSearch | None
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: tuple[Any, ...] = (),
+        *,
+        jac: Callable[..., Any] | None = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        tol: float | None = None,
+        hess_inv0: Any = None,
+        disp: bool = False,
+        return_all: bool = False,
+        **options: Any,
+    ) -> Any:
+        if constraints is not None and not (
+            isinstance(constraints, list | tuple) and not constraints
+        ):
+            raise ValueError(
+                "constraints were given, but qnjax handles box bounds alone: state them as "
+                "`bounds`, or use SciPy's method='SLSQP' or 'trust-constr'."
+            )
+        if hess is not None or hessp is not None:
+            warnings.warn("qnjax does not use hess or hessp.", RuntimeWarning, stacklevel=3)
+        x0 = np.array(x0, np.float64)
+        wolfe = {name: options.pop(name) for name in ("c1", "c2") if name in options}
+        if wolfe and self.line_search is not None:
+            raise ValueError("Both line_search and the options c1 or c2 are given: keep one.")
+        run = _Run(fun, jac, args, callback, [x0] if return_all else None)
+
+        with jax.enable_x64(True), _relay_to(run) as relay:
+            result = minimize(
+                relay.value if jac is None else relay.value_and_gradient,
+                x0,
+                method=self.method,
+                line_search=StrongWolfe(**wolfe) if wolfe else self.line_search,
+                jac=jac is not None,
+                bounds=_as_sides(bounds, x0.size),
+                tol=tol,
+                hess_inv0=getattr(hess_inv0, "pairs", hess_inv0),
+                callback=relay.report if callback is not None or return_all else None,
+                options=_known(options),
+            )
+            result = jax.device_get(result)
+        if run.error is not None:
+            raise run.error
+        answer = _as_scipy_result(result, run)
+        if disp:
+            print(answer)
+        return answer
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    from scipy.optimize import OptimizeWarning  # slow to import
+
+    unknown = [name for name in options if name not in _PASSED_ON and options[name] is not None]
+    if unknown:
+        message = f"Unknown solver options, which are ignored: {', '.join(unknown)}."
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    return {name: options[name] for name in _PASSED_ON if name in options}
+
+
+def _as_sides(bounds: Any, n: int) -> Any:
+    """Here a sequence is always SciPy's (low, high) pairs, for two variables too."""
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds
+    pairs = list(bounds)
+    if len(pairs) not in (1, n) or not all(np.iterable(p) and len(p) == 2 for p in pairs):
+        raise ValueError(
+            f"bounds does not match the {n} variables of x0: pass one (low, high) pair for each, "
+            "or a scipy.optimize.Bounds."
+        )
+    lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
+    upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
+    return np.broadcast_to(lower, n).astype(float), np.broadcast_to(upper, n).astype(float)
+
+
+@dataclasses.dataclass
+class _Run:
+    """The user's side of one call. After an exception all values are NaN, which ends the loop."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...]
+    callback: Callable[..., Any] | None
+    path: list[np.ndarray] | None
+    error: BaseException | None = None
+    nfev: int = 0
+    njev: int = 0
+
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        """The value, followed by the gradient if there is a `jac`."""
+        answer = np.full(1 if self.jac is None else 1 + x.size, np.nan)
+        if self.error is not None:
+            return answer
+        try:
+            self.nfev += 1
+            answer[:1] = _numbers("fun", self.fun(x.copy(), *self.args), 1)
+            if self.jac is not None and np.isfinite(answer[0]):
+                self.njev += 1
+                answer[1:] = _numbers("jac", self.jac(x.copy(), *self.args), x.size)
+        except BaseException as error:
+            self.error = error
+        return answer
+
+    def report(self, fields: dict[str, Any]) -> None:
+        if self.path is not None:
+            self.path.append(fields["x"].copy())
+        try:
+            if self.callback is not None and self.error is None:
+                call_back(self.callback, **fields)
+        except StopIteration:
+            raise
+        except BaseException as error:
+            self.error = error
+        if self.error is not None:
+            raise StopIteration
+
+
+def _numbers(name: str, answer: Any, size: int) -> np.ndarray:
+    array = None if isinstance(answer, tuple) and name == "fun" else np.asarray(answer)
+    if array is None or array.size != size or array.dtype.kind not in "biuf":
+        wanted = "one real number" if name == "fun" else f"{size} real numbers, as x0 has"
+        raise ValueError(f"{name} returned {answer!r}: return {wanted}.")
+    return array.ravel()
+
+
+class _Relay:
+    """Stands in for the user's functions, so that one compilation serves them all."""
+
+    run: _Run
+
+    def value(self, x: Array) -> Array:
+        return self._call(x, size=1)[0]
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        answer = self._call(x, size=1 + x.size)
+        return answer[0], answer[1:]
+
+    def report(self, intermediate_result: dict[str, Any]) -> None:
+        self.run.report(intermediate_result)
+
+    def _call(self, x: Array, size: int) -> Array:
+        words = jax.ShapeDtypeStruct((2 * size,), np.uint32)
+        answer = jax.pure_callback(self._on_host, words, to_words(x), vmap_method="broadcast_all")
+        return from_words(answer)
+
+    def _on_host(self, words: Array) -> np.ndarray:
+        points = read_words(words, np.float64)
+        rows = [self.run.evaluate(x) for x in points.reshape(-1, points.shape[-1])]
+        return np.reshape(rows, (*points.shape[:-1], -1)).view(np.uint32)
+
+
+# Runs that overlap, in threads or one inside another, need a relay each.
+_idle_relays: list[_Relay] = []
+
+
+@contextlib.contextmanager
+def _relay_to(run: _Run) -> Iterator[_Relay]:
+    try:
+        relay = _idle_relays.pop()
+    except IndexError:
+        relay = _Relay()
+    relay.run = run
+    try:
+        yield relay
+    finally:
+        del relay.run
+        _idle_relays.append(relay)
+
+
+def _as_scipy_result(result: Result, run: _Run) -> Any:
+    from scipy.optimize import OptimizeResult  # slow to import
+
+    answer = OptimizeResult(
+        x=np.array(result.x),
+        fun=np.float64(result.fun),
+        jac=np.array(result.jac),
+        success=bool(result.success),
+        status=int(result.status),
+        message=result.message,
+        nit=int(result.nit),
+        nfev=run.nfev,
+        njev=int(result.njev) if run.jac is None else run.njev,
+    )
+    if isinstance(result.hess_inv, LimitedMemoryInverseHessian):
+        answer.hess_inv = _as_operator(result.hess_inv, answer.x.size)
+    elif result.hess_inv is not None:
+        answer.hess_inv = np.array(result.hess_inv)
+    if run.path is not None:
+        answer.allvecs = run.path
+    return answer
+
+
+def _as_operator(pairs: LimitedMemoryInverseHessian, n: int) -> Any:
+    """A `LinearOperator` with `todense`, as L-BFGS-B returns."""
+    from scipy.sparse.linalg import LinearOperator  # slow to import
+
+    times = functools.partial(_times, pairs)
+    product = LinearOperator((n, n), times, times, times, dtype=np.float64)
+    product.todense = functools.partial(_as_matrix, pairs, n)
+    product.pairs = pairs  # for a warm start
+    return product
+
+
+def _times(pairs: LimitedMemoryInverseHessian, v: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.array(jax.jit(operator.matmul)(pairs, np.asarray(v)))
+
+
+def _as_matrix(pairs: LimitedMemoryInverseHessian, n: int) -> np.ndarray:
+    return _times(pairs, np.eye(n))
