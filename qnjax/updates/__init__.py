@@ -4,20 +4,35 @@ from qnjax.updates._base import DenseMethod, Method, Step
 from qnjax.updates._bfgs import BFGS, SelfScaledBFGS
 from qnjax.updates._broyden import DFP, Broyden, SelfScaledBroyden
 from qnjax.updates._limited_memory import LBFGS, LimitedMemoryInverseHessian
+from qnjax.updates._multistep import MinimumCurvature, RationalMinimumCurvature, TwoStep
+from qnjax.updates._newton import FiniteDifferenceNewton, Newton
+from qnjax.updates._ocssr1 import OCSSR1
+from qnjax.updates._rank_one import AlBayatiShareef
+from qnjax.updates._self_scaling import AlBayati, Oren, OrenAlBayati
 from qnjax.updates._sr1 import SR1
 
 __all__ = [
     "BFGS",
     "DFP",
     "LBFGS",
+    "OCSSR1",
     "SR1",
+    "AlBayati",
+    "AlBayatiShareef",
     "Broyden",
     "DenseMethod",
+    "FiniteDifferenceNewton",
     "LimitedMemoryInverseHessian",
     "Method",
+    "MinimumCurvature",
+    "Newton",
+    "Oren",
+    "OrenAlBayati",
+    "RationalMinimumCurvature",
     "SelfScaledBFGS",
     "SelfScaledBroyden",
     "Step",
+    "TwoStep",
 ]
 
 _BY_NAME: dict[str, Method] = {
@@ -28,4 +43,14 @@ _BY_NAME: dict[str, Method] = {
     "self-scaled-bfgs": SelfScaledBFGS(),
     "self-scaled-broyden": SelfScaledBroyden(),
     "l-bfgs": LBFGS(),
+    "al-bayati-shareef": AlBayatiShareef(),
+    "oren": Oren(),
+    "al-bayati": AlBayati(),
+    "oren-al-bayati": OrenAlBayati(),
+    "ocssr1": OCSSR1(),
+    "two-step": TwoStep(),
+    "minimum-curvature": MinimumCurvature(),
+    "rational-minimum-curvature": RationalMinimumCurvature(),
+    "newton": Newton(),
+    "finite-difference-newton": FiniteDifferenceNewton(),
 }

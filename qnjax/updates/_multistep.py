@@ -1,0 +1,190 @@
+"""Two-step methods: BFGS with the tangents of curves through the last three points."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._control import select, while_loop
+from qnjax._linalg import diagonal_matrix, dot, norm, times
+from qnjax._settings import check_choice, check_number
+from qnjax.line_search import LineSearch, ObeidCubic, StrongWolfe
+from qnjax.updates import _curves as curves
+from qnjax.updates._base import Method, Step, as_dense, identity_start
+from qnjax.updates._bfgs import broyden_class
+from qnjax.updates._low_rank import Secant, correct
+
+# Beyond this δ, the older step outweighs the newer and the gain over BFGS is lost.
+_WIDEST_SPACING = 3.0
+_ALTERNATIONS = 8
+
+
+class Memory(NamedTuple):
+    H: Array
+    s: Array  # the last step, or zeros
+    y: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MultistepMethod(Method):
+    metric: str = "current"
+    self_scaling: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, ("identity", "current", "next"))
+
+    @abc.abstractmethod
+    def _weight(self, chords: curves.Chords) -> Array:
+        """μ."""
+
+    def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Memory, Array]:
+        return self._resume(diagonal_matrix(diagonal), x), -diagonal * g
+
+    def update(self, state: Memory, step: Step) -> tuple[Memory, Array]:
+        mu = self._weight(self._chords(state, step))
+        r, w = step.s - mu * state.s, step.y - mu * state.y
+        # Without an older step μ is NaN, and this fails too.
+        is_curved = dot(r, w) > 1e-4 * norm(r) * norm(w)
+        r, w = select(is_curved, (r, w), (step.s, step.y))
+
+        Hw = times(state.H, w)
+        rw, wHw = dot(r, w), dot(w, Hw)
+        secant = Secant(r, Hw, wHw, rw, jnp.full_like(rw, jnp.nan), step.is_first)
+        if self.self_scaling:
+            ratio = -step.t * step.t * step.slope / dot(step.s, step.y)
+            scale = jnp.where(step.is_first, ratio, jnp.maximum(1, ratio))
+        else:
+            scale = jnp.where(step.is_first, rw / wHw, 1)
+        H, Hg = correct(state.H, broyden_class(secant, scale, 1.0), step.g, times(state.H, step.g))
+        return Memory(H, step.s, step.y), -Hg
+
+    def default_line_search(self) -> LineSearch:
+        return StrongWolfe() if self.self_scaling else ObeidCubic()
+
+    def inverse_hessian(self, state: Memory) -> Array:
+        return state.H
+
+    def _chords(self, last: Memory, step: Step) -> curves.Chords:
+        s, y = step.s, step.y
+        if self.metric == "identity":
+            new, old, mixed = dot(s, s), dot(last.s, last.s), dot(s, last.s)
+        elif self.metric == "current":
+            # H⁻¹s is −t times the old gradient.
+            new, old = -step.t * step.t * step.slope, dot(last.s, last.y)
+            mixed = step.t * dot(y - step.g, last.s)
+        else:
+            new, old, mixed = dot(s, y), dot(last.s, last.y), (dot(s, last.y) + dot(last.s, y)) / 2
+        new, old = jnp.sqrt(new), jnp.sqrt(jnp.where(old > 0, old, jnp.nan))
+        return curves.Chords(new / old, jnp.clip(mixed / new / old, -1, 1))
+
+    def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
+        return super()._first_diagonal(g, unit_free) if self.self_scaling else identity_start(g)
+
+    def _resume(self, hess_inv: Any, x: Array) -> Memory:
+        return Memory(as_dense(hess_inv), jnp.zeros_like(x), jnp.zeros_like(x))
+
+    def _is_dense(self) -> bool:
+        return True
+
+
+def _bounded(delta: Array) -> Array:
+    return jnp.clip(delta, -_WIDEST_SPACING, _WIDEST_SPACING)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TwoStep(MultistepMethod):
+    """BFGS with the pair r = s − μs₋, w = y − μy₋, where μ = δ²/(2δ + 1) (Ford & Moghrabi 1994).
+
+    r and w are tangents of quadratics through the last three points and gradients, whose nodes
+    are spaced in the ratio δ, at most 3 in size. A pair without curvature gives way to (s, y).
+    The method is a reconstruction.
+
+    Attributes:
+        metric: What measures the steps: "identity", or the "current" or the "next" H⁻¹.
+        self_scaling: Start and grow H as `SelfScaledBFGS` does. Otherwise H starts as in `BFGS`,
+            and the search is `ObeidCubic`.
+        nodes: "accumulative" spaces them by the lengths of the steps, "fixed-point" by the
+            distances from the newest point, and "unit" evenly.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.TwoStep(nodes="unit")).success)
+        True
+    """
+
+    nodes: str = "accumulative"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("nodes", self.nodes, ("accumulative", "fixed-point", "unit"))
+
+    def _weight(self, chords: curves.Chords) -> Array:
+        if self.nodes == "unit":
+            return jnp.full_like(chords.ratio, 1 / 3)
+        delta = chords.ratio if self.nodes == "accumulative" else curves.fixed_point_spacing(chords)
+        return curves.tangent_weight(_bounded(delta), 1.0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MinimumCurvature(MultistepMethod):
+    """`TwoStep` with the δ that makes the curve straightest (Ford & Moghrabi 1996).
+
+    δ is the positive root of bδ³ − cδ² + cδ − a, where a, b and c are the inner products of s with
+    s, s₋ with s₋, and s with s₋. The method is a reconstruction.
+
+    Attributes:
+        metric: As for `TwoStep`.
+        self_scaling: As for `TwoStep`.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.MinimumCurvature()).success)
+        True
+    """
+
+    def _weight(self, chords: curves.Chords) -> Array:
+        return curves.tangent_weight(_bounded(curves.flattest_spacing(chords, 1.0)), 1.0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RationalMinimumCurvature(MultistepMethod):
+    """`MinimumCurvature` on a quadratic divided by 1 + θτ (after Obeid 1998).
+
+    With z = 1 + θ, μ = δ²/(δ + z(1 + δ)), and δ is the positive root of bδ³ − cδ² + z(cδ − a).
+    The method is a reconstruction: the thesis's own equations were not available.
+
+    Attributes:
+        metric: As for `TwoStep`.
+        self_scaling: As for `TwoStep`.
+        theta: A number above −1, where 0 is `MinimumCurvature`; "optimal" for the straightest
+            curve with the δ of θ = 0; or "joint" for the straightest over both δ and θ.
+
+    Example:
+        >>> method = qnjax.RationalMinimumCurvature(theta=-0.5)
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=method).success)
+        True
+    """
+
+    theta: float | str = "optimal"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.theta, str):
+            check_choice("theta", self.theta, ("optimal", "joint"))
+        else:
+            check_number("theta", self.theta, above=-1)
+
+    def _weight(self, chords: curves.Chords) -> Array:
+        if not isinstance(self.theta, str):
+            z = 1.0 + self.theta
+            return curves.tangent_weight(_bounded(curves.flattest_spacing(chords, z)), z)
+
+        def alternate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, _, z = carry
+            delta = _bounded(curves.flattest_spacing(chords, z))
+            return count + 1, delta, curves.flattest_pole(delta)
+
+        rounds = _ALTERNATIONS if self.theta == "joint" else 1
+        start = (jnp.zeros((), jnp.int32), chords.ratio, jnp.ones_like(chords.ratio))
+        _, delta, z = while_loop(lambda carry: carry[0] < rounds, alternate, start)
+        return curves.tangent_weight(delta, z)

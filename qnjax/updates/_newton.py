@@ -1,0 +1,139 @@
+"""Newton's method, with the Hessian from automatic differentiation or from differences."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._control import cond, vary, varying_axes
+from qnjax._linalg import anywhere, diagonal_matrix, dot, outer
+from qnjax._problem import Box, Objective
+from qnjax._scaling import overall_size, unit_free_diagonal
+from qnjax._settings import check_choice
+from qnjax.updates._base import Method, Step
+from qnjax.updates._indefinite import REMEDIES, newton_direction
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Newton(Method):
+    """d = −G⁻¹g, with G the exact Hessian, and a remedy where G is not positive definite.
+
+    An iteration takes n Hessian-vector products and O(n³) arithmetic. Each Hessian adds one to
+    `nfev` and to `njev`, for the gradient that it differentiates.
+
+    Attributes:
+        remedy: What to do when the Cholesky factorisation of G fails.
+
+            - "levenberg-marquardt": add a multiple of the diagonal's size.
+            - "modified-cholesky": raise the pivots while factorising (Gill & Murray 1974).
+            - "fiacco-mccormick": follow a direction of negative curvature.
+            - "goldstein-price": take a scaled steepest-descent step.
+
+    Example:
+        >>> method = qnjax.Newton(remedy="modified-cholesky")
+        >>> bool(qnjax.minimize(jnp.cos, 1.0, method=method).success)
+        True
+    """
+
+    remedy: str = "levenberg-marquardt"
+
+    _objective: Objective | None = dataclasses.field(default=None, repr=False, compare=False)
+    _box: Box | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        check_choice("remedy", self.remedy, REMEDIES)
+
+    def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Array, Array]:
+        return self._factorise(x, g)
+
+    def update(self, state: Array, step: Step) -> tuple[Array, Array]:
+        return self._factorise(step.x, step.g)
+
+    def inverse_hessian(self, state: Array) -> Array:
+        basis = vary(jnp.eye(len(state), dtype=state.dtype), varying_axes(state))
+        # The state is zero if the run ended at x0, before any Hessian.
+        factor = jnp.where(state[0, 0] == 0, basis, state)
+        return jax.scipy.linalg.cho_solve((factor, True), basis)
+
+    def _factorise(self, x: Array, g: Array) -> tuple[Array, Array]:
+        """The Cholesky factor of the Hessian or its stand-in, and the direction."""
+        if self._objective is None:
+            raise TypeError(
+                f"{type(self).__name__} evaluates the objective itself, so it cannot be stepped "
+                "from outside: run it with qnjax.minimize."
+            )
+        G, full_g = self._hessian(self._objective, x, g)
+        # The curvature at which a step would be about as long as x.
+        modest = 1 / unit_free_diagonal(x, g)
+        G = jnp.where(jnp.isfinite(G), G, diagonal_matrix(modest))
+        if self._box is not None:
+            free = ~self._box.blocks(x, -full_g)
+            G = jnp.where(free[:, None] & free[None, :], G, diagonal_matrix(modest))
+        G = (G + G.T) / 2
+        factor = jnp.linalg.cholesky(G)
+        d = newton_direction(factor, g)
+
+        def remedied() -> tuple[Array, Array]:
+            unit = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(G)), modest))
+            factor, d = REMEDIES[self.remedy](outer(unit, unit) * G, unit * g)
+            return factor / unit[:, None], unit * d
+
+        is_sound = ~anywhere(~jnp.isfinite(d)) & (dot(d, g) <= 0)
+        return cond(is_sound, lambda: (factor, d), remedied)
+
+    def _hessian(self, objective: Objective, x: Array, g: Array) -> tuple[Array, Array]:
+        """The Hessian, and the gradient with no entry masked by a bound."""
+        full_g, product = jax.linearize(lambda x: objective.evaluate(x).gradient(), x)
+        basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
+        return lax.map(product, basis, batch_size=64), full_g
+
+    def _bind(self, objective: Objective, box: Box | None = None) -> Method:
+        if objective.values_per_gradient and type(self) is Newton:
+            raise ValueError(
+                "method Newton needs second derivatives, which a gradient from differences does "
+                "not have: use method='finite-difference-newton', or leave jac out."
+            )
+        return dataclasses.replace(self, _objective=objective, _box=box)
+
+    def _gradients_per_direction(self, n: int) -> int:
+        return 1
+
+    def _is_dense(self) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FiniteDifferenceNewton(Newton):
+    """`Newton` with column i of G as (g(x + heᵢ) − g(x))/h, made symmetric (Obeid 1998, 3.1).
+
+    It needs no second derivatives. Each Hessian costs n + 1 gradients.
+
+    Attributes:
+        remedy: As for `Newton`.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.FiniteDifferenceNewton()).success)
+        True
+    """
+
+    def _hessian(self, objective: Objective, x: Array, g: Array) -> tuple[Array, Array]:
+        # A gradient that itself comes from differences has half the digits.
+        share = objective.precision.coarsest ** (0.25 if objective.values_per_gradient else 0.5)
+        h = share * jnp.maximum(jnp.abs(x), 1e-2 * jnp.minimum(overall_size(x), 1))
+        moved = x + h
+        if self._box is not None:
+            has_room = self._box.upper - x >= jnp.minimum(h, x - self._box.lower)
+            moved = self._box.clip(jnp.where(has_room, moved, x - h))
+        moved = objective.representable(moved)
+        index = jnp.arange(x.size + 1, dtype=jnp.int32)
+
+        def gradient(i: Array) -> Array:
+            return objective.evaluate(jnp.where(index[:-1] == i, moved, x)).gradient()
+
+        # The last one moves no variable.
+        gradients = lax.map(gradient, index)
+        return (gradients[:-1] - gradients[-1:]) / (moved - x)[:, None], gradients[-1]
+
+    def _gradients_per_direction(self, n: int) -> int:
+        return n + 1

@@ -1,0 +1,83 @@
+"""The iteration that the methods of 2005 and 2006 share: update, choose a direction, reset."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._linalg import diagonal_matrix, dot, times
+from qnjax.line_search import LineSearch
+from qnjax.line_search._armijo import Backtracking
+from qnjax.updates._base import Method, Step, as_dense
+from qnjax.updates._low_rank import Correction, Secant, correct
+
+
+class Cycle(NamedTuple):
+    H: Array
+    diagonal: Array  # of the H that began the cycle
+    steps: Array  # since then
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RestartedMethod(Method):
+    """Its direction is −H₊g₊, plus (g₊ᵀH₊y/dᵀy)·d if it is conjugate.
+
+    H is reset when the direction is not downhill, and after n conjugate steps.
+    """
+
+    from_identity: bool = False
+    conjugate: bool = False
+
+    @abc.abstractmethod
+    def _correction(self, secant: Secant) -> Correction: ...
+
+    def _must_reset(self, step: Step, correction: Correction) -> Array:
+        return ~correction.applies
+
+    def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Cycle, Array]:
+        return Cycle(diagonal_matrix(diagonal), diagonal, jnp.zeros((), jnp.int32)), -diagonal * g
+
+    def update(self, state: Cycle, step: Step) -> tuple[Cycle, Array]:
+        s, y, g = step.s, step.y, step.g
+        Hy, sy = times(state.H, y), dot(s, y)
+        # The updates here never read sᵀH⁻¹s, which a conjugate direction leaves unknown.
+        secant = Secant(s, Hy, dot(y, Hy), sy, jnp.full_like(sy, jnp.nan), step.is_first)
+        correction = self._correction(secant)
+        H, Hg = correct(state.H, correction, g, times(state.H, g))
+
+        d, steps, resets = -Hg, state.steps + 1, self._must_reset(step, correction)
+        if self.conjugate:
+            d += dot(Hg, y) / sy * s
+            resets |= steps >= g.size
+        slope = dot(d, g)
+        resets |= ~((slope < 0) & (slope > -jnp.inf))
+
+        diagonal = state.diagonal
+        if not self.from_identity:
+            scale = sy / dot(y, diagonal * y)
+            diagonal *= jnp.where(resets & (scale > 0) & (scale < jnp.inf), scale, 1)
+        H = jnp.where(resets, diagonal_matrix(diagonal), H)
+        return Cycle(H, diagonal, jnp.where(resets, 0, steps)), jnp.where(resets, -diagonal * g, d)
+
+    def inverse_hessian(self, state: Cycle) -> Array:
+        return state.H
+
+    def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
+        return jnp.ones_like(g) if self.from_identity else unit_free, jnp.ones((), g.dtype)
+
+    def _resume(self, hess_inv: Any, x: Array) -> Cycle:
+        H = as_dense(hess_inv)
+        return Cycle(H, jnp.abs(jnp.diagonal(H)), jnp.zeros((), jnp.int32))
+
+    def _check(self, line_search: LineSearch, has_bounds: bool) -> None:
+        if self.conjugate and isinstance(line_search, Backtracking):
+            raise ValueError(
+                f"line_search {type(line_search).__name__} only shortens a step, but the conjugate "
+                f"directions of {type(self).__name__} need the minimum along each line: use "
+                "line_search='bunday-cubic' or qnjax.StrongWolfe(c2=0.1)."
+            )
+
+    def _is_dense(self) -> bool:
+        return True

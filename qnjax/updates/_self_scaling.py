@@ -1,0 +1,111 @@
+"""The self-scaling updates of Al-Bayati and Abdullah (2006)."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._settings import check_choice, check_number
+from qnjax.line_search import BundayCubic, LineSearch, StrongWolfe
+from qnjax.updates._low_rank import Correction, Secant
+from qnjax.updates._restarted import RestartedMethod
+
+Weight = Array | float
+
+
+def _weighted(secant: Secant, mu: Weight, tau: Weight, rho: Weight) -> Correction:
+    """H₊ = μ(H − HyyᵀH/a) + τ·a·RRᵀ + ρ·ssᵀ/b."""
+    s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
+    terms = [(-mu / a, Hy), (tau / a, a / b * s - Hy), (rho / b, s)]
+    return Correction(mu, terms, applies=(a > 0) & (b > 0))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Oren(RestartedMethod):
+    """H₊ = γ(H − HyyᵀH/a + φ·a·RRᵀ) + ssᵀ/b (Oren & Luenberger 1974).
+
+    Here a = yᵀHy, b = sᵀy, γ = b/a and R = s/b − Hy/a. H is reset unless b > 0.
+
+    Attributes:
+        from_identity: Start from H = I and reset to it, as Al-Bayati and Abdullah (2006) do.
+        conjugate: Add (g₊ᵀH₊y/dᵀy)·d to the direction and reset after n steps (their steps 8–9).
+        phi: φ, zero or more.
+        tau: If given, a positive weight of a·RRᵀ that replaces γφ (their eq. 4).
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.Oren(phi=0.5)).success)
+        True
+    """
+
+    phi: float = 1.0
+    tau: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.phi != 0:
+            check_number("phi", self.phi, above=0)
+        if self.tau is not None:
+            check_number("tau", self.tau, above=0)
+
+    def default_line_search(self) -> LineSearch:
+        return BundayCubic() if self.conjugate else StrongWolfe()
+
+    def _correction(self, secant: Secant) -> Correction:
+        gamma = secant.sy / secant.yHy
+        return _weighted(secant, gamma, gamma * self.phi if self.tau is None else self.tau, 1.0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AlBayati(RestartedMethod):
+    """H₊ = H − HyyᵀH/a + a·RRᵀ + ssᵀ/(γb), in the notation of `Oren` (Al-Bayati 1991).
+
+    This is Oren's H₊ divided by γ. H keeps its first size, so the search must find the length of
+    each step, and `hess_inv` estimates the inverse Hessian only up to a factor.
+
+    Attributes:
+        from_identity: As for `Oren`.
+        conjugate: As for `Oren`.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.AlBayati()).success)
+        True
+    """
+
+    def default_line_search(self) -> LineSearch:
+        return BundayCubic()
+
+    def _correction(self, secant: Secant) -> Correction:
+        return _weighted(secant, 1.0, 1.0, secant.yHy / secant.sy)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OrenAlBayati(RestartedMethod):
+    """H₊ = μ(H − HyyᵀH/a) + τ·a·RRᵀ + ρ·ssᵀ/b (Al-Bayati & Abdullah 2006), notation as in `Oren`.
+
+    Attributes:
+        from_identity: As for `Oren`.
+        conjugate: As for `Oren`.
+        variant: The reading of the paper.
+
+            - "steps-6-7": μ = γ and τ = 1; ρ = 1 if γ < 2, else 1/γ.
+            - "fallback": the same if γ < 2, else the update of `AlBayati`.
+            - "equation-8": μ = τ = γ and ρ = 1/γ. It solves few problems.
+
+    Example:
+        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.OrenAlBayati()).success)
+        True
+    """
+
+    variant: str = "steps-6-7"
+
+    def __post_init__(self) -> None:
+        check_choice("variant", self.variant, ("steps-6-7", "fallback", "equation-8"))
+
+    def default_line_search(self) -> LineSearch:
+        return BundayCubic() if self.conjugate or self.variant != "steps-6-7" else StrongWolfe()
+
+    def _correction(self, secant: Secant) -> Correction:
+        gamma = secant.sy / secant.yHy
+        if self.variant == "equation-8":
+            return _weighted(secant, gamma, gamma, 1 / gamma)
+        mu = jnp.where(gamma < 2, gamma, 1) if self.variant == "fallback" else gamma
+        return _weighted(secant, mu, 1.0, jnp.where(gamma < 2, 1, 1 / gamma))
