@@ -114,13 +114,20 @@ class Loop:
             return search.is_retreat | self.line_search.accepts(search.state, line, trial)
 
         uses_slope, cost = self.line_search.uses_slope, objective.values_per_gradient
+        extra = jnp.zeros((), jnp.int32)
         if objective.gradient_is_free or (uses_slope and cost == 0):
             has_gradient, g = jnp.asarray(True), gradient()
         else:
             promising = value <= line.value + line.noise if uses_slope else accepts(trial)
             has_gradient = jnp.isfinite(f) & (is_start | promising)
             has_gradient &= state.nfev + 1 + cost <= self.problem.maxfev
-            g = cond(has_gradient, gradient, lambda: jnp.full_like(x, jnp.nan))
+            spare = self.problem.maxfev - (state.nfev + 1 + cost + self._direction_cost()[0])
+            mended = objective.mended_gradient
+            g, extra = cond(
+                has_gradient,
+                lambda: (gradient(), extra) if mended is None else mended(x, f, spare),
+                lambda: (jnp.full_like(x, jnp.nan), extra),
+            )
 
         # A gradient with NaN or inf in any entry shows in the slope.
         parabola = 2 * (value - line.value) / search.step - line.slope
@@ -133,7 +140,8 @@ class Loop:
         accepted &= value <= line.value + line.noise
 
         gradients = has_gradient.astype(jnp.int32)
-        state = state._replace(nfev=state.nfev + 1 + cost * gradients, njev=state.njev + gradients)
+        nfev = state.nfev + 1 + cost * gradients + extra
+        state = state._replace(nfev=nfev, njev=state.njev + gradients)
         return state, Point(x, f, g, aux), line, trial, accepted
 
     def _advance(self, state: State, new: Point) -> tuple[State, Array]:
@@ -155,6 +163,7 @@ class Loop:
             (search.is_retreat & (search.best_value == -jnp.inf), Status.UNBOUNDED),
             (stopping.meets_tolerance(self.problem, g), Status.SUCCESS),
             (self._has_run_away(state, new), Status.UNBOUNDED),
+            (stopping.meets_ftol(self.problem, old.f, new.f), Status.SUCCESS),
         )
         state = self._charge_for_direction(state)._replace(
             point=new,
@@ -236,12 +245,13 @@ class Loop:
         return cond((status == RUNNING) & ~self._is_spent(state, trips=1), restart, lambda: state)
 
     def _status_at_start(self, state: State, point: Point) -> Array:
-        g = self._free_gradient(point)
+        g, no_gradient = self._free_gradient(point), anywhere(~jnp.isfinite(point.g))
+        is_differenced = self.problem.objective.values_per_gradient > 0
         return first_status(
             (anywhere(~jnp.isfinite(point.x)), Status.NONFINITE_START),
             (~jnp.isfinite(point.f), Status.NONFINITE_VALUE),
-            (state.njev == 0, Status.MAX_EVALUATIONS),
-            (anywhere(~jnp.isfinite(point.g)), Status.NONFINITE_GRADIENT),
+            (no_gradient & is_differenced & self._is_spent(state, trips=1), Status.MAX_EVALUATIONS),
+            (no_gradient, Status.NONFINITE_GRADIENT),
             (~anywhere(g != 0) | stopping.meets_tolerance(self.problem, g), Status.SUCCESS),
         )
 
@@ -293,7 +303,7 @@ class Loop:
 
 
 def solve(problem: Problem, method: Method, line_search: LineSearch) -> Solution:
-    loop = Loop(problem, method._bind(problem.objective), line_search)
+    loop = Loop(problem, method._bind(problem.objective, problem.box), line_search)
     watcher = problem.watcher
 
     def trip(carry: tuple[State, Any]) -> tuple[State, Any]:

@@ -16,6 +16,7 @@ from qnjax._layout import Layout
 from qnjax._methods import METHODS, find_line_search, find_method, is_auto
 from qnjax._objective import DIFFERENCES, TracedObjective, trace_objective
 from qnjax._options import Options, read_options
+from qnjax._problem import Solution
 from qnjax._result import Result
 from qnjax._status import Status
 from qnjax._task import Inputs, Task
@@ -67,6 +68,8 @@ def minimize(
         options: Further settings.
 
             - "maxiter", "maxfev" and "gtol": as `maxiter`, `maxfev` and `tol`.
+            - "ftol": also stop when a step lowers f by less than ftol·max(|f|, 1).
+            - "maxcor": the memory of L-BFGS.
             - "norm": the order of the norm that `tol` bounds.
             - "line_search_maxiter": the most trials in one line search (60).
             - "batching": how `vmap` runs a batch: "auto", "sequential" or "lockstep".
@@ -85,6 +88,27 @@ def minimize(
         >>> bool(results.success.all()), bool(jnp.allclose(results.x, 1, atol=1e-3))
         (True, True)
     """
+    keywords = (method, line_search, jac, bounds, tol, maxiter, maxfev, has_aux, hess_inv0)
+    return _minimize(*prepare(fun, x0, args, *keywords, callback, options))
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...],
+    method: Any = "auto",
+    line_search: Any = None,
+    jac: Any = None,
+    bounds: Any = None,
+    tol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    has_aux: bool = False,
+    hess_inv0: Any = None,
+    callback: Any = None,
+    options: Any = None,
+) -> tuple[Task, Any, Any]:
+    """Check the arguments. Return the task, x0 as arrays, and the other arrays to pass."""
     objective, constants, x0 = trace_objective(fun, x0, args, jac, has_aux)
     layout = objective.layout
     settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
@@ -106,14 +130,19 @@ def minimize(
         watcher,
         settings.batching,
     )
-    limits = (settings.tol, settings.maxiter, settings.maxfev)
-    return _minimize(task, x0, constants, bounds, limits, hess_inv0)
+    limits = (settings.tol, settings.maxiter, settings.maxfev, settings.ftol)
+    return task, x0, (constants, bounds, limits, hess_inv0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _minimize(task: Task, x0: Any, constants: Any, bounds: Any, limits: Any, H0: Any) -> Result:
+def _minimize(task: Task, x0: Any, given: Any) -> Result:
+    return as_result(task, _implicit.solve(task, flat_inputs(task, x0, given)))
+
+
+def flat_inputs(task: Task, x0: Any, given: Any) -> Inputs:
     layout = task.objective.layout
-    tol, maxiter, maxfev = limits
+    constants, bounds, limits, H0 = given
+    tol, maxiter, maxfev, ftol = limits
     inputs = Inputs(
         layout.flatten(x0),
         constants,
@@ -122,8 +151,13 @@ def _minimize(task: Task, x0: Any, constants: Any, bounds: Any, limits: Any, H0:
         jnp.asarray(maxiter, jnp.int32),
         jnp.asarray(maxfev, jnp.int32),
         jax.tree.map(lambda a: a if a.dtype == jnp.int32 else a.astype(layout.dtype), H0),
+        None if ftol is None else jnp.asarray(ftol, layout.dtype),
     )
-    solution = _implicit.solve(task, inputs._replace(x0=vary(inputs.x0, varying_axes(inputs))))
+    return inputs._replace(x0=vary(inputs.x0, varying_axes(inputs)))
+
+
+def as_result(task: Task, solution: Solution) -> Result:
+    layout = task.objective.layout
     return Result(
         x=layout.unflatten(solution.x),
         fun=solution.f.astype(task.objective.fun.output[0].dtype),

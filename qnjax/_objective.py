@@ -14,6 +14,7 @@ from qnjax._layout import Layout, as_arrays
 from qnjax._names import unknown_name
 from qnjax._problem import Evaluation, Objective, Precision
 from qnjax._tracing import Program, equations, trace
+from qnjax.derivative_free._black_box import with_roles
 
 DIFFERENCES = ("2-point", "3-point")
 _NAMED_MODES = ("forward-mode", *DIFFERENCES)
@@ -118,6 +119,7 @@ def trace_objective(
             "to have fun called as fun(x, data)."
         )
     mode, x0 = _mode(jac), as_arrays(x0, "x0")
+    fun, jac = with_roles(fun, jac, has_aux)
 
     def checked_fun(x: Any, *args: Any) -> tuple[Array, Any, Any]:
         output, g, aux = fun(x, *args), None, None
@@ -135,7 +137,8 @@ def trace_objective(
         x0 = vary(x0, axes)
         program, constants = _trace("fun", checked_fun, x0, args)
 
-    jac_program, jac_constants = None, []
+    jac_program = None
+    jac_constants: list[Any] = []
     if mode == "callable":
         jac_program, jac_constants = _trace(
             "jac", lambda x, *args: _checked_gradient(jac(x, *args), x), x0, args
@@ -220,6 +223,7 @@ def _checked_value(output: Any) -> Array:
 
 
 def _checked_gradient(gradient: Any, x: Any) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(x)
     try:
         parts = [jnp.asarray(part) for part in structure.flatten_up_to(gradient)]
@@ -228,6 +232,6 @@ def _checked_gradient(gradient: Any, x: Any) -> Any:
     if [part.shape for part in parts] != [leaf.shape for leaf in leaves]:
         raise ValueError(
             f"jac gives a gradient of shape {jax.tree.map(jnp.shape, gradient)}, but x0 has shape "
-            f"{jax.tree.map(jnp.shape, x)}: return one derivative for each variable, laid out as x0."
+            f"{jax.tree.map(jnp.shape, x)}: return a derivative for each variable, laid out as x0."
         )
     return parts

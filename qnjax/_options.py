@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qnjax._names import unknown_name
@@ -49,6 +50,8 @@ def read_options(options: Any, n: int, **arguments: Any) -> Options:
             continue
         if name in ("maxiter", "maxfev") and arguments.get(name) is not None:
             raise ValueError(f"Both {name} and options[{key!r}] are given: keep one.")
+        if name == "maxfev" and name in given:
+            value = jnp.minimum(value, given[name][1])
         # As in SciPy, options["gtol"] overrides tol.
         given[name] = (f"options[{key!r}]", value)
 
@@ -65,7 +68,7 @@ def _check(name: str, label: str, value: Any) -> Any:
         return bool(value)
     if name == "trace" and value is True:
         return 1000
-    if isinstance(value, jax.core.Tracer) and name in ("tol", "maxiter", "maxfev"):
+    if isinstance(value, jax.core.Tracer) and name in ("tol", "ftol", "maxiter", "maxfev"):
         if value.ndim == 0:
             return value
     elif np.ndim(value) == 0 and not isinstance(value, str | complex | jax.core.Tracer):
@@ -82,7 +85,7 @@ def _check_number(name: str, label: str, value: float) -> float:
             )
         return value
     least = 0 if name in ("maxiter", "trace") else 1
-    if name == "norm" and value >= least:
+    if name == "norm" and not math.isnan(value):
         return value
     if not value >= least or not (value == math.inf or value.is_integer()):
         raise ValueError(f"{label}={value:g} is out of range: pass an integer of {least} or more.")

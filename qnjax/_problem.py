@@ -47,6 +47,8 @@ class Objective(NamedTuple):
     precision: Precision
     values_per_gradient: int = 0  # above zero for differences
     gradient_is_free: bool = False  # it comes with each value, wanted or not
+    # For differences: (x, f, spare) ↦ (gradient, how many of `spare` further values it took).
+    mended_gradient: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
 
 
 class Watcher(Protocol):
@@ -73,6 +75,7 @@ class Problem(NamedTuple):
     max_trials: int  # of one line search
     hess_inv0: Any
     watcher: Watcher | None
+    ftol: Array | None = None  # also stop when a step lowers f by less than this share
 
 
 class Solution(NamedTuple):

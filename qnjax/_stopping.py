@@ -47,6 +47,12 @@ def meets_tolerance(problem: Problem, g: Array) -> Array:
     return (norm(g) if problem.norm == 2 else jnp.linalg.norm(g, problem.norm)) <= problem.tol
 
 
+def meets_ftol(problem: Problem, before: Array, after: Array) -> Array:
+    if problem.ftol is None:
+        return jnp.asarray(False)
+    return before - after < problem.ftol * jnp.maximum(jnp.maximum(abs(before), abs(after)), 1)
+
+
 def has_run_away(problem: Problem, progress: Progress, x: Array, f: Array, power: float) -> Array:
     """Whether x has grown, and f is below zero, by a `power` of the precision."""
     far = jnp.maximum(problem.x0_size, 1) * float(jnp.finfo(x.dtype).eps) ** -power

@@ -28,6 +28,7 @@ class Inputs(NamedTuple):
     maxiter: Array
     maxfev: Array
     hess_inv0: Any
+    ftol: Array | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Task:
             self.max_trials,
             inputs.hess_inv0,
             self.watch,
+            inputs.ftol,
         )
         if isinstance(self.method, ValueMethod):
             solution = self.method._solve(problem, self.line_search)

@@ -24,7 +24,7 @@ class Program:
 
     def __call__(self, constants: list[Any], x: Any) -> Any:
         results = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(x))
-        return jax.tree.structure(self.output).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
     def has_custom_rules(self) -> bool:
         return any(_RULE_PARAMETERS & eqn.params.keys() for eqn in equations(self.jaxpr))

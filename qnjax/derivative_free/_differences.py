@@ -30,7 +30,7 @@ def with_differences(objective: Objective, scheme: str, x0: Array, box: Box | No
         evaluate=evaluate,
         precision=objective.precision._replace(x=resolution),
         values_per_gradient=differences.sides * x0.size,
-        # mended_gradient=differences.mended,
+        mended_gradient=differences.mended,
     )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._linalg import diagonal_matrix, norm, times
-from qnjax._problem import Objective
+from qnjax._problem import Box, Objective
 from qnjax.line_search import LineSearch, StrongWolfe
 
 
@@ -93,7 +93,7 @@ class Method(abc.ABC):
         """Raise a ValueError, with the reason, for a combination that cannot work."""
         return None
 
-    def _bind(self, objective: Objective) -> "Method":
+    def _bind(self, objective: Objective, box: Box | None) -> "Method":
         """The method to run on this objective, for those that evaluate it themselves."""
         return self
 
