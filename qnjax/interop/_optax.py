@@ -174,7 +174,7 @@ class _Stepper:
             hess_inv0=hess_inv0,
             watcher=None,
         )
-        return Loop(problem, self.method._bind(objective), self.line_search)
+        return Loop(problem, self.method._bind(objective, None), self.line_search)
 
     def warm_start(self, run: State) -> Any:
         can_resume = type(self.method)._resume is not Method._resume

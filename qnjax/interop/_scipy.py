@@ -19,10 +19,10 @@ from qnjax._result import Result
 from qnjax._watching import call_back
 from qnjax.derivative_free import ValueMethod
 from qnjax.line_search import LineSearch, StrongWolfe
-from qnjax.updates import LimitedMemoryInverseHessian, Method
+from qnjax.updates import FiniteDifferenceNewton, LimitedMemoryInverseHessian, Method, Newton
 
 _PASSED_ON = (
-    *("gtol", "norm", "maxiter", "maxfev", "maxfun", "maxcor", "maxls"),
+    *("gtol", "ftol", "norm", "maxiter", "maxfev", "maxfun", "maxcor", "maxls"),
     *("line_search_maxiter", "max_dense_size", "progress"),
 )
 
@@ -35,8 +35,8 @@ def scipy_method(
     The objective is a plain NumPy function. It runs in float64 whatever JAX's default, and its
     exceptions reach the caller as they are. Without `jac`, "auto" is "derivative-free" and a
     gradient method uses differences. `args`, `bounds`, `tol` and `callback` are SciPy's;
-    constraints are refused. The options are "gtol", "norm", "maxiter", "maxfev", "maxfun",
-    "maxcor", "maxls", "c1", "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and
+    constraints are refused. The options are "gtol", "ftol", "norm", "maxiter", "maxfev",
+    "maxfun", "maxcor", "maxls", "c1", "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and
     "progress" and "max_dense_size", as in `minimize`. Any other draws an `OptimizeWarning`.
 
     Args:
@@ -52,7 +52,13 @@ def scipy_method(
         >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=qnjax.scipy_method()).x.round(6)
         array([1., 1.])
     """
-    find_line_search(line_search, find_method(method, n=1))
+    chosen = find_method(method, n=1)
+    find_line_search(line_search, chosen)
+    if isinstance(chosen, Newton) and not isinstance(chosen, FiniteDifferenceNewton):
+        raise ValueError(
+            "method 'newton' needs second derivatives, which JAX cannot take of a NumPy function: "
+            "use 'finite-difference-newton'."
+        )
     return _SciPyMethod(method, line_search)
 
 
@@ -213,7 +219,8 @@ class _Relay:
 
     def _on_host(self, words: Array) -> np.ndarray:
         points = read_words(words, np.float64)
-        rows = [self.run.evaluate(x) for x in points.reshape(-1, points.shape[-1])]
+        with jax.enable_x64(True):  # for an objective that itself uses JAX, on whichever thread
+            rows = [self.run.evaluate(x) for x in points.reshape(-1, points.shape[-1])]
         return np.reshape(rows, (*points.shape[:-1], -1)).view(np.uint32)
 
 

@@ -155,6 +155,8 @@ def test_bad_input():
         solve(jac=rosen)
     with pytest.raises(ValueError, match="Did you mean 'bfgs'"):
         qnjax.scipy_method("bfsg")
+    with pytest.raises(ValueError, match="finite-difference-newton"):
+        qnjax.scipy_method("newton")
 
 
 def test_float64_in_a_process_that_has_it_off():
