@@ -18,6 +18,7 @@ from qnjax._kernel import as_one_kernel, can_merge
 from qnjax._per_platform import per_platform
 from qnjax._problem import Solution
 from qnjax._rewriting import tuned_for_cpu
+from qnjax._shards import batch_axes, in_mesh_of, on_current_mesh, on_each_shard
 from qnjax._task import Inputs, Task
 from qnjax._tracing import equations
 
@@ -31,11 +32,23 @@ _LARGEST_FOR_LOCKSTEP = 512
 
 def solve(task: Task, inputs: Inputs) -> Solution:
     """`task.solve`, with our rule for any depth of `vmap`."""
-    one, shapes = jax.make_jaxpr(task.solve, return_shape=True)(inputs)
+    return traced_solver(task, inputs)(inputs)
+
+
+def traced_solver(task: Task, example: Inputs) -> Callable[[Inputs], Solution]:
+    """`solve` for inputs like `example`. It may be called inside a later `shard_map`."""
+    with in_mesh_of(example.x0):
+        one, shapes = jax.make_jaxpr(task.solve, return_shape=True)(example)
+    mesh = jax.sharding.get_abstract_mesh()
     # In lockstep, lanes that have ended would go on calling Python.
     batching = "sequential" if task.calls_python or one.effects else task.batching
-    leaves = _batchable(one, batching, levels=())(*jax.tree.leaves(inputs))
-    return jax.tree.structure(shapes).unflatten(leaves)
+
+    def solver(inputs: Inputs) -> Solution:
+        here = one if jax.sharding.get_abstract_mesh() == mesh else on_current_mesh(one)
+        leaves = _batchable(here, batching, levels=())(*jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return solver
 
 
 def _batchable(one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...]) -> Solver:
@@ -52,6 +65,10 @@ def _batchable(one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...]) 
 def _run(
     one: core.ClosedJaxpr, batching: str, levels: tuple[Level, ...], leaves: list[Any]
 ) -> list[Any]:
+    if any(batch_axes(levels, leaves)):
+        return on_each_shard(
+            lambda *own: _run(on_current_mesh(one), batching, levels, list(own)), levels, leaves
+        )
     if one.effects:
         return _mapped(_in_sequence, one, levels)(*leaves)
 

@@ -1,0 +1,112 @@
+import importlib
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import qnjax
+from qnjax import plot
+
+NAN = np.nan
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.savefig(io.BytesIO(), dpi=30)
+
+
+def result(x, fun, success=True, nit=0, trace=None):
+    success = np.broadcast_to(success, np.shape(fun))
+    return qnjax.Result(x, np.asarray(fun), x, None, success, ~success, nit, 0, 0, trace=trace)
+
+
+def run(values, gradients):
+    values = np.array(values)
+    trace = qnjax.Trace(values, np.array(gradients), np.zeros_like(values))
+    return result(0.0, np.nanmin(values, -1), nit=np.isfinite(values).sum(-1) - 1, trace=trace)
+
+
+ONE = run([5.0, 1.0, -1.0, NAN], [8.0, 4.0, 0.5, NAN])
+TWO = run([[3.0, -2.0, NAN, NAN], [0.0, NAN, NAN, NAN]], [[1.0, 0, NAN, NAN], [2.0, NAN, NAN, NAN]])
+
+
+def test_values_are_drawn_above_the_lowest_of_all_runs(ax):
+    assert plot.convergence({"one": ONE, "batch": TWO}, ax=ax) is ax
+
+    for line, expected in zip(ax.lines, ([7, 3, 1], [5, NAN], [2, NAN]), strict=True):
+        np.testing.assert_array_equal(line.get_ydata(), expected)
+    assert [line.get_color() for line in ax.lines] == ["C0", "C1", "C1"]
+    assert [text.get_text() for text in ax.get_legend().texts] == ["one", "batch"]
+    assert ax.get_yscale() == "log"
+
+
+def test_gradients_are_drawn_as_they_are(ax):
+    plot.convergence(ONE, "gradient_norm", ax=ax)
+
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[0, 8], [1, 4], [2, 0.5]])
+    assert ax.get_legend() is None
+
+
+def test_each_region_has_the_colour_of_its_minimum(ax):
+    # The left starts end at (−1, 0), the lower right one at (1, 0), and the upper right one fails.
+    starts = {"a": np.array([-2.0, -2, 2, 2, NAN]), "b": np.array([-30.0, 30, -30, 30, 0])}
+    ends = {"a": np.array([-1.0, -1, 1, 9, NAN]), "b": np.zeros(5)}
+    results = result(ends, [7.0, 7, 3, 0, NAN], [True, True, True, False, False])
+
+    plot.basins(starts, results, ax=ax)
+
+    (image,), (lowest, second) = ax.images, ax.lines
+    pixels = image.get_array()
+    assert list(image.get_extent()) == [-2, 2, -30, 30]
+    np.testing.assert_array_equal([*lowest.get_xydata(), *second.get_xydata()], [[1, 0], [-1, 0]])
+    assert (pixels[:, :200] == second.get_color()).all()
+    assert (pixels[:200, 200:] == lowest.get_color()).all()
+    assert (pixels[200:, 200:, :3] < 0.2).all()
+    labels = [text.get_text() for text in ax.get_legend().texts]
+    assert labels == ["f = 3 (1)", "f = 7 (2)", "failed (2)"]
+
+
+def test_minima_beyond_the_palette_share_one_entry(ax):
+    points = np.arange(24.0).reshape(12, 2)
+    results = result(points, np.arange(12.0))
+
+    plot.basins(points, qnjax.MultistartResult(None, results), ax=ax)
+
+    assert len(ax.lines) == 9
+    assert ax.get_legend().texts[-1].get_text() == "other minima (3)"
+
+
+def test_bad_input_is_named():
+    points = np.arange(6.0).reshape(3, 2)
+    results = result(points, np.zeros(3))
+    with pytest.raises(ValueError, match="'trace': True"):
+        plot.convergence(results)
+    with pytest.raises(TypeError, match="holds a list"):
+        plot.convergence([ONE])
+    with pytest.raises(ValueError, match="gradient_norm"):
+        plot.convergence(ONE, "gradient")
+    with pytest.raises(ValueError, match=r"starts has shape \(2, 2\)"):
+        plot.basins(points[:2], results)
+    with pytest.raises(ValueError, match="positions below 2"):
+        plot.basins(points, results, variables=(0, 2))
+    with pytest.raises(ValueError, match="no area"):
+        plot.basins(np.ones((3, 2)), results)
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "qnjax.plot")
+
+    with pytest.raises(ImportError, match=r"qnjax\[plot\]"):
+        importlib.import_module("qnjax.plot")
+
+
+def test_importing_qnjax_loads_no_slow_module():
+    code = "import sys, qnjax; assert not {'matplotlib', 'scipy.stats'} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=True)
