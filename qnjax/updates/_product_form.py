@@ -13,7 +13,13 @@ def ocssr1_update(C: Array, s_hat: Array, y_hat: Array, g_hat: Array) -> tuple[A
     w = ŝ/θ − ŷ, C₊ = √θ·C(I + κwwᵀ), where κ makes (I + κwwᵀ)² = I + wwᵀ/wᵀŷ (Sun 1994, eq. 3.19).
     A pair without positive curvature, or with a NaN, leaves both as they are.
     """
-    eps = float(jnp.finfo(C.dtype).eps)
+    root, v = ocssr1_factors(s_hat, y_hat)
+    return root * (C + outer(times(C, v), v)), root * (g_hat + dot(v, g_hat) * v)
+
+
+def ocssr1_factors(s_hat: Array, y_hat: Array) -> tuple[Array, Array]:
+    """The number √θ and the vector v of C₊ = √θ·C(I + vvᵀ)."""
+    eps = float(jnp.finfo(s_hat.dtype).eps)
     # The update depends on the pair only up to a common factor. This one avoids underflow.
     length = norm(s_hat)
     s, y = s_hat / length, y_hat / length
@@ -32,4 +38,4 @@ def ocssr1_update(C: Array, s_hat: Array, y_hat: Array, g_hat: Array) -> tuple[A
 
     root = jnp.where(applies, jnp.sqrt(theta), 1)
     v = computed_once(jnp.where(applies & ~is_parallel, jnp.sqrt(kappa) * w, 0))
-    return root * (C + outer(times(C, v), v)), root * (g_hat + dot(v, g_hat) * v)
+    return root, v
