@@ -45,7 +45,8 @@ _MESSAGES = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step lowers the objective although the gradient says that one should: check that "
-        "the objective is smooth and its gradient right, or use method='derivative-free'."
+        "the objective is smooth and its gradient right; if it is noisy, use "
+        "method='derivative-free'."
     ),
     Status.NONFINITE_START: "x0 holds NaN or inf: start from a finite point.",
     Status.NONFINITE_VALUE: (
@@ -71,8 +72,8 @@ _MESSAGES = {
         "or jumps: state the domain with `bounds`, change variables, or start elsewhere."
     ),
     Status.NOISE_LIMIT: (
-        "Noise in the objective hides all further progress: x is the best point found; "
-        "reduce the noise to go further."
+        "Noise, rounding, a kink or a plateau of the objective hides all further progress: x is "
+        "the best point found. Make the objective smoother, or start elsewhere."
     ),
     Status.INVALID_BOUNDS: (
         "A lower bound is above its upper bound, or a bound is NaN: correct `bounds`."
