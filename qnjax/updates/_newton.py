@@ -88,7 +88,7 @@ class Newton(Method):
         basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
         return lax.map(product, basis, batch_size=64), full_g
 
-    def _bind(self, objective: Objective, box: Box | None = None) -> Method:
+    def _bind(self, objective: Objective, box: Box | None) -> Method:
         if objective.values_per_gradient and type(self) is Newton:
             raise ValueError(
                 "method Newton needs second derivatives, which a gradient from differences does "

@@ -20,14 +20,14 @@ class OCSSR1(Method):
     positive definite whatever the rounding.
 
     Attributes:
-        from_identity: Start from C = I, as Sun (1994) does.
+        as_published: Start from C = I, as Sun (1994) does.
 
     Example:
         >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.OCSSR1()).success)
         True
     """
 
-    from_identity: bool = False
+    as_published: bool = False
 
     def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Array, Array]:
         return diagonal_matrix(jnp.sqrt(diagonal)), -diagonal * g
@@ -46,7 +46,7 @@ class OCSSR1(Method):
         return times(state, state.T)
 
     def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
-        return identity_start(g) if self.from_identity else super()._first_diagonal(g, unit_free)
+        return identity_start(g) if self.as_published else super()._first_diagonal(g, unit_free)
 
     def _resume(self, hess_inv: Any, x: Array) -> Array:
         H = as_dense(hess_inv)

@@ -24,10 +24,12 @@ class Cycle(NamedTuple):
 class RestartedMethod(Method):
     """Its direction is −H₊g₊, plus (g₊ᵀH₊y/dᵀy)·d if it is conjugate.
 
-    H is reset when the direction is not downhill, and after n conjugate steps.
+    H is reset when the direction is not downhill, and after n conjugate steps. As published it
+    starts from I and returns to it. Otherwise it starts from the loop's diagonal, each reset fits
+    that to the last step, and the direction has the length that a search should try first.
     """
 
-    from_identity: bool = False
+    as_published: bool = False
     conjugate: bool = False
 
     @abc.abstractmethod
@@ -36,6 +38,10 @@ class RestartedMethod(Method):
     def _must_reset(self, step: Step, correction: Correction) -> Array:
         return ~correction.applies
 
+    def _natural_length(self, secant: Secant) -> Array | float:
+        """The multiple of the direction that a search should try first."""
+        return 1.0
+
     def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Cycle, Array]:
         return Cycle(diagonal_matrix(diagonal), diagonal, jnp.zeros((), jnp.int32)), -diagonal * g
 
@@ -43,7 +49,7 @@ class RestartedMethod(Method):
         s, y, g = step.s, step.y, step.g
         Hy, sy = times(state.H, y), dot(s, y)
         # The updates here never read sᵀH⁻¹s, which a conjugate direction leaves unknown.
-        secant = Secant(s, Hy, dot(y, Hy), sy, jnp.full_like(sy, jnp.nan), step.is_first)
+        secant = Secant(s, Hy, dot(y, Hy), sy, jnp.full_like(sy, jnp.nan), state.steps == 0)
         correction = self._correction(secant)
         H, Hg = correct(state.H, correction, g, times(state.H, g))
 
@@ -51,11 +57,13 @@ class RestartedMethod(Method):
         if self.conjugate:
             d += dot(Hg, y) / sy * s
             resets |= steps >= g.size
+        if not self.as_published:
+            d *= self._natural_length(secant)
         slope = dot(d, g)
         resets |= ~((slope < 0) & (slope > -jnp.inf))
 
         diagonal = state.diagonal
-        if not self.from_identity:
+        if not self.as_published:
             scale = sy / dot(y, diagonal * y)
             diagonal *= jnp.where(resets & (scale > 0) & (scale < jnp.inf), scale, 1)
         H = jnp.where(resets, diagonal_matrix(diagonal), H)
@@ -65,7 +73,7 @@ class RestartedMethod(Method):
         return state.H
 
     def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
-        return jnp.ones_like(g) if self.from_identity else unit_free, jnp.ones((), g.dtype)
+        return jnp.ones_like(g) if self.as_published else unit_free, jnp.ones((), g.dtype)
 
     def _resume(self, hess_inv: Any, x: Array) -> Cycle:
         H = as_dense(hess_inv)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._settings import check_choice, check_number
-from qnjax.line_search import BundayCubic, LineSearch, StrongWolfe
+from qnjax.line_search import Armijo, BundayCubic, LineSearch, StrongWolfe
 from qnjax.updates._low_rank import Correction, Secant
 from qnjax.updates._restarted import RestartedMethod
 
@@ -20,6 +20,12 @@ def _weighted(secant: Secant, mu: Weight, tau: Weight, rho: Weight) -> Correctio
     return Correction(mu, terms, applies=(a > 0) & (b > 0))
 
 
+def _search_for(method: RestartedMethod) -> LineSearch:
+    if method.conjugate:
+        return BundayCubic()
+    return Armijo() if method.as_published else StrongWolfe()
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Oren(RestartedMethod):
     """H₊ = γ(H − HyyᵀH/a + φ·a·RRᵀ) + ssᵀ/b (Oren & Luenberger 1974).
@@ -27,7 +33,8 @@ class Oren(RestartedMethod):
     Here a = yᵀHy, b = sᵀy, γ = b/a and R = s/b − Hy/a. H is reset unless b > 0.
 
     Attributes:
-        from_identity: Start from H = I and reset to it, as Al-Bayati and Abdullah (2006) do.
+        as_published: Start from H = I, reset to it, and search with `Armijo`, as Al-Bayati and
+            Abdullah (2006) do.
         conjugate: Add (g₊ᵀH₊y/dᵀy)·d to the direction and reset after n steps (their steps 8–9).
         phi: φ, zero or more.
         tau: If given, a positive weight of a·RRᵀ that replaces γφ (their eq. 4).
@@ -47,7 +54,7 @@ class Oren(RestartedMethod):
             check_number("tau", self.tau, above=0)
 
     def default_line_search(self) -> LineSearch:
-        return BundayCubic() if self.conjugate else StrongWolfe()
+        return _search_for(self)
 
     def _correction(self, secant: Secant) -> Correction:
         gamma = secant.sy / secant.yHy
@@ -58,11 +65,12 @@ class Oren(RestartedMethod):
 class AlBayati(RestartedMethod):
     """H₊ = H − HyyᵀH/a + a·RRᵀ + ssᵀ/(γb), in the notation of `Oren` (Al-Bayati 1991).
 
-    This is Oren's H₊ divided by γ. H keeps its first size, so the search must find the length of
-    each step, and `hess_inv` estimates the inverse Hessian only up to a factor.
+    This is Oren's H₊ divided by γ. H keeps its first size, so `hess_inv` estimates the inverse
+    Hessian only up to a factor. The search is `BundayCubic`.
 
     Attributes:
-        from_identity: As for `Oren`.
+        as_published: Start from H = I, reset to it, and leave it to the search to find the length
+            of each step. Otherwise the direction is multiplied by γ.
         conjugate: As for `Oren`.
 
     Example:
@@ -71,10 +79,13 @@ class AlBayati(RestartedMethod):
     """
 
     def default_line_search(self) -> LineSearch:
-        return BundayCubic()
+        return BundayCubic() if self.as_published else BundayCubic(cap=1.0)
 
     def _correction(self, secant: Secant) -> Correction:
         return _weighted(secant, 1.0, 1.0, secant.yHy / secant.sy)
+
+    def _natural_length(self, secant: Secant) -> Array:
+        return secant.sy / secant.yHy
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,7 +93,7 @@ class OrenAlBayati(RestartedMethod):
     """H₊ = μ(H − HyyᵀH/a) + τ·a·RRᵀ + ρ·ssᵀ/b (Al-Bayati & Abdullah 2006), notation as in `Oren`.
 
     Attributes:
-        from_identity: As for `Oren`.
+        as_published: As for `Oren`.
         conjugate: As for `Oren`.
         variant: The reading of the paper.
 
@@ -101,7 +112,7 @@ class OrenAlBayati(RestartedMethod):
         check_choice("variant", self.variant, ("steps-6-7", "fallback", "equation-8"))
 
     def default_line_search(self) -> LineSearch:
-        return BundayCubic() if self.conjugate or self.variant != "steps-6-7" else StrongWolfe()
+        return _search_for(self) if self.variant == "steps-6-7" else BundayCubic()
 
     def _correction(self, secant: Secant) -> Correction:
         gamma = secant.sy / secant.yHy

@@ -1,0 +1,126 @@
+"""The subcommand `reproduce`: a paper's figures beside ours."""
+
+import argparse
+from collections.abc import Callable, Sequence
+
+import qnjax
+from problems._collections import collection
+from problems._family import Problem
+from problems._lookup import resolve
+from problems._running import Run, run_all
+from problems._scoring import geometric_mean, reaches_lowest
+from problems._tables import PrintedRow, printed_rows, printed_total
+from problems._text import counts, table
+
+PUBLISHED: dict[str, qnjax.Method] = {
+    "al-bayati-shareef-2005": qnjax.AlBayatiShareef(as_published=True),
+    "al-bayati-abdullah-2006": qnjax.OrenAlBayati(as_published=True),
+}
+MULTISTEP: dict[str, qnjax.Method] = {
+    "two-step": qnjax.TwoStep(self_scaling=False),
+    "minimum-curvature": qnjax.MinimumCurvature(self_scaling=False),
+    "rational-minimum-curvature": qnjax.RationalMinimumCurvature(self_scaling=False),
+}
+_BANDS = {"n ≤ 15": range(16), "16-45": range(16, 46), "46-80": range(46, 81), "all": range(81)}
+
+
+def run_as_in_papers(problems: Sequence[Problem], method: qnjax.Method) -> list[Run]:
+    label = type(method).__name__
+    return run_all(problems, label, method=method, tol=1e-5, maxiter=1000, options={"norm": 2})
+
+
+def _al_bayati(name: str) -> None:
+    problems, printed, claimed = collection(name), printed_rows(name), printed_total(name)
+    assert claimed is not None
+    ours, bfgs = (run_as_in_papers(problems, method) for method in (PUBLISHED[name], qnjax.BFGS()))
+
+    def cell(run: Run) -> str:
+        return counts(run.iterations, run.evaluations) + ("" if run.succeeded else " failed")
+
+    def total(runs: Sequence[Run]) -> str:
+        return counts(sum(run.iterations for run in runs), sum(run.evaluations for run in runs))
+
+    def solved(runs: Sequence[Run]) -> str:
+        return f"{sum(run.succeeded for run in runs)} of {len(runs)}"
+
+    def from_paper(row: PrintedRow) -> tuple[str, str]:
+        own = counts(row.iterations, row.evaluations)
+        return own, counts(row.bfgs_iterations, row.bfgs_evaluations)
+
+    rows: list[Sequence[object]] = [
+        (row.problem, row.n, *from_paper(row), cell(own), cell(other))
+        for row, own, other in zip(printed, ours, bfgs, strict=True)
+    ]
+    rows.append(("total", "", *from_paper(claimed), total(ours), total(bfgs)))
+    rows.append(("solved", "", "", "", solved(ours), solved(bfgs)))
+    print(f"{name}: iterations(evaluations) until ‖g‖₂ ≤ 1e-5\n")
+    print(table(("problem", "n", "printed", "printed BFGS", "ours", "our BFGS"), rows), end="\n\n")
+    remarks = (f"{row.problem}: {row.remark}." for row in (*printed, claimed) if row.remark)
+    print("\n".join(dict.fromkeys(remarks)))
+
+
+def run_as_in_thesis(problems: Sequence[Problem], method: qnjax.Method) -> list[Run]:
+    label = type(method).__name__
+    return run_all(
+        problems, label, method=method, line_search="obeid-cubic", tol=1e-6, maxiter=3000
+    )
+
+
+def evaluation_ratios(runs: Sequence[Run], baseline: Sequence[Run]) -> list[tuple[int, float]]:
+    """(n, ratio of evaluations) for each problem on which both end at the same minimum."""
+    return [
+        (pair[0].problem.n, pair[0].evaluations / pair[1].evaluations)
+        for pair in zip(runs, baseline, strict=True)
+        if all(map(_is_at_minimum, pair)) and all(reaches_lowest(pair, tolerance=1e-6))
+    ]
+
+
+def _is_at_minimum(run: Run) -> bool:
+    return run.succeeded or run.status == qnjax.Status.TOLERANCE_UNREACHABLE
+
+
+def _multistep() -> None:
+    problems = collection("multistep")
+    baseline, rows = run_as_in_thesis(problems, qnjax.BFGS()), []
+    for name, method in {**MULTISTEP, "self-scaled-bfgs": qnjax.SelfScaledBFGS()}.items():
+        runs = run_as_in_thesis(problems, method)
+        ratios = evaluation_ratios(runs, baseline)
+        means = (geometric_mean([r for n, r in ratios if n in band]) for band in _BANDS.values())
+        solved = sum(map(_is_at_minimum, runs))
+        rows.append((name, solved, len(ratios), *(f"{mean:.2f}" for mean in means)))
+    print(
+        "Evaluations until max|g| ≤ 1e-6, as a geometric mean of the ratio to BFGS, with Obeid's\n"
+        f"search for all. BFGS solves {sum(map(_is_at_minimum, baseline))} of {len(problems)}. "
+        "The thesis's own tables are not available.\n"
+    )
+    print(table(("method", "solved", "compared", *_BANDS), rows))
+
+
+def _sun() -> None:
+    from problems._derivative_free import reproduce_sun
+
+    reproduce_sun()
+
+
+_TABLES: dict[str, Callable[[], None]] = {
+    "al-bayati-shareef-2005": lambda: _al_bayati("al-bayati-shareef-2005"),
+    "al-bayati-abdullah-2006": lambda: _al_bayati("al-bayati-abdullah-2006"),
+    "minimum-curvature": _multistep,
+    "sun-1994": _sun,
+}
+_SHORT_NAMES = {
+    "2005": "al-bayati-shareef-2005",
+    "2006": "al-bayati-abdullah-2006",
+    "sun": "sun-1994",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "table", help=f"one of {', '.join(_TABLES)}; or, for short, {', '.join(_SHORT_NAMES)}"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    name = resolve(arguments.table, [*_TABLES, *_SHORT_NAMES], "table")
+    _TABLES[_SHORT_NAMES.get(name, name)]()

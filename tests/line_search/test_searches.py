@@ -1,0 +1,152 @@
+"""Each search against its acceptance conditions, driven from Python."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qnjax
+from qnjax.line_search import _BY_NAME
+
+# φ and φ′.
+LINES = {
+    "parabola": lambda t: ((t - 3) ** 2 + 1, 2 * (t - 3)),
+    "steep wall": lambda t: (np.exp(20 * t) - 40 * t, 20 * np.exp(20 * t) - 40),
+    "hole": lambda t: (-np.log(2 - t) - 3 * t, 1 / (2 - t) - 3),
+    # The first two functions of Moré and Thuente (1994).
+    "long tail": lambda t: (-t / (t * t + 2), (t * t - 2) / (t * t + 2) ** 2),
+    "concave start": lambda t: (
+        (t + 0.004) ** 5 - 2 * (t + 0.004) ** 4,
+        5 * (t + 0.004) ** 4 - 8 * (t + 0.004) ** 3,
+    ),
+}
+GUESSES = [1e-3, 0.1, 1.0, 30.0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def judge(search, state, line, trial):
+    return search.accepts(state, line, trial), search.retry(state, line, trial)
+
+
+def run(search, phi, guess, noise=0.0):
+    """The line, and every trial up to the accepted one."""
+    line = qnjax.Line(*map(np.float64, (*phi(0.0), guess, noise)))
+    (state, t), trials = search.start(line), []
+    for number in range(1, 61):
+        with np.errstate(all="ignore"):
+            value, slope = phi(np.float64(t))
+        value, slope = (value, slope) if np.isfinite(value + slope) else (np.inf, np.nan)
+        slope = slope if search.uses_slope else np.nan
+        trials.append(qnjax.Trial(*map(np.float64, (t, value, slope)), np.int32(number)))
+        accepted, (state, t) = judge(search, state, line, trials[-1])
+        if accepted:
+            return line, trials
+    raise AssertionError(f"No step was accepted: {trials}")
+
+
+def share(line, trial):
+    """Of the decrease that the first slope promises."""
+    return (trial.value - line.value) / (trial.step * line.slope)
+
+
+def each_search(search):
+    return (run(search, phi, guess) for phi in LINES.values() for guess in GUESSES)
+
+
+@pytest.mark.parametrize("c2", [0.9, 0.1])
+def test_strong_wolfe(c2):
+    for name in ("parabola", "steep wall", "long tail"):
+        for guess in GUESSES:
+            line, (*_, last) = run(qnjax.StrongWolfe(c2=c2), LINES[name], guess)
+            assert share(line, last) >= 1e-4
+            assert abs(last.slope) <= c2 * abs(line.slope)
+
+
+@pytest.mark.parametrize("search", [qnjax.WeakWolfe(), qnjax.ObeidCubic()], ids=repr)
+def test_weak_wolfe(search):
+    for line, (*_, last) in each_search(search):
+        assert share(line, last) >= 1e-4
+        assert last.slope >= 0.9 * line.slope
+
+
+def test_obeid_doubles_a_short_step():
+    _, trials = run(qnjax.ObeidCubic(), LINES["parabola"], 0.05)
+    assert [trial.step for trial in trials] == [0.05, 0.1, 0.2, 0.4]
+
+
+def test_goldstein():
+    for name in ("parabola", "steep wall", "long tail"):
+        for guess in GUESSES:
+            line, (*_, last) = run(qnjax.Goldstein(), LINES[name], guess)
+            assert 0.1 <= share(line, last) <= 0.9
+
+
+def test_goldstein_settles_for_a_short_step_before_a_cliff():
+    _, (*_, last) = run(qnjax.Goldstein(), lambda t: (-t if t < 3 else np.nan, -1.0), 1.0)
+    assert 2.5 < last.step < 3
+
+
+def test_bunday_ends_at_its_lowest_trial_after_bracketing():
+    for line, (*earlier, last) in each_search(qnjax.BundayCubic()):
+        assert last.value <= min(line.value, *(trial.value for trial in earlier))
+        assert any(not trial.slope <= 0 or trial.value > line.value for trial in earlier)
+
+
+def test_bunday_doubles_its_stride_and_is_exact_on_a_parabola():
+    _, trials = run(qnjax.BundayCubic(), LINES["parabola"], 0.25)
+    assert [trial.step for trial in trials] == pytest.approx([0.5, 1.5, 3.5, 3])
+
+
+def test_bunday_first_presumes_a_minimum_of_zero():
+    _, trials = run(qnjax.BundayCubic(), lambda t: ((t - 0.3) ** 2, 2 * (t - 0.3)), 1.0)
+    assert trials[0].step == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "shrink", "needed"),
+    [
+        ("armijo", 0.2, lambda t: 1e-4),
+        ("shi-armijo", 0.5, lambda t: 0.1 * (1 - t / 2)),
+        ("vrahatis-armijo", 0.5, lambda t: 0.5),
+    ],
+)
+def test_an_armijo_rule_takes_the_first_step_that_passes(name, shrink, needed):
+    for line, trials in each_search(_BY_NAME[name]):
+        steps = [trial.step / line.guess for trial in trials]
+        passes = [share(line, trial) >= needed(t) for trial, t in zip(trials, steps, strict=True)]
+        assert steps == pytest.approx(shrink ** np.arange(len(trials)))
+        assert passes == [False] * (len(trials) - 1) + [True]
+
+
+@pytest.mark.parametrize("name", _BY_NAME)
+def test_values_that_are_flat_to_rounding_do_not_stop_a_search(name):
+    _, trials = run(_BY_NAME[name], lambda t: (1.0, 1e-20 * (t - 1)), 1.0, noise=1e-13)
+    assert trials[-1].step == pytest.approx(1)
+
+
+def test_a_rejected_armijo_trial_costs_no_reverse_pass():
+    reverse_passes = []
+
+    @jax.custom_vjp
+    def tap(x):
+        return x
+
+    def backward(_, cotangent):
+        jax.debug.callback(lambda _: reverse_passes.append(1), cotangent)
+        return (cotangent,)
+
+    tap.defvjp(lambda x: (x, None), backward)
+
+    def rosenbrock(x):
+        x = tap(x)
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    result = qnjax.minimize(
+        rosenbrock, jnp.array([-1.2, 1.0]), method="oren", line_search="armijo", tol=1e-6
+    )
+    jax.effects_barrier()
+
+    assert result.success
+    assert len(reverse_passes) == result.njev == result.nit + 1 < result.nfev

@@ -1,0 +1,30 @@
+import numpy as np
+
+import qnjax
+from tests.updates.pairs import N, advance, assert_close, bfgs, make_step, positive_definite
+
+METHOD = qnjax.LBFGS(memory=3)
+
+
+def test_is_dense_bfgs_on_the_last_pairs():
+    rng = np.random.default_rng(0)
+    G, pairs = positive_definite(rng), []
+    state, _ = METHOD.start(np.ones(N), np.ones(N), np.ones(N))
+    for s in rng.normal(size=(5, N)):
+        step = make_step(s, G @ s, rng.normal(size=N))
+        state, d = advance(METHOD, state, step)
+        pairs.append((s, step.y))
+
+        H = np.diag(state._diagonal)
+        for pair in pairs[-3:]:
+            H = bfgs(H, *pair)
+        assert_close(d, -H @ step.g)
+    assert_close(METHOD.inverse_hessian(state).todense(), H)
+    assert_close(H @ step.y, step.s)
+
+
+def test_a_pair_without_curvature_changes_nothing():
+    diagonal, s = np.arange(1.0, N + 1), np.ones(N)
+    state, _ = METHOD.start(s, s, diagonal)
+    step = make_step(s, -s, -s)
+    assert_close(advance(METHOD, state, step)[1], -diagonal * step.g)
