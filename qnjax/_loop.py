@@ -41,7 +41,6 @@ class Search(NamedTuple):
     best_value: Array
     is_retreat: Array  # the search is over, and this trial returns to its best step
     gain: Array  # the most that this line is thought to offer
-    blocked: Array  # the last trial met a hole or a jump
 
 
 class State(NamedTuple):
@@ -136,6 +135,8 @@ class Loop:
         trial = trial._replace(value=jnp.where(usable, f, jnp.inf))
         if uses_slope:
             trial = trial._replace(slope=jnp.where(usable, slope, jnp.nan))
+            shown = stopping.shown_noise(objective.precision, state.progress, line, trial)
+            line = line._replace(noise=jnp.maximum(line.noise, shown))
         accepted = usable & has_gradient & accepts(trial)
         accepted &= value <= line.value + line.noise
 
@@ -155,7 +156,9 @@ class Loop:
             new.x, g, s, y, search.d, search.step, search.line.slope, state.is_first_model, free
         )
         model, d = self.method.update(state.model, step)
-        aimed = self._aim(new, d, jnp.ones_like(new.f), state.progress)
+        d = self._feasible(new, d)
+        decrease = jnp.where(old.f - new.f > 100 * search.line.noise, old.f - new.f, jnp.inf)
+        aimed = self._aim(new, d, self.method._first_trial(decrease, dot(new.g, d)), state.progress)
         progress, due = stopping.after_step(
             self.problem, state.progress, new.x, new.f, g, aimed.gain
         )
@@ -195,7 +198,7 @@ class Loop:
         # If f is convex, a line whose slope has turned offers less than −t·φ′(0).
         turned = dot(new.g, search.d) > 0
         gain = jnp.where(turned, jnp.minimum(search.gain, -trial.step * line.slope), search.gain)
-        jumps = trial.value - line.value > -1e3 * trial.step * line.slope + 1e3 * line.noise
+        at_wall = (trial.value == jnp.inf) | ((trial.value > line.value) & (trial.slope == 0))
         search = search._replace(
             state=search_state,
             step=jnp.where(retreats, best_step, step),
@@ -204,26 +207,25 @@ class Loop:
             best_value=jnp.where(bottomless, -jnp.inf, best_value),
             is_retreat=retreats,
             gain=gain,
-            blocked=jnp.where(has_moved, jumps, search.blocked),
         )
         status = first_status((bottomless & ~retreats, Status.UNBOUNDED))
-        return state._replace(search=search, status=status), failed & ~retreats
+        progress = state.progress._replace(met_wall=state.progress.met_wall | at_wall)
+        return state._replace(search=search, progress=progress, status=status), failed & ~retreats
 
     def _review(self, state: State, new: Point, is_start: Array) -> State:
         """Give a verdict, or start the method afresh."""
         problem = self.problem
         point = select(is_start, new, state.point)
         x, f, g = point.x, point.f, self._free_gradient(point)
-        progress, status = stopping.review(
-            problem, state.progress, x, f, g, state.search.gain, state.search.blocked
-        )
+        progress, status = stopping.review(problem, state.progress, x, f, g, state.search.gain)
         progress, status = select(
             is_start, (stopping.begin(f), self._status_at_start(state, point)), (progress, status)
         )
         state = state._replace(point=point, progress=progress, status=status)
 
         def restart() -> State:
-            diagonal, guess = unit_free_diagonal(x, g), jnp.ones_like(f)
+            least = jnp.where(is_start, 0, stopping.measurable_sizes(problem, x, f, g))
+            diagonal, guess = unit_free_diagonal(x, g, least), jnp.ones_like(f)
             first = self.method._first_diagonal(g, diagonal)
             diagonal, guess = select(is_start, first, (diagonal, guess))
             model, d = self.method.start(x, g, diagonal)
@@ -234,7 +236,7 @@ class Loop:
                 warm = (state.model, warm_d, jnp.ones_like(f))
                 model, d, guess = select(is_warm, warm, (model, d, guess))
                 is_first_model &= ~is_warm
-            search = self._aim(point, d, guess, progress)
+            search = self._aim(point, self._feasible(point, d), guess, progress)
             return self._charge_for_direction(state)._replace(
                 model=model,
                 is_first_model=is_first_model,
@@ -257,18 +259,19 @@ class Loop:
 
     def _aim(self, point: Point, d: Array, guess: Array, progress: Progress) -> Search:
         """Begin a search from `point` along `d`."""
-        box, f = self.problem.box, point.f
-        if box is not None:
-            d = jnp.where(box.blocks(point.x, d) | box.blocks(point.x, -point.g), 0, d)
-        # Steps that rise within the noise must not add up to a point worse than x0.
-        precision = self.problem.objective.precision
-        headroom = progress.f_start - f + 4 * precision.value * jnp.abs(f)
-        noise = jnp.clip(headroom, 0, stopping.noise(precision, f))
+        f, precision = point.f, self.problem.objective.precision
+        noise = stopping.allowed_rise(precision, progress, f, stopping.noise(precision, f))
         line = Line(f, dot(point.g, d), guess, noise)
         state, step = self.line_search.start(line)
         no, count = jnp.asarray(False), jnp.zeros((), jnp.int32)
         step = jnp.asarray(step, f.dtype)
-        return Search(d, line, state, step, count, jnp.zeros_like(f), f, no, -line.slope / 2, no)
+        return Search(d, line, state, step, count, jnp.zeros_like(f), f, no, -line.slope / 2)
+
+    def _feasible(self, point: Point, d: Array) -> Array:
+        box = self.problem.box
+        if box is None:
+            return d
+        return jnp.where(box.blocks(point.x, d) | box.blocks(point.x, -point.g), 0, d)
 
     def _chord(self, state: State, x: Array) -> tuple[Line, Array]:
         """The line to judge the trial at x by, and the path's direction there. Bounds bend it."""

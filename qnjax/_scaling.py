@@ -14,8 +14,8 @@ def overall_size(x: Array) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
-def unit_free_diagonal(x: Array, g: Array) -> Array:
-    """A multiple of the squared sizes of the variables.
+def unit_free_diagonal(x: Array, g: Array, least: Array | float = 0) -> Array:
+    """A multiple of the squared sizes of the variables, none of them below `least`.
 
     A variable that is small because of its units has a large gradient. One that is small by
     accident has not, and would be frozen by its size: it gets the size at which it matters
@@ -23,6 +23,6 @@ def unit_free_diagonal(x: Array, g: Array) -> Array:
     """
     balanced = max_abs(g * x) / jnp.abs(g)
     largest = overall_size(x)
-    sizes = jnp.where(balanced > 0, jnp.minimum(balanced, largest), largest)
+    sizes = jnp.maximum(jnp.where(balanced > 0, jnp.minimum(balanced, largest), largest), least)
     length = norm(sizes * g)
     return sizes * (_FIRST_STEP * sizes / jnp.where(length > 0, length, 1))

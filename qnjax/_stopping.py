@@ -14,6 +14,7 @@ from jax import Array
 from qnjax._linalg import anywhere, dot, max_abs, norm, total
 from qnjax._problem import Precision, Problem
 from qnjax._status import RUNNING, Status
+from qnjax.line_search import Line, Trial
 
 _IDLE_ITERATIONS = 20
 _PATIENT_REVIEWS = 3
@@ -27,16 +28,38 @@ class Progress(NamedTuple):
     f_reviewed: Array
     reviews: Array
     was_settled: Array  # at the last review
+    met_wall: Array  # since the last review
 
 
 def begin(f: Array) -> Progress:
     zero, inf = jnp.zeros((), jnp.int32), jnp.full_like(f, jnp.inf)
-    return Progress(f, f, inf, zero, f, zero, jnp.asarray(False))
+    return Progress(f, f, inf, zero, f, zero, jnp.asarray(False), jnp.asarray(False))
 
 
 def noise(precision: Precision, f: Array) -> Array:
     """The error of a computed f: some tens of roundings in float32, a thousand in float64."""
     return precision.coarsest**0.8 * jnp.abs(f)
+
+
+def allowed_rise(precision: Precision, progress: Progress, f: Array, noise: Array) -> Array:
+    """Steps that rise within the noise must not add up to a point worse than x0."""
+    return jnp.clip(progress.f_start - f + 4 * precision.value * jnp.abs(f), 0, noise)
+
+
+def shown_noise(precision: Precision, progress: Progress, line: Line, trial: Trial) -> Array:
+    """A slight rise that the slopes cannot explain is noise: f may be a difference of large terms."""
+    f, rise = line.value, trial.value - line.value
+    unexplained = rise > 4 * trial.step * jnp.maximum(-line.slope, jnp.abs(trial.slope))
+    size = jnp.maximum(jnp.abs(f), jnp.minimum(progress.f_start - f, 1))
+    is_noise = unexplained & (rise <= max(precision.value**0.5, precision.coarsest**0.8) * size)
+    return jnp.where(is_noise, allowed_rise(precision, progress, f, 2 * rise), 0)
+
+
+def measurable_sizes(problem: Problem, x: Array, f: Array, g: Array) -> Array:
+    """How far each variable must move for f to show it. A restart tries at least that."""
+    precision = problem.objective.precision
+    farthest = jnp.maximum(max_abs(x), problem.x0_size) * precision.coarsest**-0.5
+    return jnp.where(g == 0, 0, jnp.minimum(100 * noise(precision, f) / jnp.abs(g), farthest))
 
 
 def meets_tolerance(problem: Problem, g: Array) -> Array:
@@ -87,7 +110,7 @@ def after_step(
 
 
 def review(
-    problem: Problem, progress: Progress, x: Array, f: Array, g: Array, gain: Array, blocked: Array
+    problem: Problem, progress: Progress, x: Array, f: Array, g: Array, gain: Array
 ) -> tuple[Progress, Array]:
     """Return the new progress, and the verdict or RUNNING."""
     precision = problem.objective.precision
@@ -95,10 +118,14 @@ def review(
     negligible = _negligible_gain(precision, progress, x, f, g)
     gain = jnp.where(gain >= 0, gain, jnp.inf)
 
-    # A convex f cannot fall by more than this within a distance of the size of x.
-    reach = total(jnp.abs(g)) * jnp.maximum(max_abs(x), problem.x0_size)
-    small_gradient = reach <= eps**0.4 * jnp.minimum(jnp.abs(f), fall)
-    at_zero = jnp.abs(f) <= 100 * negligible
+    # A convex f cannot fall by more than `reach` within a distance of the size of x. But a
+    # variable that has not moved may belong on a far larger scale.
+    size = jnp.maximum(max_abs(x), problem.x0_size)
+    reach = total(jnp.abs(g)) * size
+    unexplored = anywhere((jnp.abs(x - problem.x0) < 1e-4 * size) & (g != 0))
+    small_gradient = (reach <= eps**0.4 * jnp.minimum(jnp.abs(f), fall)) & ~unexplored
+    ran_away = has_run_away(problem, progress, x, f, power=0.75) & (reach > 0.01 * jnp.abs(f))
+    at_zero = (jnp.abs(f) <= 100 * negligible) & ~ran_away
     certain = (reach == 0) | ((gain <= negligible) & (small_gradient | at_zero))
     if problem.tol is not None:
         certain = jnp.asarray(False)
@@ -106,6 +133,7 @@ def review(
     # When no step succeeds, half the digits are all that can be asked.
     sizes = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.abs(problem.x0), 1))
     settled = gain <= eps**0.5 * (jnp.abs(f) + dot(jnp.abs(g), sizes)) + negligible
+    settled |= (jnp.abs(f) <= eps**2 * fall) & ~progress.met_wall
     worthwhile = 10 * (noise(precision, f) + negligible)
     worthwhile += jnp.where(progress.reviews >= _PATIENT_REVIEWS, eps**2 * fall, 0)
     stuck = (progress.reviews > 0) & (progress.f_reviewed - f <= worthwhile)
@@ -114,9 +142,9 @@ def review(
     status = first_status(
         (certain, Status.SUCCESS),
         (~stuck, RUNNING),
-        (has_run_away(problem, progress, x, f, power=0.75), Status.UNBOUNDED),
+        (ran_away, Status.UNBOUNDED),
         (settled | progress.was_settled, at_minimum),
-        (blocked, Status.BLOCKED),
+        (progress.met_wall, Status.BLOCKED),
         otherwise=Status.LINE_SEARCH_FAILED,
     )
     fresh = begin(f)._replace(f_start=progress.f_start, reviews=progress.reviews + 1)

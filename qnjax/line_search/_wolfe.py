@@ -97,7 +97,10 @@ class StrongWolfe(LineSearch):
             cubic_minimum(short, long),
         )
         near, far = short.step + 0.1 * width, long.step - 0.1 * width
-        inside = jnp.where(jnp.isfinite(inside), jnp.clip(inside, near, far), near)
+        nearest = jnp.where(short.step > 0, near, 0.01 * width)
+        inside = jnp.where(jnp.isfinite(inside), jnp.clip(inside, nearest, far), near)
+        # Closing in further on a step that is never accepted would gain nothing.
+        inside = jnp.where(width > 1e-3 * self.c2 * short.step, inside, jnp.nan)
 
         # The longer φ keeps falling the bolder the leap, so that any scale is soon reached.
         boldest = trial.step * 4 * trial.number.astype(width.dtype) ** 2
@@ -108,7 +111,7 @@ class StrongWolfe(LineSearch):
     def _is_low(self, line: Line, trial: Trial) -> Array:
         change, promised = trial.value - line.value, trial.step * line.slope
         # A slope that vanishes after a sliver of the promised decrease marks a plateau.
-        on_plateau = (change > 0.1 * promised) & (jnp.abs(trial.slope) < -1e-3 * line.slope)
+        on_plateau = (change > 0.02 * promised) & (jnp.abs(trial.slope) < -1e-3 * line.slope)
         low_by_slope = _is_flat(line, trial) & (trial.slope <= (2 * self.c1 - 1) * line.slope)
         return ((change <= self.c1 * promised) & ~on_plateau) | low_by_slope
 
@@ -118,7 +121,10 @@ class StrongWolfe(LineSearch):
 
 
 def _is_flat(line: Line, end: End | Trial) -> Array:
-    return (end.value <= line.value + line.noise) & (-end.step * line.slope <= 10 * line.noise)
+    unmeasurable = (end.value <= line.value + line.noise) & (
+        -end.step * line.slope <= 10 * line.noise
+    )
+    return unmeasurable | (end.value == line.value)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

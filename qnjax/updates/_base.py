@@ -82,6 +82,10 @@ class Method(abc.ABC):
         """The diagonal of H at x0 and the step to try first. `unit_free` is the loop's choice."""
         return unit_free, jnp.ones((), g.dtype)
 
+    def _first_trial(self, decrease: Array, slope: Array) -> Array:
+        """The step to try first along a direction of this slope, after f fell by `decrease`."""
+        return jnp.ones_like(slope)
+
     def _resume(self, hess_inv: Any, x: Array) -> Any:
         """The state for a warm start."""
         raise ValueError(

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax.line_search import LineSearch, WeakWolfe
 from qnjax.updates._base import identity_start
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
@@ -44,17 +45,24 @@ class BFGS(LowRankMethod):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SelfScaledBFGS(LowRankMethod):
-    """BFGS applied to τH, with τ = max(1, sᵀH⁻¹s/sᵀy) (after Oren & Luenberger 1974).
+    """BFGS applied to τH, with τ = max(1, √(sᵀH⁻¹s / yᵀHy)).
 
-    BFGS is quick to shrink an H that is too large and slow to grow one that is too small, so
-    τ only ever grows it. The first H is diagonal and follows the sizes of the entries of x0.
+    The root is the geometric mean of the two factors of Oren & Luenberger (1974). BFGS is quick to
+    shrink an H that is too large and slow to grow one that is too small, so τ only ever grows it.
+    The first H is diagonal and follows the sizes of the entries of x0.
 
     Example:
         >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.SelfScaledBFGS()).success)
         True
     """
 
+    def default_line_search(self) -> LineSearch:
+        return WeakWolfe()
+
+    def _first_trial(self, decrease: Array, slope: Array) -> Array:
+        # H errs on the large side, so expect at most twice the last decrease from a parabola.
+        return jnp.minimum(1, 4 * decrease / -slope)
+
     def _correction(self, secant: Secant) -> Correction:
-        ratio = secant.sBs / secant.sy
-        scale = jnp.where(secant.is_first, ratio, jnp.maximum(1, ratio))
+        scale = jnp.sqrt(jnp.maximum(1, secant.sBs / secant.yHy))
         return broyden_class(secant, scale, phi=1.0)
