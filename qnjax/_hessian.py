@@ -23,10 +23,13 @@ LARGEST_DENSE = 500
 # The share by which rounding, or the error of x, may change a curvature that is to be trusted.
 LARGEST_DOUBT = 0.1
 _COLUMNS_AT_ONCE = 64
-_MOST_CG_ITERATIONS = 20_000
+# Rounding makes an ill-conditioned solve take many times n, so the limit does not follow n.
+_MOST_CG_ITERATIONS = 50_000
 # Each full sweep halves the exponent of a bad scale. The damped ones average the noise out.
 _SWEEP_WEIGHTS = (1, 1, 1, 1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4)
 _PROBES_PER_SWEEP = 4
+# Scales closer than this differ mostly by noise, which would break up clusters of eigenvalues.
+_LEAST_SPREAD = 8
 
 
 class Inverse(NamedTuple):
@@ -101,23 +104,23 @@ def _by_cholesky(times: Vector, x: Array) -> tuple[Vector, Array]:
 def _by_conjugate_gradients(times: Vector, x: Array) -> tuple[Vector, Array]:
     """JAX's `cg` reports neither failure nor negative curvature, and both must give NaN here."""
     unit = _equilibrate(times, x)
-    tolerance = float(jnp.finfo(x.dtype).eps) ** 0.75
-    limit = min(10 * x.size, _MOST_CG_ITERATIONS)
+    eps = float(jnp.finfo(x.dtype).eps)
 
     def solve(b: Array) -> Array:
         size = max_abs(unit * b)
         b = unit * b / jnp.where(size > 0, size, 1)
-        target = tolerance**2 * dot(b, b)
+        target = eps**1.5 * dot(b, b)
 
         def going(carry: tuple[Array, ...]) -> Array:
             count, _, _, _, square = carry
-            return (square > target) & (count < limit)
+            return (square > target) & (count < _MOST_CG_ITERATIONS)
 
         def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, v, residual, direction, square = carry
             product = unit * times(unit * direction)
             curvature = dot(direction, product)
-            step = jnp.where(curvature > 0, square / curvature, jnp.nan)
+            is_curved = curvature > eps * dot(direction, direction)
+            step = jnp.where(is_curved, square / curvature, jnp.nan)
             residual = residual - step * product
             new_square = dot(residual, residual)
             new_direction = residual + new_square / square * direction
@@ -146,4 +149,5 @@ def _equilibrate(times: Vector, x: Array) -> Array:
     weights = jnp.asarray(_SWEEP_WEIGHTS, x.dtype)
     seeds = 1 + jnp.arange(weights.size * _PROBES_PER_SWEEP, dtype=jnp.uint32)
     ones = vary(jnp.ones_like(x), varying_axes(x))
-    return lax.scan(sweep, ones, (weights, seeds.reshape(weights.size, -1)))[0]
+    unit, _ = lax.scan(sweep, ones, (weights, seeds.reshape(weights.size, -1)))
+    return jnp.where(unit.max() < _LEAST_SPREAD * unit.min(), unit.mean(), unit)

@@ -85,6 +85,12 @@ def test_collinear_regressors_give_nan_in_their_own_lanes(dtype):
     assert np.isnan(matrices[100:]).all()
 
 
+def test_more_variables_than_one_block_of_columns():
+    root = np.random.default_rng(0).normal(size=(131, 200))
+    matrix = qnjax.covariance(quadratic, np.zeros(131), (root @ root.T,))
+    assert_allclose(matrix @ root @ root.T, np.eye(131), atol=1e-12)
+
+
 def test_covariance_has_a_derivative():
     slope = jax.jit(jax.grad(lambda x: qnjax.covariance(lambda x: x**4, x)[0, 0]))(2.0)
     assert_allclose(slope, -2 / (12 * 2.0**3))

@@ -1,7 +1,5 @@
 """Derivatives of the solution, against closed forms."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,34 +22,30 @@ def rosenbrock(x, a):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
 
 
-def test_first_derivatives_of_x_fun_and_aux_in_both_modes():
-    def outputs(solve, parameters):
-        def objective(p, theta, power):
-            x = jnp.stack([p["a"], p["b"][0]])
-            aux = {"power": parameters["weight"] * x**power, "count": 7}
-            return parameters["weight"] * exponential(x, theta), aux
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_first_derivatives_of_x_fun_and_aux(mode):
+    def objective(p, theta, weight, power):
+        x = jnp.stack([p["a"], p["b"][0]])
+        return weight * exponential(x, theta), {"power": weight * x**power, "count": 7}
 
-        x, fun, aux = solve(objective, parameters["theta"], jnp.asarray(2))
-        return x, fun, aux["power"]
+    def by_minimize(theta, weight):
+        def fun(p, theta, power):
+            return objective(p, theta, weight, power)
 
-    def by_minimize(objective, *args):
-        result = qnjax.minimize(objective, {"a": 0.0, "b": jnp.ones(1)}, args, has_aux=True)
-        return result.x, result.fun, result.aux
+        result = qnjax.minimize(fun, {"a": 0.0, "b": jnp.ones(1)}, (theta, 2), has_aux=True)
+        return result.x, result.fun, result.aux["power"]
 
-    def by_formula(objective, theta, power):
+    def by_formula(theta, weight):
         x = {"a": jnp.log(theta[0]), "b": jnp.log(theta[1:])}
-        return x, *objective(x, theta, power)
+        value, aux = objective(x, theta, weight, 2)
+        return x, value, aux["power"]
 
-    def squares(solve, parameters):
-        with jax.numpy_dtype_promotion("standard"):
-            return outputs(solve, parameters)
+    def both(*at):
+        return mode(by_minimize, (0, 1))(*at), mode(by_formula, (0, 1))(*at)
 
-    parameters = {"theta": THETA, "weight": 1.5}
-    expected = jax.jit(jax.jacfwd(functools.partial(squares, by_formula)))(parameters)
-    for mode in (jax.jacfwd, jax.jacrev):
-        with jax.checking_leaks():
-            found = mode(functools.partial(squares, by_minimize))(parameters)
-        jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, expected)
+    with jax.checking_leaks():
+        found, expected = jax.jit(both)(THETA, 1.5)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, expected)
 
 
 def test_second_derivatives_of_x_and_fun():
@@ -207,14 +201,14 @@ def test_value_has_a_derivative_in_a_valley_but_not_after_a_failure():
 
         return qnjax.minimize(objective, jnp.array([2.0, 3.0]), maxiter=maxiter).fun
 
-    slope = jax.jit(jax.grad(value))
+    slope = jax.jit(jax.grad(value)).lower(3.0, 100).compile()
+    assert "potrf" not in slope.as_text()  # no Cholesky factorisation
     assert_allclose(slope(3.0, 100), 6)
     assert np.isnan(slope(3.0, 1))
 
 
-@pytest.mark.parametrize("n", [70, 600], ids=["dense", "matrix-free"])
-def test_many_variables(n):
-    rng = np.random.default_rng(0)
+def test_many_variables_without_a_matrix():
+    n, rng = 600, np.random.default_rng(0)
     b, weights = rng.normal(size=(2, n))
     differences = np.diff(np.eye(n), axis=0)
     laplacian = differences.T @ differences
@@ -244,5 +238,13 @@ def test_many_variables(n):
 
 
 def test_solution_does_not_depend_on_the_start():
-    slope = jax.grad(lambda x0: qnjax.minimize(exponential, x0, (2.0,)).x)(0.5)
+    slope = jax.jit(jax.grad(lambda x0: qnjax.minimize(exponential, x0, (2.0,)).x))(0.5)
     assert slope == 0
+
+
+def test_black_box_is_refused():
+    def solve(centre):
+        return qnjax.minimize(qnjax.black_box(np.hypot), 1.0, (centre,), method="bfgs").x
+
+    with pytest.raises(TypeError, match="has no derivative"):
+        jax.eval_shape(jax.grad(solve), 1.0)

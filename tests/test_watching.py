@@ -64,7 +64,7 @@ def test_callback_gets_numpy_pytrees_for_each_lane_under_vmap_and_grad():
 
     def solve(centre):
         def fun(p):
-            return jnp.cosh(p["x"] - centre) + jnp.abs(p["z"] - 1j) ** 2
+            return jnp.cosh(p["x"] - centre) + p["z"].real ** 2 + (p["z"].imag - 1) ** 2
 
         result = qnjax.minimize(fun, {"x": 0.5, "z": 1 + 0j}, callback=seen.append)
         return result.x["x"], result.nit
