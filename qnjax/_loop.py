@@ -5,12 +5,14 @@ updates the method. The first trip, and any that the stopping rule flags, end wi
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax import _plateau as plateau
 from qnjax import _stopping as stopping
 from qnjax._control import cond, select, while_loop
 from qnjax._linalg import anywhere, dot
@@ -41,6 +43,7 @@ class Search(NamedTuple):
     best_value: Array
     is_retreat: Array  # the search is over, and this trial returns to its best step
     gain: Array  # the most that this line is thought to offer
+    is_look_back: Array  # not a search: the run has converged, and checks for a plateau
 
 
 class State(NamedTuple):
@@ -86,11 +89,15 @@ class Loop:
         state, new, line, trial, accepted = self._evaluate(state, is_start)
         # The last evaluation that the budget allows is kept if it is the lowest.
         accepted |= self._is_spent(state, trips=1) & (trial.value < state.search.best_value)
-        state, needs_review = cond(
-            accepted & ~is_start,
-            lambda: self._advance(state, new),
-            lambda: self._retry(state, new, line, trial),
-        )
+
+        def stay() -> tuple[State, Array]:
+            retry = functools.partial(self._retry, state, new, line, trial)
+            if self.problem.tol is not None:
+                return retry()
+            return cond(state.search.is_look_back, lambda: self._look_back(state, new), retry)
+
+        moves = accepted & ~is_start & ~state.search.is_look_back
+        state, needs_review = cond(moves, lambda: self._advance(state, new), stay)
         needs_review = is_start | (needs_review & (state.status == RUNNING))
         state = cond(needs_review, lambda: self._review(state, new, is_start), lambda: state)
         status = first_status(
@@ -118,7 +125,7 @@ class Loop:
             has_gradient, g = jnp.asarray(True), gradient()
         else:
             promising = value <= line.value + line.noise if uses_slope else accepts(trial)
-            has_gradient = jnp.isfinite(f) & (is_start | promising)
+            has_gradient = jnp.isfinite(f) & (is_start | promising | search.is_look_back)
             has_gradient &= state.nfev + 1 + cost <= self.problem.maxfev
             spare = self.problem.maxfev - (state.nfev + 1 + cost + self._direction_cost()[0])
             mended = objective.mended_gradient
@@ -212,6 +219,21 @@ class Loop:
         progress = state.progress._replace(met_wall=state.progress.met_wall | at_wall)
         return state._replace(search=search, progress=progress, status=status), failed & ~retreats
 
+    def _look_back(self, state: State, new: Point) -> tuple[State, Array]:
+        """End the run in success, look further back, or resume from a lower point."""
+        search, old, number = state.search, state.point, state.search.trials + 1
+        noise = stopping.noise(self.problem.objective.precision, old.f)
+        change = jnp.where(jnp.isfinite(new.f), new.f - old.f, jnp.inf)
+        look = plateau.look(search.d, search.step, number, change, new.g, noise)
+        state = state._replace(
+            point=select(look.found, new, old),
+            search=search._replace(d=look.d, step=look.step, trials=number),
+            progress=state.progress._replace(reviews=jnp.zeros_like(state.nit)),
+            status=first_status((look.is_over & ~look.found, Status.SUCCESS)),
+            nit=state.nit + look.found.astype(jnp.int32),
+        )
+        return state, look.found
+
     def _review(self, state: State, new: Point, is_start: Array) -> State:
         """Give a verdict, or start the method afresh."""
         problem = self.problem
@@ -244,7 +266,25 @@ class Loop:
                 search=search._replace(gain=jnp.full_like(f, jnp.inf)),
             )
 
-        return cond((status == RUNNING) & ~self._is_spent(state, trips=1), restart, lambda: state)
+        restarts = (status == RUNNING) & ~self._is_spent(state, trips=1)
+        return cond(restarts, restart, lambda: self._check_for_plateau(state))
+
+    def _check_for_plateau(self, state: State) -> State:
+        """Put off a success, if there is a way back to look along and a budget for it."""
+        problem, point = self.problem, state.point
+        if problem.tol is not None:
+            return state
+        wanted = (state.status == Status.SUCCESS) & (state.nit > 0) & (state.nit < problem.maxiter)
+        wanted &= ~self._is_spent(state, trips=plateau.MOST_LOOKS + 1)
+        search = state.search._replace(
+            d=problem.x0 - point.x,
+            step=jnp.full_like(point.f, plateau.FIRST_STEP),
+            trials=jnp.zeros_like(state.nit),
+            gain=jnp.full_like(point.f, jnp.inf),
+            is_look_back=wanted,
+        )
+        status = first_status((wanted, RUNNING), otherwise=state.status)
+        return state._replace(search=search, status=status)
 
     def _status_at_start(self, state: State, point: Point) -> Array:
         g, no_gradient = self._free_gradient(point), anywhere(~jnp.isfinite(point.g))
@@ -265,7 +305,7 @@ class Loop:
         state, step = self.line_search.start(line)
         no, count = jnp.asarray(False), jnp.zeros((), jnp.int32)
         step = jnp.asarray(step, f.dtype)
-        return Search(d, line, state, step, count, jnp.zeros_like(f), f, no, -line.slope / 2)
+        return Search(d, line, state, step, count, jnp.zeros_like(f), f, no, -line.slope / 2, no)
 
     def _feasible(self, point: Point, d: Array) -> Array:
         box = self.problem.box

@@ -111,7 +111,7 @@ class StrongWolfe(LineSearch):
     def _is_low(self, line: Line, trial: Trial) -> Array:
         change, promised = trial.value - line.value, trial.step * line.slope
         # A slope that vanishes after a sliver of the promised decrease marks a plateau.
-        on_plateau = (change > 0.02 * promised) & (jnp.abs(trial.slope) < -1e-3 * line.slope)
+        on_plateau = (change > 0.1 * promised) & (jnp.abs(trial.slope) < -1e-3 * line.slope)
         low_by_slope = _is_flat(line, trial) & (trial.slope <= (2 * self.c1 - 1) * line.slope)
         return ((change <= self.c1 * promised) & ~on_plateau) | low_by_slope
 
