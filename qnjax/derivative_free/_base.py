@@ -14,7 +14,11 @@ class ValueMethod(abc.ABC):
 
     def _check(self, line_search: LineSearch | None, has_bounds: bool) -> None:
         """Raise a ValueError, with the reason, for a combination that cannot work."""
-        return None
+        if line_search is not None:
+            raise ValueError(
+                f"line_search is given, but {type(self).__name__} has a search of its own: leave "
+                "line_search out, or use a gradient method with jac='3-point'."
+            )
 
     def _is_dense(self) -> bool:
         return True

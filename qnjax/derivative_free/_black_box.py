@@ -1,7 +1,8 @@
 """Turn a function that JAX cannot trace into one that it calls back."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from qnjax._layout import as_arrays
 from qnjax._tracing import hashable
+from qnjax.derivative_free._parcel import Parcel, pack
 
 
 def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Callable[..., Any]:
@@ -66,17 +68,28 @@ class BlackBox:
 
     def __call__(self, x: Any, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(as_arrays(x, "x"))
-        like_x = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        like_x = tuple(map(Parcel.of, leaves))
         is_double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
-        value = jax.ShapeDtypeStruct((), np.float64 if is_double else np.float32)
+        value = Parcel((), np.dtype(np.float64 if is_double else np.float32))
         outputs = {"value": (value,), "gradient": like_x, "pair": (value, *like_x)}[self.returns]
 
-        operands: list[Any] = []
-        recipes = tuple(_take_apart(arg, operands) for arg in args)
+        arrays: list[Any] = []
+        recipes = tuple(_take_apart(arg, arrays) for arg in args)
         host = _Host(
             _held(self.python_fun), self.batched, self.returns, structure, like_x, outputs, recipes
         )
-        results = jax.pure_callback(host, outputs, leaves, operands, vmap_method="expand_dims")
+        # Words have a derivative of zero. With this, `grad` raises an error and is not wrong.
+        traced = [a for a in (*leaves, *arrays) if isinstance(a, jax.core.Tracer)]
+        tripwire = sum(jnp.real(a.ravel()[:1]).astype(np.float32).sum() for a in traced)
+        packed = jax.pure_callback(
+            host,
+            [output.packed for output in outputs],
+            list(map(pack, leaves)),
+            list(map(pack, arrays)),
+            tripwire,
+            vmap_method="expand_dims",
+        )
+        results = [output.unpack(words) for output, words in zip(outputs, packed, strict=True)]
         if self.returns == "value":
             return results[0]
         gradient = structure.unflatten(results[-len(leaves) :])
@@ -90,7 +103,7 @@ class _Held:
     key: Hashable
     value: Any = dataclasses.field(compare=False)
 
-    def rebuild(self, operands: list[np.ndarray]) -> Any:
+    def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
         return self.value
 
 
@@ -98,14 +111,11 @@ class _Sent(NamedTuple):
     """An array that travels as an operand, so that new data needs no new compilation."""
 
     position: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
+    parcel: Parcel
     is_number: bool
 
-    def rebuild(self, operands: list[np.ndarray]) -> Any:
-        array = operands[self.position]
-        if array.dtype != self.dtype:
-            array = np.ascontiguousarray(array).view(self.dtype).reshape(self.shape)
+    def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
+        array = self.parcel.read(operands[self.position])
         return array.item() if self.is_number else array
 
 
@@ -113,7 +123,7 @@ class _Tree(NamedTuple):
     structure: Any
     parts: tuple[_Held | _Sent, ...]
 
-    def rebuild(self, operands: list[np.ndarray]) -> Any:
+    def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
         return self.structure.unflatten(part.rebuild(operands) for part in self.parts)
 
 
@@ -127,8 +137,8 @@ def _is_sendable(leaf: Any) -> bool:
     return type(leaf) is np.ndarray and leaf.dtype.kind in "biufc" and leaf.size > 0
 
 
-def _take_apart(arg: Any, operands: list[Any]) -> _Held | _Tree:
-    """Append the arrays of `arg` to `operands`, and return the way to put it together again."""
+def _take_apart(arg: Any, arrays: list[Any]) -> _Held | _Tree:
+    """Append the arrays of `arg` to `arrays`, and return the way to put it together again."""
     leaves, structure = jax.tree.flatten(arg)
     if not any(map(_is_sendable, leaves)):
         return _held(arg)
@@ -136,11 +146,9 @@ def _take_apart(arg: Any, operands: list[Any]) -> _Held | _Tree:
     def part(leaf: Any) -> _Held | _Sent:
         if not _is_sendable(leaf):
             return _held(leaf)
-        is_jax = isinstance(leaf, jax.Array)
-        # NumPy's arrays go as bytes: without x64, JAX would round them to 32 bits.
-        operands.append(leaf if is_jax else np.ascontiguousarray(leaf).reshape(-1).view(np.uint8))
-        is_number = is_jax and leaf.ndim == 0 and jax.typeof(leaf).weak_type
-        return _Sent(len(operands) - 1, leaf.shape, leaf.dtype, is_number)
+        arrays.append(leaf)
+        is_number = isinstance(leaf, jax.Array) and leaf.ndim == 0 and jax.typeof(leaf).weak_type
+        return _Sent(len(arrays) - 1, Parcel.of(leaf), is_number)
 
     return _Tree(structure, tuple(map(part, leaves)))
 
@@ -153,33 +161,30 @@ class _Host:
     batched: bool
     returns: str
     structure: Any
-    like_x: tuple[jax.ShapeDtypeStruct, ...]
-    outputs: tuple[jax.ShapeDtypeStruct, ...]
+    like_x: tuple[Parcel, ...]
+    outputs: tuple[Parcel, ...]
     recipes: tuple[_Held | _Tree, ...]
 
-    def __call__(self, leaves: list[Any], operands: list[Any]) -> tuple[np.ndarray, ...]:
+    def __call__(self, leaves: list[Any], operands: list[Any], tripwire: Any) -> list[np.ndarray]:
         leaves, operands = list(map(np.asarray, leaves)), list(map(np.asarray, operands))
-        depth = leaves[0].ndim - self.like_x[0].ndim
-        batch = np.broadcast_shapes(*(array.shape[:depth] for array in (*leaves, *operands)))
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in (*leaves, *operands)))
 
-        def spread(array: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(array, batch + array.shape[depth:])
+        def as_rows(array: np.ndarray) -> np.ndarray:
+            width = array.shape[-1]
+            return np.broadcast_to(array, (*batch, width)).reshape(math.prod(batch), width)
 
-        points = [spread(leaf).reshape(-1, *leaf.shape[depth:]) for leaf in leaves]
-        if all(size == 1 for array in operands for size in array.shape[:depth]):
-            answers = self._answer(points, [array[(0,) * depth + (...,)] for array in operands])
+        points = [kind.read(as_rows(leaf)) for kind, leaf in zip(self.like_x, leaves, strict=True)]
+        if all(array.size == array.shape[-1] for array in operands):
+            answers = self._answer(points, [array.ravel() for array in operands])
         else:
             rows = [
-                self._answer(
-                    [leaf[row : row + 1] for leaf in points],
-                    [spread(array)[(*index, ...)] for array in operands],
-                )
-                for row, index in enumerate(np.ndindex(batch))
+                self._answer([leaf[row : row + 1] for leaf in points], own)
+                for row, own in enumerate(zip(*map(as_rows, operands), strict=True))
             ]
             answers = [np.concatenate(column) for column in zip(*rows, strict=True)]
-        return tuple(answer.reshape(batch + answer.shape[1:]) for answer in answers)
+        return [kind.write(part, batch) for kind, part in zip(self.outputs, answers, strict=True)]
 
-    def _answer(self, points: list[np.ndarray], operands: list[np.ndarray]) -> list[np.ndarray]:
+    def _answer(self, points: list[np.ndarray], operands: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The outputs at points that share their `args`."""
         args = [recipe.rebuild(operands) for recipe in self.recipes]
 

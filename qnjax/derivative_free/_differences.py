@@ -10,6 +10,7 @@ from qnjax._control import select, while_loop
 from qnjax._linalg import anywhere
 from qnjax._problem import Box, Evaluation, Objective
 from qnjax._scaling import overall_size
+from qnjax.derivative_free._frame import first_true
 from qnjax.derivative_free._sampling import Sampler
 from qnjax.derivative_free._stencil import offsets_within, parabola
 
@@ -79,7 +80,7 @@ class _Differences:
 
         def retry(carry: tuple[_Attempt, Array, Array, Array]) -> tuple:
             old, pending, tries, used = carry
-            j = jnp.argmax(pending)
+            j = first_true(pending)
             is_j, is_lost = jnp.arange(x.size) == j, ~jnp.isfinite(old.slope)
             wider = old.interval * eps**-0.125
             # A variable that is tiny by accident would take long to get there.

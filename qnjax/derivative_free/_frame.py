@@ -1,0 +1,164 @@
+"""The factor C of the inverse Hessian, H = CCᵀ, whose columns are the directions to difference.
+
+In the coordinates of the frame the model's Hessian is the identity, so lengths there have the
+units of √f, whatever the units of the variables.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._control import select, while_loop
+from qnjax._linalg import anywhere, diagonal_matrix, dot, max_abs, norm, outer, times
+from qnjax.updates import LimitedMemoryInverseHessian
+
+
+class Frame(NamedTuple):
+    columns: Array  # C
+    inverse: Array  # C⁻¹
+    slope: Array  # ĝ = Cᵀg, where f was last differenced
+    step: Array  # ŝ = C⁻¹s, the move since then
+
+    @classmethod
+    def along_axes(cls, lengths: Array) -> "Frame":
+        zeros = jnp.zeros_like(lengths)
+        return cls(diagonal_matrix(lengths), diagonal_matrix(1 / lengths), zeros, zeros)
+
+    def replaced_by_factor_of(self, matrix: Any) -> "Frame":
+        """Cholesky's factor, if the matrix is positive definite."""
+        if isinstance(matrix, LimitedMemoryInverseHessian):
+            raise ValueError(
+                "hess_inv0 comes from L-BFGS, but this method keeps a dense matrix: pass an "
+                "n × n array, or use method='l-bfgs'."
+            )
+        factor = jnp.linalg.cholesky(matrix)
+        identity = jnp.eye(len(factor), dtype=factor.dtype)
+        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        factored = self._replace(columns=factor, inverse=inverse)
+        return select(jnp.all(jnp.isfinite(factor + inverse)), factored, self)
+
+    @property
+    def gradient(self) -> Array:
+        return times(self.inverse.T, self.slope)
+
+    @property
+    def inverse_hessian(self) -> Array:
+        if len(self.columns) > 64:
+            return times(self.columns, self.columns.T)
+
+        # Column by column, because a matrix product would keep the solver from being one kernel.
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            column = self.columns[:, carry[0]]
+            return carry[0] + 1, carry[1] + outer(column, column)
+
+        start = (jnp.zeros((), jnp.int32), jnp.zeros_like(self.columns))
+        return while_loop(lambda carry: carry[0] < len(self.columns), add, start)[1]
+
+    def scaled(self, factors: Array) -> "Frame":
+        """C ← C diag(factors)."""
+        return Frame(
+            self.columns * factors[None, :],
+            self.inverse / factors[:, None],
+            self.slope * factors,
+            self.step / factors,
+        )
+
+    def sheared(self, a: Array, b: Array) -> "Frame":
+        """C ← C (I + a bᵀ)."""
+        back = a / (1 + dot(a, b))
+        return Frame(
+            self.columns + outer(times(self.columns, a), b),
+            self.inverse - outer(back, times(self.inverse.T, b)),
+            self.slope + dot(a, self.slope) * b,
+            self.step - dot(b, self.step) * back,
+        )
+
+
+def first_true(mask: Array) -> Array:
+    """The index of the first true entry. Unlike argmax, this compiles into the loop's kernel."""
+    return jnp.min(jnp.where(mask, jnp.arange(mask.size), mask.size - 1))
+
+
+def unit_vector(index: Array, like: Array) -> Array:
+    return (jnp.arange(like.size) == index).astype(like.dtype)
+
+
+def row_norms(matrix: Array) -> Array:
+    largest = jnp.max(jnp.abs(matrix), axis=1)
+    unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
+    return largest * jnp.sqrt(jnp.sum(unit * unit, axis=1))
+
+
+def relative_lengths(frame: Frame, size: Array) -> Array:
+    """For each column, the largest share of its `size` by which it moves a variable."""
+    return jnp.max(jnp.abs(frame.columns) / size[:, None], axis=0)
+
+
+def bfgs(frame: Frame, y: Array) -> Frame:
+    """Update the frame for its step ŝ and the change ŷ of its slope, unless ŝᵀŷ is too small.
+
+    C₊ = C (I + ŝ vᵀ),  v = ŝ/√(ŝᵀŷ·ŝᵀŝ) − ŷ/ŝᵀŷ,  which is BFGS in product form.
+    """
+    length = norm(frame.step)
+    s, y = frame.step / length, y / length
+    b = dot(s, y)
+    is_sound = (b > 1e-6 * norm(y)) & (b < jnp.inf)
+    v = s / jnp.sqrt(b) - y / b
+    return frame.sheared(jnp.where(is_sound, s, 0), jnp.where(is_sound, v, 0))
+
+
+def conjugated(frame: Frame, hessian: Array, floor: Array, free: Array) -> tuple[Frame, Array]:
+    """Make the columns conjugate under `hessian`, given in the frame. Return their curvatures.
+
+    This is symmetric elimination, with pivots among the `free` columns. A pivot is raised to
+    `floor` and to the largest entry of its row, so an indefinite matrix shows a negative curvature.
+    """
+
+    def eliminate(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
+        frame, matrix, waiting = carry
+        diagonal = jnp.where(waiting, _diagonal(matrix), -jnp.inf)
+        j = first_true(waiting & ~(diagonal < jnp.max(diagonal)))
+        waiting = waiting & (jnp.arange(waiting.size) != j)
+        row, own = matrix[j], diagonal[j]
+        pivot = jnp.maximum(jnp.maximum(own, floor[j]), max_abs(jnp.where(waiting, row, 0)))
+        b = jnp.where(waiting | ~free, -row / pivot, 0)
+        half = outer(b, row + own / 2 * b)
+        return frame.sheared(unit_vector(j, b), b), matrix + half + half.T, waiting
+
+    frame, matrix, _ = while_loop(lambda c: anywhere(c[2]), eliminate, (frame, hessian, free))
+    return frame, _diagonal(matrix)
+
+
+def isolated(frame: Frame, near: Array) -> Frame:
+    """Change the frame so that each variable in `near` is moved by its own column alone.
+
+    The other columns then lie along the face of the box, and keep what is known of it.
+    """
+    index = jnp.arange(near.size)
+
+    def isolate(carry: tuple[Frame, Array]) -> tuple[Frame, Array]:
+        frame, done = carry
+        i = first_true(near & ~done)
+        own = unit_vector(i, frame.slope)
+        # A reflection gathers the row into column i, but may not touch columns that are done.
+        row = jnp.where(done, 0, frame.columns[i])
+        w = row / norm(row) + jnp.where(row[i] < 0, -own, own)
+        frame = frame.sheared(w, -2 * w / dot(w, w))
+        row = frame.columns[i]
+        frame = frame.sheared(own, jnp.where(done, -row / row[i], 0))
+        is_row = (index == i)[:, None]
+        frame = frame._replace(
+            columns=jnp.where(is_row, (row[i] * own)[None, :], frame.columns),
+            inverse=jnp.where(is_row, (own / row[i])[None, :], frame.inverse),
+        )
+        return frame, done | (index == i)
+
+    is_mixed = jnp.any((frame.columns != 0) & (index[:, None] != index[None, :]), axis=1)
+    return while_loop(lambda c: anywhere(near & ~c[1]), isolate, (frame, near & ~is_mixed))[0]
+
+
+def _diagonal(matrix: Array) -> Array:
+    index = jnp.arange(len(matrix))
+    return jnp.sum(jnp.where(index[:, None] == index[None, :], matrix, 0), axis=1)

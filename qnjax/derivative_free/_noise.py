@@ -1,0 +1,68 @@
+"""Measure the error of the objective's values, and predict it elsewhere."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._control import while_loop
+from qnjax._linalg import anywhere, max_abs, norm, times, total
+from qnjax.derivative_free._sampling import Sampler
+
+# Uneven, because rounded values at even spacing can look free of noise.
+_OFFSETS = np.array([-2.9, -1.93, -1.17, 0.79, 2.11, 3.07])
+_POWERS = np.vander(np.insert(_OFFSETS, 3, 0), 4)
+# From the six changes of f to what a cubic leaves unexplained.
+_RESIDUAL = np.delete(np.linalg.svd(_POWERS)[0][:, 4:].T, 3, axis=1)
+_WIDENING = 30
+_COST = len(_OFFSETS)
+
+
+class Noise(NamedTuple):
+    """The last measurement: `level` at a point where |f| was `size`; zeros before the first."""
+
+    level: Array
+    size: Array
+    is_relative: Array
+
+    def at(self, f: Array) -> Array:
+        return self.level * jnp.where(self.is_relative, jnp.abs(f) / self.size, 1)
+
+    def is_stale(self, f: Array) -> Array:
+        return (self.size == 0) | (jnp.abs(f) < 1e-4 * self.size)
+
+    def revised(self, level: Array, f: Array) -> "Noise":
+        size, expected = jnp.maximum(jnp.abs(f), jnp.finfo(f.dtype).tiny), self.at(f)
+        # So few values can come out low by chance.
+        level = jnp.where(level > expected / 100, jnp.maximum(level, expected / 2), level)
+        # Whichever would have foreseen this measurement better; a small fall of f cannot tell.
+        fall = size / self.size
+        is_relative = jnp.where(fall < 0.01, level < self.level * jnp.sqrt(fall), self.is_relative)
+        is_relative = (is_relative | (self.level == 0)) & (level < 0.1 * size)
+        return Noise(level, size, is_relative)
+
+
+def measure(
+    sampler: Sampler, x: Array, f: Array, spacing: Array, widest: Array, spare: Array
+) -> tuple[Array, Array]:
+    """About three standard deviations of f near x, and the evaluations that this took.
+
+    A kink at x counts as noise. The spacing grows while f repeats its values, up to `widest`.
+    """
+    offsets = jnp.asarray(_OFFSETS, x.dtype)
+    room = jnp.minimum(*sampler.room(x))
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        spacing, level, used, _ = carry
+        spacing = jnp.where(4 * jnp.abs(spacing) <= room, spacing, 0)
+        changes = sampler.values(lambda t: sampler.admissible(x + t * spacing), offsets) - f
+        residual = 3**0.5 * norm(times(jnp.asarray(_RESIDUAL, x.dtype), changes))
+        repeats = total((changes[1:] == changes[:-1]).astype(jnp.int32))
+        can_widen = anywhere(spacing != 0) & (max_abs(spacing / widest) * _WIDENING < 1)
+        level = jnp.where(jnp.isfinite(residual), residual, level)
+        return spacing * _WIDENING, level, used + _COST, (repeats >= 2) & can_widen
+
+    start = (spacing, jnp.zeros_like(f), jnp.zeros((), jnp.int32), jnp.asarray(True))
+    _, level, used, _ = while_loop(lambda c: c[3] & (c[2] + _COST <= spare), attempt, start)
+    return level, used

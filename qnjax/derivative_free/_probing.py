@@ -1,0 +1,121 @@
+"""Differences along the columns of the frame."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._control import while_loop
+from qnjax.derivative_free._frame import Frame, first_true, isolated, relative_lengths, row_norms
+from qnjax.derivative_free._sampling import Sampler
+from qnjax.derivative_free._stencil import offsets_within, parabola
+
+
+class Probes(NamedTuple):
+    """Two points along each column: a row for each side. Forward differences repeat one."""
+
+    offsets: Array
+    changes: Array  # of f
+
+    @property
+    def slope_and_curvature(self) -> tuple[Array, Array]:
+        return parabola(self.offsets[0], self.changes[0], self.offsets[1], self.changes[1])
+
+    @property
+    def largest_change(self) -> Array:
+        return jnp.max(jnp.where(jnp.isfinite(self.changes), jnp.abs(self.changes), 0), axis=0)
+
+    def hole_downhill(self, slope: Array) -> Array:
+        """The columns along which f is not finite on the side where it should fall."""
+        return jnp.any(~jnp.isfinite(self.changes) & ~(self.offsets * slope[None, :] > 0), axis=0)
+
+    def lowest(self, frame: Frame) -> tuple[Array, Array]:
+        """The move to the lowest point, and the change of f there."""
+        changes = jnp.where(jnp.isfinite(self.changes), self.changes, jnp.inf).ravel()
+        index = first_true(changes == jnp.min(changes))
+        column = frame.columns[:, index % len(frame.columns)]
+        return self.offsets.ravel()[index] * column, changes[index]
+
+
+class Prober(NamedTuple):
+    """Evaluates f around x. Each variable in `near` a bound has a column to itself."""
+
+    sampler: Sampler
+    x: Array
+    f: Array
+    frame: Frame
+    near: Array
+    intervals: Array
+
+    @classmethod
+    def at(
+        cls, sampler: Sampler, x: Array, f: Array, frame: Frame, interval: Array, extent: Array
+    ) -> "Prober":
+        """No probe moves a variable by more than half its `extent`, or out of the box."""
+
+        def capped(frame: Frame) -> Array:
+            return jnp.minimum(interval, 0.5 / relative_lengths(frame, extent))
+
+        near = jnp.zeros(x.shape, bool)
+        if sampler.box is not None:
+            reach = 2 * row_norms(frame.columns * capped(frame)[None, :])
+            near = jnp.minimum(*sampler.room(x)) < reach
+            frame = isolated(frame, near)
+        return cls(sampler, x, f, frame, near, capped(frame))
+
+    def probe(self, sides: int) -> Probes:
+        """`sides`·n evaluations, in one batch."""
+        n = self.x.size
+        offsets = jnp.stack(offsets_within(self.intervals, *self._room(), sides))
+
+        def point(item: tuple[Array, Array]) -> Array:
+            return self.sampler.admissible(self.x + item[1] * self.frame.columns[:, item[0]])
+
+        values = self.sampler.values(point, (jnp.tile(jnp.arange(n), sides), offsets.ravel()))
+        changes = values.reshape(sides, n) - self.f
+        return Probes(jnp.broadcast_to(offsets, (2, n)), jnp.broadcast_to(changes, (2, n)))
+
+    def mixed_derivatives(self, probes: Probes) -> Array:
+        """The Hessian in the frame, less its diagonal, for `survey_cost(n)` evaluations."""
+        n, columns = self.x.size, self.frame.columns
+        index = jnp.arange(n)
+
+        def point(item: tuple[Array, ...]) -> Array:
+            j, k, a, b = item
+            return self.sampler.admissible(self.x + a * columns[:, j] + b * columns[:, k])
+
+        def pair_up(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            distance, matrix = carry
+            other = (index + distance) % n
+            # For even n the last round meets each pair twice: once on each side.
+            side = (other < index).astype(index.dtype)
+            a, b = probes.offsets[side, index], probes.offsets[side, other]
+            change = self.sampler.values(point, (index, other, a, b)) - self.f
+            mixed = (change - probes.changes[side, index] - probes.changes[side, other]) / a / b
+            mixed = jnp.where(jnp.isfinite(mixed), mixed, 0)
+            mixed = jnp.where(2 * distance == n, mixed / 2, mixed)
+            return distance + 1, jnp.where(other[:, None] == index[None, :], mixed[:, None], matrix)
+
+        start = (jnp.ones((), index.dtype), jnp.zeros_like(columns))
+        matrix = while_loop(lambda carry: carry[0] <= n // 2, pair_up, start)[1]
+        return matrix + matrix.T
+
+    def is_held(self, slope: Array) -> Array:
+        """The columns that a bound keeps from going downhill."""
+        back, forth = self._room()
+        return ((back <= 0) & (slope >= 0)) | ((forth <= 0) & (slope <= 0))
+
+    def _room(self) -> tuple[Array, Array]:
+        below, above = self.sampler.room(self.x)
+        if self.sampler.box is None:
+            return below, above
+        own = jnp.sum(self.frame.columns, axis=1)
+        back, forth = jnp.where(own > 0, below, above), jnp.where(own > 0, above, below)
+        return (
+            jnp.where(self.near, back / jnp.abs(own), jnp.inf),
+            jnp.where(self.near, forth / jnp.abs(own), jnp.inf),
+        )
+
+
+def survey_cost(n: int) -> int:
+    return n * (n // 2)
