@@ -126,7 +126,7 @@ def _by_conjugate_gradients(times: Vector, x: Array) -> tuple[Vector, Array]:
             new_direction = residual + new_square / square * direction
             return count + 1, v + step * direction, residual, new_direction, new_square
 
-        start = (jnp.zeros((), jnp.int32), jnp.zeros_like(b), b, b, dot(b, b))
+        start: tuple[Array, ...] = (jnp.zeros((), jnp.int32), jnp.zeros_like(b), b, b, dot(b, b))
         _, v, _, _, square = while_loop(going, iterate, start)
         return jnp.where(square <= target, size * unit * v, jnp.nan)
 

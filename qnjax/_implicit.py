@@ -137,7 +137,7 @@ def _moving_part(tree: Any, d_tree: Any) -> tuple[list[Array], list[Array], Call
 
     def tree_at(values: list[Array]) -> Any:
         replaced = dict(zip(moving, values, strict=True))
-        return structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [replaced.get(i, v) for i, v in enumerate(leaves)])
 
     return [leaves[i] for i in moving], [d_leaves[i] for i in moving], tree_at
 

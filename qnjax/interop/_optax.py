@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 class QuasiNewtonState(NamedTuple):
     """Optax finds fields by name, so the loop's state, which has a `value` too, is bare leaves."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
     value: Array
     grad: Any
     status: Array
@@ -208,7 +208,7 @@ def _update(
     layout = stepper.objective.layout
     x, value = layout.flatten(params), jnp.asarray(value).astype(state.value.dtype).reshape(())
     plain = stepper.loop(constants, x)
-    run = jax.tree.structure(jax.eval_shape(plain.begin)).unflatten(state.run)
+    run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(plain.begin)), state.run)
 
     # A new run evaluates for itself: after an altered step, a value from the state is stale.
     is_in_place = (state.count > 0) & ~anywhere(x != state.expected)

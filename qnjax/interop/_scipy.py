@@ -137,7 +137,7 @@ def _as_sides(bounds: Any, n: int) -> Any:
     if bounds is None or hasattr(bounds, "lb"):
         return bounds
     pairs = list(bounds)
-    if len(pairs) not in (1, n) or not all(np.iterable(p) and len(p) == 2 for p in pairs):
+    if len(pairs) not in (1, n) or not all(hasattr(p, "__len__") and len(p) == 2 for p in pairs):
         raise ValueError(
             f"bounds does not match the {n} variables of x0: pass one (low, high) pair for each, "
             "or a scipy.optimize.Bounds."

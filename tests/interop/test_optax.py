@@ -58,7 +58,8 @@ def test_batch_of_float32_pytrees_with_a_lane_that_cannot_start():
 def test_chain_that_alters_the_step():
     @jax.jit
     def final(factor, longest):
-        solver = optax.chain(qnjax.as_optax(), optax.scale(factor), optax.clip(longest))
+        shorten = optax.clip_by_global_norm(longest)
+        solver = optax.chain(qnjax.as_optax(), optax.scale(factor), shorten)
         path, _ = run(solver, rosenbrock, jnp.asarray(X0), 200)
         return path[-1], jnp.abs(jnp.diff(path, axis=0)).max()
 
