@@ -160,7 +160,9 @@ def _nan_unless(valid: Array, linear: Callable[..., Any], *tangents: Any) -> Any
     """
 
     def masked(tangent: Array) -> Array:
-        return jnp.where(valid, tangent, 0)
+        # The objective was traced for data that all shards share, which a mask would make differ.
+        is_shared = varying_axes(valid) - varying_axes(tangent)
+        return tangent if is_shared else jnp.where(valid, tangent, 0)
 
     def alarm(tangent: Array) -> Array:
         def nan_if_used(_: Any, b: Array) -> Array:

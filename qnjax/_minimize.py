@@ -11,7 +11,6 @@ from jax import Array
 
 from qnjax import _implicit
 from qnjax._bounds import flat_box, read_bounds
-from qnjax._control import vary, varying_axes
 from qnjax._layout import Layout
 from qnjax._methods import METHODS, find_line_search, find_method, is_auto
 from qnjax._objective import DIFFERENCES, TracedObjective, trace_objective
@@ -109,7 +108,9 @@ def prepare(
     options: Any = None,
 ) -> tuple[Task, Any, Any]:
     """Check the arguments. Return the task, x0 as arrays, and the other arrays to pass."""
-    objective, constants, x0 = trace_objective(fun, x0, args, jac, has_aux)
+    others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options))
+    traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
+    objective, constants, x0 = trace_objective(fun, x0, args, jac, has_aux, traced)
     layout = objective.layout
     settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
     bounds = read_bounds(bounds, layout)
@@ -143,7 +144,7 @@ def flat_inputs(task: Task, x0: Any, given: Any) -> Inputs:
     layout = task.objective.layout
     constants, bounds, limits, H0 = given
     tol, maxiter, maxfev, ftol = limits
-    inputs = Inputs(
+    return Inputs(
         layout.flatten(x0),
         constants,
         None if bounds is None else flat_box(bounds, layout),
@@ -153,7 +154,6 @@ def flat_inputs(task: Task, x0: Any, given: Any) -> Inputs:
         jax.tree.map(lambda a: a if a.dtype == jnp.int32 else a.astype(layout.dtype), H0),
         None if ftol is None else jnp.asarray(ftol, layout.dtype),
     )
-    return inputs._replace(x0=vary(inputs.x0, varying_axes(inputs)))
 
 
 def as_result(task: Task, solution: Solution) -> Result:

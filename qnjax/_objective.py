@@ -13,11 +13,14 @@ from qnjax._control import vary, varying_axes
 from qnjax._layout import Layout, as_arrays
 from qnjax._names import unknown_name
 from qnjax._problem import Evaluation, Objective, Precision
+from qnjax._shards import gathered
 from qnjax._tracing import Program, equations, trace
 from qnjax.derivative_free._black_box import with_roles
 
 DIFFERENCES = ("2-point", "3-point")
 _NAMED_MODES = ("forward-mode", *DIFFERENCES)
+# Splitting so few variables between devices gains nothing, and a dense matrix cannot follow it.
+_LARGEST_UNSPLIT = 500
 _CALLBACKS = ("pure_callback", "io_callback")
 _CONCRETE_VALUE_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -105,7 +108,12 @@ class TracedObjective:
 
 
 def trace_objective(
-    fun: Callable[..., Any], x0: Any, args: Any, jac: Any = None, has_aux: bool = False
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    jac: Any = None,
+    has_aux: bool = False,
+    limits: Any = (),  # the other traced arrays that the solution depends on
 ) -> tuple[TracedObjective, Constants, Any]:
     """Return the traced objective, its constants, and x0 as a pytree of arrays."""
     if not callable(fun):
@@ -119,6 +127,8 @@ def trace_objective(
             "to have fun called as fun(x, data)."
         )
     mode, x0 = _mode(jac), as_arrays(x0, "x0")
+    if sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _LARGEST_UNSPLIT:
+        x0 = gathered(x0)
     fun, jac = with_roles(fun, jac, has_aux)
 
     def checked_fun(x: Any, *args: Any) -> tuple[Array, Any, Any]:
@@ -131,7 +141,8 @@ def trace_objective(
         return _checked_value(output), aux, g
 
     program, constants = _trace("fun", checked_fun, x0, args)
-    axes = varying_axes((x0, constants))
+    # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
+    axes = varying_axes((x0, limits)) | program.jaxpr.outvars[0].aval.manual_axis_type.varying
     if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
         # Under shard_map, a start shared by shards with different data must differ as they do.
         x0 = vary(x0, axes)
