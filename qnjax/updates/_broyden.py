@@ -5,8 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._linalg import dot
 from qnjax._settings import check_number
 from qnjax.line_search import LineSearch, StrongWolfe
+from qnjax.updates._base import Step
 from qnjax.updates._bfgs import broyden_class
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
@@ -27,6 +29,8 @@ class Broyden(LowRankMethod):
         phi: φ: 0 is DFP and 1 is BFGS. A negative value is raised, at each step, as far as it
             takes to keep H positive definite. Members below 1 are slow to repair an H that is
             too small, so they get a more exact search.
+        sizing: For those members, first multiply H by sᵀH⁻¹s/sᵀy, if that is above 1, after a step
+            too short for their own search. With a loose search DFP stalls without it.
 
     Example:
         >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.Broyden(phi=0.8)).success)
@@ -34,12 +38,24 @@ class Broyden(LowRankMethod):
     """
 
     phi: float = 0.5
+    sizing: bool = True
 
     def __post_init__(self) -> None:
         check_number("phi", self.phi)
 
     def default_line_search(self) -> LineSearch:
-        return StrongWolfe(c2=min(max(0.9 * self.phi, 0.1), 0.9))
+        return StrongWolfe(c2=self._tolerated_slope())
+
+    def update(self, state: Array, step: Step) -> tuple[Array, Array]:
+        if self.sizing and self.phi < 1:
+            slope_left = dot(step.g, step.d) / step.slope
+            # sᵀH⁻¹s/sᵀy is t/(1 − slope_left). The first update sizes H in the same way.
+            is_small = (slope_left > self._tolerated_slope()) & (step.t > 1 - slope_left)
+            step = step._replace(is_first=step.is_first | is_small)
+        return super().update(state, step)
+
+    def _tolerated_slope(self) -> float:
+        return min(max(0.9 * self.phi, 0.1), 0.9)
 
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.where(secant.is_first, secant.sBs / secant.sy, 1)
@@ -51,6 +67,9 @@ class Broyden(LowRankMethod):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DFP(Broyden):
     """H₊ = H − HyyᵀH/yᵀHy + ssᵀ/sᵀy (Davidon 1959; Fletcher & Powell 1963).
+
+    Attributes:
+        sizing: As for `Broyden`.
 
     Example:
         >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.DFP()).success)

@@ -16,7 +16,7 @@ def test_list_names_everything(capsys):
         assert name in printed
 
 
-@pytest.mark.parametrize("command", [[], ["list"], ["reproduce"], ["compare"]])
+@pytest.mark.parametrize("command", [[], ["list"], ["reproduce"], ["compare"], ["gradients"]])
 def test_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([*command, "--help"])

@@ -31,9 +31,17 @@ CURVATURES = [0.01, 0.3, 1.0, 30.0]
     ("method", "phi"), [(qnjax.BFGS(), 1), (qnjax.DFP(), 0), (qnjax.Broyden(), 0.5)]
 )
 def test_a_fixed_member_mixes_bfgs_and_dfp(method, phi):
-    H, step = random_step(0)
+    H, step = random_step(0, curvature=3)
     expected = phi * bfgs(H, step.s, step.y) + (1 - phi) * dfp(H, step.s, step.y)
     assert_close(update(method, H, step)[0], expected)
+
+
+@pytest.mark.parametrize("sizing", [True, False])
+def test_dfp_grows_the_matrix_after_a_step_that_falls_short(sizing):
+    H, step = random_step(0, curvature=0.1)
+    s, y = step.s, step.y
+    scale = s @ np.linalg.solve(H, s) / (s @ y) if sizing else 1
+    assert_close(update(qnjax.DFP(sizing=sizing), H, step)[0], dfp(scale * H, s, y))
 
 
 def test_bfgs_scales_its_first_matrix():

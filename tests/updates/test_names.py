@@ -49,12 +49,16 @@ def test_the_exact_inverse_hessian_as_hess_inv0_ends_a_quadratic_in_one_step(nam
     assert (bool(result.success), int(result.nit), int(result.nfev)) == (True, 1, 2)
 
 
+def test_dfp_does_not_stall_with_a_loose_search():
+    start = {"x": -1.2, "y": 1.0}
+    assert qnjax.minimize(rosenbrock, start, method="dfp", line_search="armijo").success
+
+
 @pytest.mark.parametrize(
     ("method", "search", "reason"),
     [
         ("al-bayati-shareef", "armijo", "conjugate directions"),
         (qnjax.Oren(conjugate=True), "shi-armijo", "conjugate directions"),
-        ("dfp", "armijo", "too small"),
     ],
 )
 def test_a_combination_that_cannot_work_is_refused(method, search, reason):

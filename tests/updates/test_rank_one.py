@@ -25,7 +25,7 @@ def level_step(y):
 
 
 def test_is_the_inverse_of_a_rank_one_change_of_the_hessian():
-    H, step = random_step(0, curvature=0.1)
+    H, step = random_step(0, curvature=0.02)
     s, y = step.s, step.y
     updated, d = update(PAPER, H, step)
     assert_close(updated, np.linalg.inv(np.linalg.inv(H) - np.outer(y, y) / (s @ y)))
