@@ -10,10 +10,6 @@ from qnjax.line_search._base import Line, LineSearch, Trial
 from qnjax.line_search._wolfe import End, cubic_minimum, ends, open_bracket
 
 
-def _is_below(trial: Trial, line: Line, *values: Array) -> Array:
-    return trial.value <= jnp.min(jnp.array(values)) + line.noise
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BundayCubic(LineSearch):
     """Bracket a minimum by doubling, then interpolate until a point is below both ends.
@@ -43,21 +39,14 @@ class BundayCubic(LineSearch):
 
     def accepts(self, state: Array, line: Line, trial: Trial) -> Array:
         short, long = ends(state)
-        is_lowest = _is_below(trial, line, short.value, long.value, line.value)
+        below_both = trial.value <= jnp.minimum(short.value, long.value) + line.noise
         # A path that bounds have brought to a halt never turns upwards.
         has_halted = (trial.slope == 0) & (trial.value < short.value)
-        return jnp.where(long.step < jnp.inf, is_lowest, has_halted)
+        return jnp.where(long.step < jnp.inf, below_both, has_halted)
 
     def retry(self, state: Array, line: Line, trial: Trial) -> tuple[Array, Array]:
-        end, (last, far) = End(trial.step, trial.value, trial.slope), ends(state)
-        # While the far end rises, a falling slope leads to a minimum even from beyond a hump.
-        falls = (trial.slope <= 0) & (_is_below(trial, line, last.value) | (far.slope > 0))
-        # If that minimum proves higher than φ(0), go back and look before it.
-        is_wrong_valley = (far.step < jnp.inf) & _is_below(trial, line, last.value, far.value)
-        state, falls = (
-            jnp.where(is_wrong_valley, open_bracket(line), state),
-            falls & ~is_wrong_valley,
-        )
+        end, (last, _) = End(trial.step, trial.value, trial.slope), ends(state)
+        falls = (trial.slope <= 0) & (trial.value <= last.value + line.noise)
         bracket = jnp.where(falls == jnp.array([[True], [False]]), jnp.array([end]), state)
         short, long = ends(bracket)
 

@@ -103,8 +103,8 @@ class TwoStep(MultistepMethod):
 
     Attributes:
         metric: What measures the steps: "identity", or the "current" or the "next" H⁻¹.
-        self_scaling: Start and grow H as `SelfScaledBFGS` does. Otherwise H starts as in `BFGS`,
-            and the search is `ObeidCubic`.
+        self_scaling: Start H from the sizes of x0, and multiply it by max(1, sᵀH⁻¹s/sᵀy) before each
+            update. Otherwise H starts as in `BFGS`, and the search is `ObeidCubic`.
         nodes: "accumulative" spaces them by the lengths of the steps, "fixed-point" by the
             distances from the newest point, and "unit" evenly.
 

@@ -54,7 +54,7 @@ def test_bfgs_scales_its_first_matrix():
 def test_self_scaled_bfgs_only_grows_the_matrix(curvature, grows):
     H, step = random_step(1, curvature)
     s, y = step.s, step.y
-    scale = s @ np.linalg.solve(H, s) / (s @ y) if grows else 1
+    scale = np.sqrt(s @ np.linalg.solve(H, s) / (y @ H @ y)) if grows else 1
     assert_close(update(qnjax.SelfScaledBFGS(), H, step)[0], bfgs(scale * H, s, y))
 
 

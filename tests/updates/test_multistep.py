@@ -127,10 +127,12 @@ def test_falls_back_on_one_step(older):
     assert_close(state.H, bfgs(H, step.s, step.y))
 
 
-def test_self_scaling_starts_as_self_scaled_bfgs():
-    H, step = random_step(0, curvature=0.01)
+@pytest.mark.parametrize(("curvature", "grows"), [(0.01, True), (30.0, False)])
+def test_self_scaling_only_grows_the_matrix(curvature, grows):
+    H, step = random_step(0, curvature)
+    scale = step.s @ np.linalg.solve(H, step.s) / (step.s @ step.y) if grows else 1
     state, _ = advance(qnjax.TwoStep(), Memory(H, 0 * step.s, 0 * step.y), step)
-    assert_close(state.H, advance(qnjax.SelfScaledBFGS(), H, step)[0])
+    assert_close(state.H, bfgs(scale * H, step.s, step.y))
 
 
 def test_quadratic_termination_is_lost():

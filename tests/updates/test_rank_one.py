@@ -25,7 +25,11 @@ def level_step(y):
 
 
 def test_is_the_inverse_of_a_rank_one_change_of_the_hessian():
-    H, step = random_step(0, curvature=0.02)
+    H, step = random_step(0, curvature=5)
+    # Shorten the step to the minimum along its line.
+    old_g = step.g - step.y
+    share = -(old_g @ step.s) / (step.y @ step.s)
+    step = make_step(share * step.s, share * step.y, old_g, share * step.t)
     s, y = step.s, step.y
     updated, d = update(PAPER, H, step)
     assert_close(updated, np.linalg.inv(np.linalg.inv(H) - np.outer(y, y) / (s @ y)))
