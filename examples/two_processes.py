@@ -37,6 +37,8 @@ def search(count):
 
 
 def work(index, port, count):
+    # CPU processes hang if one of them loads its program from a persistent cache.
+    jax.config.update("jax_enable_compilation_cache", False)
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
         address,

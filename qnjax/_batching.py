@@ -18,7 +18,7 @@ from qnjax._kernel import as_one_kernel, can_merge
 from qnjax._per_platform import per_platform
 from qnjax._problem import Solution
 from qnjax._rewriting import tuned_for_cpu
-from qnjax._shards import batch_axes, in_mesh_of, on_current_mesh, on_each_shard
+from qnjax._shards import batch_axes, in_mesh_of, on_current_mesh, on_each_shard, with_selections
 from qnjax._task import Inputs, Task
 from qnjax._tracing import equations
 
@@ -91,6 +91,8 @@ def _run(
 def _mapped(
     way: Callable[[Solver, Level], Solver], one: core.ClosedJaxpr, levels: tuple[Level, ...]
 ) -> Solver:
+    if way is _in_lockstep and levels and jax.sharding.get_abstract_mesh().manual_axes:
+        one = with_selections(one)
     solver: Solver = core.jaxpr_as_fun(one)
     return functools.reduce(way, levels, solver)
 

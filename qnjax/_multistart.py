@@ -153,6 +153,7 @@ def multistart(
             "run: leave devices out."
         )
     spread_over = None if is_placed_by_user else _choose_mesh(task, mesh, devices)
+    _warn_of_deadlock(spread_over)
     count = count_of(starts)
     plan = _plan(task, count, spread_over, chunk_size, in_python)
     if mesh.explicit_axes:  # chunks would cut across the shards
@@ -262,6 +263,17 @@ def _choose_mesh(task: Task, existing: AbstractMesh, devices: Any) -> Mesh | Abs
         return existing
     # Several devices would call the user's Python from several threads at once.
     return None if task.calls_python or jax.device_count() == 1 else mesh_of(jax.devices())
+
+
+def _warn_of_deadlock(mesh: Mesh | AbstractMesh | None) -> None:
+    if mesh is None or jax.process_count() == 1 or jax.default_backend() != "cpu":
+        return
+    if jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache:
+        warnings.warn(
+            "CPU processes can hang when one loads a program from JAX's persistent cache: call "
+            "jax.config.update('jax_enable_compilation_cache', False) first.",
+            stacklevel=3,
+        )
 
 
 def _plan(

@@ -62,6 +62,33 @@ def in_mesh_of(x: jax.Array) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def with_selections(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """`program`, with each `cond` whose choice varies across a `shard_map` taking all branches.
+
+    `vmap` would do the same, but it makes every operand vary, which a branch then rejects.
+    """
+
+    def rewritten(item: Any) -> Any:
+        if isinstance(item, core.ClosedJaxpr):
+            return with_selections(item)
+        return tuple(map(rewritten, item)) if type(item) is tuple else item
+
+    def selection(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        eqn = eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})
+        if eqn.primitive.name != "cond" or not eqn.invars[0].aval.manual_axis_type.varying:
+            return eqn
+
+        def choose(index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
+            outputs = [core.jaxpr_as_fun(branch)(*operands) for branch in eqn.params["branches"]]
+            return [jax.lax.select_n(index, *cases) for cases in zip(*outputs, strict=True)]
+
+        (call,) = jax.make_jaxpr(jax.jit(choose))(*(atom.aval for atom in eqn.invars)).eqns
+        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+    equations = list(map(selection, program.jaxpr.eqns))
+    return core.ClosedJaxpr(program.jaxpr.replace(eqns=equations), program.consts)
+
+
 def on_current_mesh(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """`program` as if it had been traced here, inside a `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh()

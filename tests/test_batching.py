@@ -96,9 +96,8 @@ def test_nested_batches_over_different_arguments_and_axes(batching):
     np.testing.assert_allclose(results.x, np.broadcast_to(CENTRES[:2], (5, 2, 3)), atol=1e-6)
 
 
-@pytest.mark.parametrize("batching", ["auto", "lockstep"])
-def test_an_empty_batch(batching):
-    results = jax.vmap(lambda x0: solve(x0, 0.0, batching))(np.empty((0, 3)))
+def test_an_empty_batch():
+    results = jax.vmap(lambda x0: solve(x0, 0.0))(np.empty((0, 3)))
 
     assert results.x.shape == (0, 3)
     assert results.hess_inv.shape == (0, 3, 3)

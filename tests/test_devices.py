@@ -109,15 +109,30 @@ def nested_batches_on_a_grid_of_devices():
 @check
 def shard_map_checks_what_varies():
     def on_a_shard(centres):
-        results = jax.vmap(lambda centre: solve(np.ones(3), centre, bounds=(-1, 1)))(centres)
+        # Lockstep is what an accelerator gets. Only the bounds differ between the shards.
+        def within(upper):
+            return solve(np.ones(3), 0.5, bounds=(-9, upper), options={"batching": "lockstep"})
+
+        results = jax.vmap(within)(centres)
         return results, qnjax.multistart(bowl, STARTS[:5], (centres[0],), chunk_size=2).best.x
 
     mesh = line_of_devices(AxisType.Auto)
     mapped = jax.shard_map(on_a_shard, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
     results, best = run_without_moving_arrays(mapped, sharded(STARTS, mesh, "batch"))
 
-    assert_sharded_solutions(results, STARTS.clip(-1, 1))
+    assert_sharded_solutions(results, STARTS.clip(max=0.5))
     np.testing.assert_allclose(best, STARTS[::4].ravel(), atol=1e-6)
+
+
+@check
+def an_objective_may_sum_over_the_shards():
+    def fit(rows):
+        return qnjax.minimize(lambda x: jax.lax.psum(jnp.sum((rows - x) ** 2), "batch"), 1.0).x
+
+    mesh = line_of_devices(AxisType.Auto)
+    mean = jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=P("batch"), out_specs=P()))(STARTS)
+
+    assert mean == pytest.approx(STARTS.mean())
 
 
 @check

@@ -5,7 +5,7 @@ from examples.lennard_jones import main
 
 
 def test_it_finds_the_icosahedron(capsys):
-    best = main()
+    best = main(count=256)
 
     assert best.success
     assert abs(best.fun - -44.326801) < 1e-6

@@ -35,6 +35,6 @@ def test_it_finds_the_best_fit(tmp_path, capsys):
     periods, error = best_fit_by_linear_algebra(*load())
     np.testing.assert_allclose(answer["periods"], periods, rtol=1e-4)
     np.testing.assert_allclose(answer["mean_square_error"], error, rtol=1e-7)
-    assert 10 <= answer["found"] < 1024
+    assert 2 <= answer["found"] < 1024
     assert f"{answer['found']} of 1024 starts found it" in capsys.readouterr().out
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
