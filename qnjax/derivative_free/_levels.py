@@ -26,11 +26,15 @@ class Levels:
         """The size that caps steps and intervals: a variable may be tiny by accident."""
         return jnp.maximum(self.size(x), 1)
 
+    def range(self, f: Array) -> Array:
+        """|f|, or its fall if that is less: a constant added to f should loosen no test."""
+        return jnp.clip(self.f_start - f, 0, jnp.abs(f))
+
     def value_error(self, noise: Noise, f: Array) -> Array:
         return jnp.maximum(noise.at(f), self.precision.value * jnp.abs(f))
 
-    def relative_error(self, noise: Noise, f: Array) -> Array:
-        share = self.value_error(noise, f) / jnp.maximum(jnp.abs(f), self.tiny)
+    def relative_error(self, noise: Noise, f: Array, size: Array) -> Array:
+        share = self.value_error(noise, f) / jnp.maximum(size, self.tiny)
         return jnp.clip(share, self.eps, 1e-2)
 
     def grain(self, x: Array, frame: Frame) -> Array:
@@ -53,10 +57,11 @@ class Levels:
     def harmless_noise(self, x: Array, f: Array, frame: Frame) -> Array:
         """As much noise as ordinary arithmetic makes. More than this spoils a success."""
         digits = self.eps**0.6 * jnp.abs(f)
-        digits += 4 * _SINGLE_EPS * jnp.minimum(jnp.abs(f), self.f_start - f)
+        digits += 4 * _SINGLE_EPS * self.range(f)
         # Near f = 0 the noise comes from terms that cancel, whose size the curvatures suggest.
         terms = jnp.exp(2 * total(jnp.log(row_norms(frame.inverse.T) * self.size(x))) / x.size)
         grain = self.grain(x, frame)
         cancellation = 4 * self.eps * terms + 100 * grain * (grain + jnp.sqrt(jnp.abs(f)))
         # But noise inflates the curvatures.
-        return digits + jnp.fmin(cancellation, self.eps**0.75) + self.floor(f)
+        most = jnp.maximum(self.eps**0.75, self.eps**1.75 * (self.f_start - f))
+        return digits + jnp.fmin(cancellation, most) + self.floor(f)

@@ -86,7 +86,7 @@ class _Loop:
         run, found = self._move(run, plan)
         f, failed = run.point.f, plan.searches & (found.length == 0)
         worthwhile = 10 * (levels.value_error(plan.noise, f) + levels.floor(f))
-        worthwhile += levels.precision.value**0.8 * jnp.abs(f)
+        worthwhile += levels.precision.value**0.8 * levels.range(f)
         is_asked = plan.reviews | (failed & plan.was_central)
         patience, reviews = plan.patience.after(f, worthwhile, is_asked)
         careful_trips = jnp.where(failed | reviews, 3, jnp.maximum(plan.careful_trips - 1, 0))
@@ -147,7 +147,8 @@ class _Loop:
 
     def _interval(self, plan: Plan, f: Array, error: Array, is_central: Array) -> Array:
         """One for all columns, since they have unit curvature."""
-        margin = jnp.clip(self.levels.relative_error(plan.noise, f) ** (-1 / 6), 5, 100)
+        share = self.levels.relative_error(plan.noise, f, self.levels.range(f))
+        margin = jnp.clip(share ** (-1 / 6), 10, 100)
         slope, root = plan.pace / self.n**0.5, jnp.sqrt(error)
         balanced = jnp.cbrt(error) * jnp.cbrt(plan.pace)
         central = jnp.maximum(jnp.maximum(margin * root, balanced), 1e-3 * slope)
@@ -161,7 +162,7 @@ class _Loop:
 
         def fresh() -> tuple[Frame, Array]:
             frame = select(restarts, Frame.along_axes(levels.size(x)), run.frame)
-            share = jnp.maximum(levels.relative_error(plan.noise, f) ** 0.25, 1e-3)
+            share = jnp.maximum(levels.relative_error(plan.noise, f, jnp.abs(f)) ** 0.25, 1e-3)
             frame = frame.scaled(share / relative_lengths(frame, levels.size(x)))
             return frame, levels.value_error(plan.noise, f) + levels.tiny
 
@@ -176,7 +177,7 @@ class _Loop:
 
         reading = Reading.of(probes, prober, error)
         is_cold = plan.is_start & (run.njev == 0) & (problem.hess_inv0 is None)
-        later = model.later_factors(reading, is_central)
+        later = model.later_factors(reading, prober, is_central, plan.repeats)
         first = model.first_factors(reading, is_cold & (problem.x0 != 0))
         factors = jnp.where(is_fresh, first, later)
         growth = jnp.where(is_fresh, jnp.where(reading.is_flat, jnp.inf, jnp.ones_like(x)), later)
@@ -218,19 +219,22 @@ class _Loop:
             is_quiet = target.gain <= 1e-4 * error
         is_quiet &= ~has_lower_probe
         is_settled = is_central & ~anywhere(~(lesson.growth < 3))
-        is_blind = ~anywhere(probes.changes.ravel() != 0) & anywhere(probes.offsets[0] != 0)
+        is_blind = anywhere(reading.is_flat) & ~anywhere(~reading.is_flat & (reading.doubt > 0))
+        # A flat column that still grows has not been seen properly.
+        is_sharp = ~anywhere(reading.is_lost | (reading.is_flat & ~(lesson.growth < 3)))
+        tolerable = levels.eps**0.6 * levels.range(f) + 100 * error + floor
 
         g = free_gradient(problem, run)
         at_worst = jnp.abs(g) + jnp.where(reading.is_held & ~reading.is_flat, 0, lesson.doubt)
-        is_resolved = ~anywhere(reading.is_lost | (reading.is_flat & ~(lesson.growth < 3)))
-        is_resolved &= is_central & ~is_blind
-        is_at_zero = is_quiet & is_still & (jnp.abs(f) < 10 * floor) & (problem.tol is None)
+        is_resolved = is_sharp & is_central & ~is_blind
+        is_at_zero = (is_quiet & is_still) | (plan.reviews & (f == 0) & ~has_lower_probe)
+        is_at_zero &= jnp.abs(f) < 10 * floor
         seen = Evidence(
             meets_tolerance=is_resolved & stopping.meets_tolerance(problem, at_worst),
-            is_at_zero=is_central & is_at_zero,
+            is_at_zero=is_central & is_at_zero & (problem.tol is None),
             is_reviewed=plan.reviews & lesson.is_whole,
             is_quiet=is_quiet & is_settled & ~anywhere(lesson.growth < 0.3) & (rise < 3),
-            is_nearly_quiet=target.gain <= levels.eps**0.6 * jnp.abs(f) + 100 * error + floor,
+            is_nearly_quiet=is_sharp & (target.gain <= tolerable),
             has_lower_probe=has_lower_probe,
             is_noisy=~(plan.noise.at(f) <= levels.harmless_noise(x, f, run.frame)),
             is_blind=is_blind,

@@ -68,10 +68,12 @@ def first_factors(reading: Reading, is_sized: Array) -> Array:
     return jnp.where(counted & ~reading.is_flat, jnp.minimum(factors, 10 * typical), factors)
 
 
-def later_factors(reading: Reading, is_central: Array) -> Array:
-    """A flat column grows fast, which widens its interval; one that a bound holds need not."""
-    most = jnp.where(reading.is_flat, 100, jnp.where(reading.is_held, 1, 10))
-    factors = jnp.clip(reading.to_unit_curvature, 0.1, most.astype(reading.slope.dtype))
+def later_factors(reading: Reading, prober: Prober, is_central: Array, repeats: Array) -> Array:
+    """A flat column grows ever faster, which widens its interval; one that is held need not."""
+    wanted = reading.to_unit_curvature
+    factors = jnp.clip(wanted, 0.1, jnp.where(reading.is_held, 1, 10).astype(wanted.dtype))
+    leap = jnp.minimum(10 ** (2 ** repeats.astype(wanted.dtype)), prober.headroom)
+    factors = jnp.where(reading.is_flat & reading.has_curvature, jnp.maximum(wanted, leap), factors)
     return jnp.where(reading.is_lost & is_central, 0.03, factors)
 
 

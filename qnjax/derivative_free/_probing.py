@@ -46,6 +46,7 @@ class Prober(NamedTuple):
     frame: Frame
     near: Array
     intervals: Array
+    headroom: Array | float = 1.0  # the factor by which each interval could still grow
 
     @classmethod
     def at(
@@ -53,15 +54,18 @@ class Prober(NamedTuple):
     ) -> "Prober":
         """No probe moves a variable by more than half its `extent`, or out of the box."""
 
-        def capped(frame: Frame) -> Array:
-            return jnp.minimum(interval, 0.5 / relative_lengths(frame, extent))
-
-        near = jnp.zeros(x.shape, bool)
+        near, widest = jnp.zeros(x.shape, bool), 0.5 / relative_lengths(frame, extent)
         if sampler.box is not None:
-            reach = 2 * row_norms(frame.columns * capped(frame)[None, :])
+            reach = 2 * row_norms(frame.columns * jnp.minimum(interval, widest)[None, :])
             near = jnp.minimum(*sampler.room(x)) < reach
             frame = isolated(frame, near)
-        return cls(sampler, x, f, frame, near, capped(frame))
+            widest = 0.5 / relative_lengths(frame, extent)
+            # Within a narrow box, a longer column would see no more.
+            own = jnp.abs(jnp.sum(frame.columns, axis=1))
+            room = jnp.maximum(*sampler.room(x)) / (2 * own)
+            widest = jnp.where(near, jnp.minimum(widest, room), widest)
+        intervals = jnp.minimum(interval, widest)
+        return cls(sampler, x, f, frame, near, intervals, widest / intervals)
 
     def probe(self, sides: int) -> Probes:
         """`sides`·n evaluations, in one batch."""

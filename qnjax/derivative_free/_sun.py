@@ -82,7 +82,7 @@ class NGOCSSR1(ValueMethod):
     def _trip(
         self, problem: Problem, sampler: Sampler, levels: Levels, old: Run, idle: Array
     ) -> tuple[Run, Array]:
-        """A search, except at the start, and a gradient. `idle` counts steps that taught nothing."""
+        """A search, except at the start, and a gradient. `idle` counts fruitless steps."""
         frame, is_start, cost = old.frame, old.njev == 0, 2 * problem.x0.size
         spare = jnp.minimum(problem.maxfev - old.nfev - cost, problem.max_trials)
         point, length, trials = _halve(sampler, old.point, frame, jnp.where(is_start, 0, spare))

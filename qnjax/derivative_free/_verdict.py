@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
     is_nearly_quiet: Array
     has_lower_probe: Array
     is_noisy: Array
-    is_blind: Array  # no probe changed f
+    is_blind: Array  # no probe changed f beyond its error
     is_blocked: Array
     met_abyss: Array
 
@@ -68,16 +68,17 @@ def verdict(
 
     is_verified = seen.is_reviewed & seen.is_quiet & ~seen.is_blocked & ~seen.is_blind
     is_stuck = seen.is_reviewed & (patience.idle_reviews > _IDLE_REVIEWS) & ~seen.has_lower_probe
-    is_stuck |= patience.idle_reviews > 3 * _IDLE_REVIEWS
+    gives_up = patience.idle_reviews > 2 * _IDLE_REVIEWS
+    is_stuck |= gives_up
     at_minimum = Status.SUCCESS if problem.tol is None else Status.TOLERANCE_UNREACHABLE
     return first_status(
         (seen.met_abyss | has_run_away(2), Status.UNBOUNDED),
         (seen.meets_tolerance, Status.SUCCESS),
-        (seen.is_at_zero, at_minimum),
+        (seen.is_at_zero, Status.SUCCESS),
         ((is_verified | is_stuck) & has_run_away(0.75), Status.UNBOUNDED),
         (is_verified & ~seen.is_noisy, at_minimum),
         (is_stuck & seen.is_blocked, Status.BLOCKED),
         (is_stuck & (seen.is_noisy | seen.is_blind), Status.NOISE_LIMIT),
         (is_stuck & seen.is_reviewed & seen.is_nearly_quiet, at_minimum),
-        (is_stuck, Status.LINE_SEARCH_FAILED),
+        (gives_up, Status.LINE_SEARCH_FAILED),
     )

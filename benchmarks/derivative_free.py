@@ -1,0 +1,199 @@
+"""The method "derivative-free" beside NLopt's NEWUOA and SciPy's BFGS with differences.
+
+    python -m benchmarks.derivative_free sun      Sun's 22 rows: clean, scaled, rounded and noisy
+    python -m benchmarks.derivative_free cutest   CUTEst with 2 ≤ n ≤ 12, from perturbed starts
+    python -m benchmarks.derivative_free batch    256 starts under vmap
+
+A run is charged the evaluations up to its first point that meets the target. The peers have their
+stopping tests off and their default steps; ours stops by its own rule.
+"""
+
+import argparse
+import contextlib
+import functools
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import problems
+import qnjax
+from benchmarks.sets import cutest
+from benchmarks.timing import (
+    best_time,
+    geometric_mean,
+    print_header,
+    print_row,
+    time_compiled,
+    use_device,
+)
+
+
+class Finished(Exception):
+    """Ends a peer's run."""
+
+
+class Record:
+    """The objective that a solver sees, and the true value at each point that it tries."""
+
+    def __init__(self, fun, spoil=lambda f: f, units=1.0):
+        self.fun, self.spoil, self.units, self.values = fun, spoil, units, []
+        self.status = None
+
+    def __call__(self, x):
+        self.values.append(float(self.fun(np.asarray(x) / self.units)))
+        return self.spoil(self.values[-1])
+
+    def until(self, target, budget):
+        def limited(x, *_):
+            if len(self.values) >= budget or (self.values and self.values[-1] <= target):
+                raise Finished
+            return self(x)
+
+        return limited
+
+    def cost(self, target):
+        hits = np.flatnonzero(np.array(self.values) <= target)
+        return int(hits[0]) + 1 if hits.size else None
+
+
+class Ours:
+    """One black box stands for every problem, so that each size is compiled once."""
+
+    def __init__(self):
+        objective = qnjax.black_box(lambda x: self.record(x))
+        self.solve = jax.jit(lambda x0, budget: qnjax.minimize(objective, x0, maxfev=budget))
+
+    def __call__(self, record, x0, target, budget):
+        self.record = record
+        record.status = qnjax.Status(int(self.solve(x0, budget).status))
+
+
+def newuoa(record, x0, target, budget):
+    import nlopt
+
+    solver = nlopt.opt(nlopt.LN_NEWUOA, x0.size)
+    solver.set_min_objective(record.until(target, budget))
+    solver.set_maxeval(budget)
+    with contextlib.suppress(Finished, nlopt.RoundoffLimited):
+        solver.optimize(x0)
+
+
+def scipy_bfgs(record, x0, target, budget):
+    objective, options = record.until(target, budget), {"gtol": 0, "maxiter": budget}
+    with contextlib.suppress(Finished):
+        scipy.optimize.minimize(objective, x0, method="BFGS", jac="3-point", options=options)
+
+
+def solvers():
+    return {"derivative-free": Ours(), "NEWUOA": newuoa, "SciPy BFGS, 3-point": scipy_bfgs}
+
+
+def spoilt(fun, n, variant):
+    rng = np.random.default_rng(0)
+    return {
+        "clean": Record(fun),
+        "scaled": Record(fun, units=np.logspace(-4, 4, n)),
+        "rounded": Record(fun, lambda f: float(np.float32(f))),
+        "noisy": Record(fun, lambda f: f * (1 + 1e-8 * rng.uniform(-1, 1))),
+    }[variant]
+
+
+def sun(arguments):
+    rows = [row for row in problems.collection("sun-1994") if row.n <= arguments.max_n]
+    variants, compiled = ("clean", "scaled", "rounded", "noisy"), functools.cache(jax.jit)
+    print("\nRows that reach 1e-5 / 1e-10; geometric mean of evaluations to 1e-10, a miss counting")
+    print("as the budget, min(500(n + 1), 20000).")
+    print_header("Method", *variants)
+    for name, solve in solvers().items():
+        cells = []
+        for variant in variants:
+            loose, tight, costs = 0, 0, []
+            for row in rows:
+                record = spoilt(compiled(row.fun), row.n, variant)
+                budget, size = min(500 * (row.n + 1), 20_000), max(1, row.f_min)
+                target = row.f_min + 1e-10 * size
+                solve(record, row.x0 * record.units, target, budget)
+                loose += record.cost(row.f_min + 1e-5 * size) is not None
+                tight += record.cost(target) is not None
+                costs.append(record.cost(target) or budget)
+            cells.append(f"{loose} / {tight}; {geometric_mean(costs):.0f}")
+        print_row(name, *cells)
+
+
+def cutest_set(arguments):
+    cases, methods = cutest.load(max_n=min(arguments.max_n, 12), min_n=2), solvers()
+    costs = {(name, kind): [] for name in methods for kind in ("loose", "tight")}
+    statuses = Counter()
+    for case in cases:
+        fun, x0 = jax.jit(case.fun), cutest.perturb(case.x0, arguments.seed)
+        fall = float(fun(x0)) - case.f_best
+        targets = {
+            "loose": case.f_best + 1e-6 * fall,
+            "tight": case.f_best + 1e-6 * max(abs(case.f_best), 0.01 * min(1, fall)),
+        }
+        for name, solve in methods.items():
+            record = Record(fun)
+            solve(record, x0, min(targets.values()), 500 * (case.n + 1))
+            for kind, target in targets.items():
+                costs[name, kind].append(record.cost(target))
+            if record.status == qnjax.Status.SUCCESS and not record.cost(targets["tight"]):
+                print(f"{case.name}: success at {min(record.values):.6g}, not {case.f_best:.6g}")
+            statuses.update([] if record.status is None else [record.status.name])
+
+    def cells(name, kind):
+        pairs = zip(costs["derivative-free", kind], costs[name, kind], strict=True)
+        ratios = [ours / theirs for ours, theirs in pairs if ours and theirs]
+        solved = sum(cost is not None for cost in costs[name, kind])
+        return solved, f"{geometric_mean(ratios):.2f}", sum(ratio > 1 for ratio in ratios)
+
+    print(f"\n{len(cases)} problems. Our statuses: {dict(statuses)}")
+    for kind in ("loose", "tight"):
+        print_header(f"Method, {kind} target", "Solved", "Our evaluations / its", "It needs fewer")
+        for name in methods:
+            print_row(name, *cells(name, kind))
+
+
+def batch(arguments):
+    def rosenbrock(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    def scipy_loop(starts):
+        # On NumPy arrays the objective is cheaper than a call into JAX would be.
+        return [scipy.optimize.minimize(rosenbrock, x0, method="BFGS").fun for x0 in starts]
+
+    print_header("n", "Method", "ms", "Times faster than SciPy", "Reach f < 1e-8", "Compile, s")
+    for n in (n for n in (2, 10) if n <= arguments.max_n):
+        starts = np.random.default_rng(arguments.seed).uniform(-2, 2, (arguments.starts, n))
+        peer, values = best_time(functools.partial(scipy_loop, starts))
+        print_row(n, "SciPy BFGS, 2-point", f"{1e3 * peer:.0f}", 1, sum(np.less(values, 1e-8)), "")
+        for label, settings in {
+            "derivative-free": {"method": "derivative-free"},
+            "auto, 2-point": {"jac": "2-point"},
+        }.items():
+            solve = jax.vmap(functools.partial(qnjax.minimize, rosenbrock, **settings))
+            ours = time_compiled(solve, starts)
+            figures = (f"{1e3 * ours.run:.0f}", f"{peer / ours.run:.0f}")
+            print_row(n, label, *figures, jnp.sum(ours.output.fun < 1e-8), f"{ours.compile:.1f}")
+
+
+def main():
+    parts = {"sun": sun, "cutest": cutest_set, "batch": batch}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--max-n", type=int, default=64, help="leave out larger problems")
+    parser.add_argument("--seed", type=int, default=0, help="of the starts")
+    parser.add_argument("--starts", type=int, default=256, help="in a batch")
+    parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
+    arguments = parser.parse_args()
+    use_device(arguments.device)
+    with np.errstate(all="ignore"):
+        parts[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()
