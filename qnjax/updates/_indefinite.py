@@ -73,11 +73,11 @@ def _ldl(G: Array, choose_pivot: Callable[[Array, Array], Array]) -> tuple[Array
     """L and the diagonal of D. `choose_pivot` sees the pivot, and the column below it."""
     index = jnp.arange(len(G), dtype=jnp.int32)
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         below = jnp.where(index > j, rest[j], 0)
         pivot = choose_pivot(rest[j, j], below)
         column = below / pivot
-        return rest - outer(column, below), (jnp.where(index == j, 1, column), pivot)
+        return rest - outer(column, below), jnp.where(index == j, pivot, column)
 
-    _, (columns, pivots) = lax.scan(eliminate, G, index)
-    return columns.T, pivots
+    packed = lax.scan(eliminate, G, index)[1].T  # D stands on the diagonal of L
+    return jnp.where(index[:, None] == index[None, :], 1, packed), jnp.diagonal(packed)

@@ -103,8 +103,8 @@ class TwoStep(MultistepMethod):
 
     Attributes:
         metric: What measures the steps: "identity", or the "current" or the "next" H⁻¹.
-        self_scaling: Start H from the sizes of x0, and multiply it by max(1, sᵀH⁻¹s/sᵀy) before each
-            update. Otherwise H starts as in `BFGS`, and the search is `ObeidCubic`.
+        self_scaling: Start H from the sizes of x0, and multiply it by max(1, sᵀH⁻¹s/sᵀy) before
+            each update. Otherwise H starts as in `BFGS`, and the search is `ObeidCubic`.
         nodes: "accumulative" spaces them by the lengths of the steps, "fixed-point" by the
             distances from the newest point, and "unit" evenly.
 
@@ -176,8 +176,8 @@ class RationalMinimumCurvature(MultistepMethod):
 
     def _weight(self, chords: curves.Chords) -> Array:
         if not isinstance(self.theta, str):
-            z = 1.0 + self.theta
-            return curves.tangent_weight(_bounded(curves.flattest_spacing(chords, z)), z)
+            given = 1.0 + self.theta
+            return curves.tangent_weight(_bounded(curves.flattest_spacing(chords, given)), given)
 
         def alternate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, _, z = carry
