@@ -222,7 +222,9 @@ class Loop:
     def _look_back(self, state: State, new: Point) -> tuple[State, Array]:
         """End the run in success, look further back, or resume from a lower point."""
         search, old, number = state.search, state.point, state.search.trials + 1
-        noise = stopping.noise(self.problem.objective.precision, old.f)
+        noise = stopping.least_worthwhile(
+            self.problem.objective.precision, state.progress, *old[:3]
+        )
         change = jnp.where(jnp.isfinite(new.f), new.f - old.f, jnp.inf)
         look = plateau.look(search.d, search.step, number, change, new.g, noise)
         state = state._replace(

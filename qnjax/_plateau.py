@@ -27,8 +27,8 @@ class Look(NamedTuple):
 def look(d: Array, step: Array, number: Array, change: Array, g: Array, noise: Array) -> Look:
     """Judge look `number`, at x + step·d, where f differs by `change` and the gradient is `g`."""
     # The first look moves every variable, and could only find another basin.
-    found = (change < -10 * noise) & (number > 1) & ~anywhere(~jnp.isfinite(g))
-    is_flat = jnp.abs(change) <= 10 * noise
+    found = (change < -noise) & (number > 1) & ~anywhere(~jnp.isfinite(g))
+    is_flat = jnp.abs(change) <= noise
     blame = jnp.abs(g * d)
     d = jnp.where(is_flat | (blame < 1e-3 * max_abs(blame)), d, 0)
     is_over = ~anywhere(d != 0) | (number >= MOST_LOOKS)

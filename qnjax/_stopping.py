@@ -93,13 +93,20 @@ def _negligible_gain(
     return from_value + from_x + precision.value**2 * jnp.minimum(fall, 1)
 
 
+def least_worthwhile(
+    precision: Precision, progress: Progress, x: Array, f: Array, g: Array
+) -> Array:
+    """A fall of f that is less than this does not count as progress."""
+    return 10 * (noise(precision, f) + _negligible_gain(precision, progress, x, f, g))
+
+
 def after_step(
     problem: Problem, progress: Progress, x: Array, f: Array, g: Array, gain: Array
 ) -> tuple[Progress, Array]:
     """Return the new progress, and whether a review is due."""
     precision = problem.objective.precision
     lower = f < progress.f_record - noise(precision, f)
-    improved = lower | (gain < 0.5 * progress.gain_record)
+    improved = (gain >= 0) & (lower | (gain < 0.5 * progress.gain_record))
     progress = progress._replace(
         f_record=jnp.where(lower, f, progress.f_record),
         gain_record=jnp.where(improved, gain, progress.gain_record),
@@ -132,9 +139,10 @@ def review(
 
     # When no step succeeds, half the digits are all that can be asked.
     sizes = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.abs(problem.x0), 1))
-    settled = gain <= eps**0.5 * (jnp.abs(f) + dot(jnp.abs(g), sizes)) + negligible
+    loose = eps**0.5 * (jnp.abs(f) + dot(jnp.abs(g), sizes)) + negligible
+    settled = jnp.minimum(gain, progress.gain_record) <= loose
     settled |= (jnp.abs(f) <= eps**2 * fall) & ~progress.met_wall
-    worthwhile = 10 * (noise(precision, f) + negligible)
+    worthwhile = least_worthwhile(precision, progress, x, f, g)
     worthwhile += jnp.where(progress.reviews >= _PATIENT_REVIEWS, eps**2 * fall, 0)
     stuck = (progress.reviews > 0) & (progress.f_reviewed - f <= worthwhile)
 
