@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh
 
 from qnjax._chunks import Collector, run_chunks
+from qnjax._control import vary, varying_axes
 from qnjax._implicit import with_tangent
 from qnjax._layout import as_arrays
 from qnjax._minima import label_minima, tally
@@ -140,6 +141,7 @@ def multistart(
     _check_keywords(settings)
     starts = _checked_starts(starts)
     task, first, given = prepare(fun, lane(starts, 0), args, **settings)
+    starts = vary(starts, varying_axes(first))
     task, progress = _without_progress(task)
     chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
 

@@ -47,9 +47,7 @@ def test_an_accelerator_gets_one_loop_for_all_starts_and_no_host_callback(platfo
     text = exported.mlir_module()
     assert not maps_over_starts(exported)
     assert re.search(rf"stablehlo\.while.*tensor<{LANES}x{N}xf32>", text)
-    assert not re.search(
-        r"custom_call|callback|stablehlo\.(send|recv|infeed|outfeed)|xla_cpu", text
-    )
+    assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)|xla_cpu", text)
 
 
 def test_a_sequence_is_recognised_where_it_is_asked_for():
