@@ -75,14 +75,15 @@ def with_selections(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
     def selection(eqn: core.JaxprEqn) -> core.JaxprEqn:
         eqn = eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})
-        if eqn.primitive.name != "cond" or not eqn.invars[0].aval.manual_axis_type.varying:
+        types: list[Any] = [atom.aval for atom in eqn.invars]
+        if eqn.primitive.name != "cond" or not types[0].manual_axis_type.varying:
             return eqn
 
         def choose(index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
             outputs = [core.jaxpr_as_fun(branch)(*operands) for branch in eqn.params["branches"]]
             return [jax.lax.select_n(index, *cases) for cases in zip(*outputs, strict=True)]
 
-        (call,) = jax.make_jaxpr(jax.jit(choose))(*(atom.aval for atom in eqn.invars)).eqns
+        (call,) = jax.make_jaxpr(jax.jit(choose))(*types).eqns
         return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
     equations = list(map(selection, program.jaxpr.eqns))
