@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks import solvers, workloads
-from benchmarks.timing import geometric_mean, print_header, print_row, time_compiled, use_device
+from benchmarks.timing import geometric_mean, print_header, print_row, time_each, use_device
 from benchmarks.workloads import Workload
 
 
@@ -27,7 +27,7 @@ def measure(workload: Workload, batching: str) -> tuple[float, float, float]:
         jax.vmap(lane(solvers.with_optax(fun, tol))),
         lambda lanes: jax.lax.map(optimistix, lanes),
     ]
-    timings = [time_compiled(contender, workload.lanes) for contender in contenders]
+    timings = time_each(contenders, workload.lanes)
     ours, optimistix_vmap, optax_vmap, optimistix_map = timings
     against_vmap = min(optimistix_vmap.run, optax_vmap.run) / ours.run
     against_map, compiling = optimistix_map.run / ours.run, ours.compile / optimistix_vmap.compile
@@ -53,7 +53,7 @@ def main() -> None:
     parser.add_argument("--set", default="all", choices=["all", "first", "other"])
     arguments = parser.parse_args()
     use_device(arguments.device)
-    time_compiled(jax.numpy.sin, 1.0)  # the first compilation also starts the compiler
+    time_each([jax.numpy.sin], 1.0)  # the first compilation also starts the compiler
 
     for name, group in (("first", workloads.first_six), ("other", workloads.other_shapes)):
         if arguments.set not in ("all", name):

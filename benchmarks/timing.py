@@ -1,5 +1,6 @@
 """Timing and reporting that the benchmarks share."""
 
+import functools
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -25,13 +26,41 @@ def best_time(call: Callable[[], Any], repeats: int = 5, budget: float = 2.0) ->
     return min(times), output
 
 
-def time_compiled(function: Callable[..., Any], *arguments: Any) -> Timing:
+def fastest_in_turn(calls: Sequence[Callable[[], Any]]) -> list[tuple[float, Any]]:
+    """Each call's shortest time and its output.
+
+    The calls take turns over several rounds, so that a slow spell of the machine hits all alike.
+    """
+    best = [(np.inf, None)] * len(calls)
+    spent = [0.0] * len(calls)
+    for turn in range(9):
+        for index, call in enumerate(calls):
+            if turn >= 2 and spent[index] > 4:
+                continue
+            began = time.perf_counter()
+            output = jax.block_until_ready(call())
+            seconds = time.perf_counter() - began
+            spent[index] += seconds if turn else 0
+            best[index] = (min(seconds, best[index][0]), output)
+    return best
+
+
+def time_each(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[Timing]:
+    """Compile each function from empty caches, and time them in turn."""
     arguments = jax.device_put(arguments)
-    jax.clear_caches()
-    began = time.perf_counter()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    compile_time = time.perf_counter() - began
-    return Timing(compile_time, *best_time(lambda: compiled(*arguments)))
+    calls, compile_times = [], []
+    for function in functions:
+        jax.clear_caches()
+        began = time.perf_counter()
+        compiled = jax.jit(function).lower(*arguments).compile()
+        compile_times.append(time.perf_counter() - began)
+        calls.append(functools.partial(compiled, *arguments))
+    runs = zip(compile_times, fastest_in_turn(calls), strict=True)
+    return [Timing(seconds, *run) for seconds, run in runs]
+
+
+def time_compiled(function: Callable[..., Any], *arguments: Any) -> Timing:
+    return time_each([function], *arguments)[0]
 
 
 def geometric_mean(values: Sequence[float]) -> float:

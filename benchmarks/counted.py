@@ -1,0 +1,83 @@
+"""One compiled objective that qnjax and SciPy both call, and that records every value."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import qnjax
+
+BUDGET = 3000
+
+
+class _Spent(Exception):
+    pass
+
+
+class Counted:
+    def __init__(self, fun: Callable[[jax.Array], jax.Array]) -> None:
+        self.fun = fun
+        self._value_and_grad = jax.jit(jax.value_and_grad(fun))
+        self.values: list[float] = []
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = map(np.asarray, self._value_and_grad(x))
+        self.values.append(float(value))
+        return value, gradient
+
+    def with_qnjax(self, x0: np.ndarray, **settings: Any) -> tuple[qnjax.Result, list[float]]:
+        _running[:], self.values = [self], []
+        return jax.block_until_ready(qnjax.minimize(_objective, x0, **settings)), self.values
+
+    def with_scipy(self, x0: np.ndarray, **settings: Any) -> tuple[Any, list[float]]:
+        """The result is None if the budget ran out."""
+
+        def within_budget(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if len(self.values) >= BUDGET:
+                raise _Spent
+            return self(x)
+
+        result, self.values = None, []
+        with contextlib.suppress(_Spent), np.errstate(all="ignore"):
+            result = scipy.optimize.minimize(within_budget, x0, jac=True, **settings)
+        return result, self.values
+
+    @functools.cached_property
+    def hessian(self) -> Callable[[np.ndarray], jax.Array]:
+        return jax.jit(jax.hessian(self.fun))
+
+
+# qnjax reaches the problem through a callback, so that it compiles once for each size.
+_running: list[Counted] = []
+
+
+def _evaluate(x: Any) -> tuple[np.ndarray, np.ndarray]:
+    return _running[0](np.asarray(x))
+
+
+def _value_and_gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    shapes = (jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype))
+    return jax.pure_callback(_evaluate, shapes, x)
+
+
+_objective = jax.custom_vjp(lambda x: _value_and_gradient(x)[0])
+_objective.defvjp(_value_and_gradient, lambda gradient, weight: (weight * gradient,))
+
+
+def target(f_best: float, f_start: float) -> float:
+    """A run has solved the problem once it evaluates a point this low."""
+    return f_best + 1e-6 * max(abs(f_best), 0.01 * min(1, f_start - f_best))
+
+
+def evaluations_to(goal: float, values: list[float]) -> int | None:
+    return next((k for k, value in enumerate(values[:BUDGET], 1) if value <= goal), None)
+
+
+def mean_ratio(ours: list[int | None], theirs: list[int | None]) -> float:
+    """The geometric mean of the ratio of evaluations, where both solve."""
+    ratios = [a / b for a, b in zip(ours, theirs, strict=True) if a and b]
+    return float(np.exp(np.mean(np.log(ratios))))
