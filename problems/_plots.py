@@ -33,7 +33,8 @@ def _style(index: int) -> dict[str, str]:
 
 def save_profiles(labels: Sequence[str], costs: np.ndarray, path: Path) -> None:
     factors, shares = performance_profile(costs)
-    factors, shares = np.append(factors, 1.2 * factors[-1]), np.vstack([shares, shares[-1]])
+    factors = np.append(factors, max(1.2 * factors[-1], 2))
+    shares = np.vstack([shares, shares[-1]])
     figure = _figure(7, 4.5)
     axes = figure.subplots()
     for index, label in enumerate(labels):
@@ -54,6 +55,7 @@ def save_convergence(runs: dict[str, list[Run]], path: Path) -> None:
     for place, rivals in enumerate(by_problem, start=1):
         problem, lowest = rivals[0].problem, min(run.f for run in rivals)
         axes = figure.add_subplot(rows, columns, place, title=f"{problem.name}, n = {problem.n}")
+        axes.locator_params(axis="x", integer=True)
         for index, run in enumerate(rivals):
             assert run.history is not None
             excess = run.history - lowest
