@@ -26,7 +26,7 @@ _MOST_ITERATIONS = 1000
 
 def run_as_in_paper(problems: Sequence[Problem], printed_interval: bool = False) -> list[Run]:
     """NGOCSSR1 with the paper's stop, which is given the minimum."""
-    runs = {}
+    runs: dict[int, Run] = {}
     for f_min in dict.fromkeys(problem.f_min for problem in problems):
         places = [k for k, problem in enumerate(problems) if problem.f_min == f_min]
         method = qnjax.NGOCSSR1(f_min=f_min, printed_interval=printed_interval)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -92,7 +92,7 @@ class BlackBox:
         results = [output.unpack(words) for output, words in zip(outputs, packed, strict=True)]
         if self.returns == "value":
             return results[0]
-        gradient = structure.unflatten(results[-len(leaves) :])
+        gradient = jax.tree.unflatten(structure, results[-len(leaves) :])
         return gradient if self.returns == "gradient" else (results[0], gradient)
 
 
@@ -100,7 +100,7 @@ class BlackBox:
 class _Held:
     """An object that stays on the host."""
 
-    key: Hashable
+    key: Any
     value: Any = dataclasses.field(compare=False)
 
     def rebuild(self, operands: Sequence[np.ndarray]) -> Any:

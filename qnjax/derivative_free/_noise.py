@@ -63,6 +63,7 @@ def measure(
         level = jnp.where(jnp.isfinite(residual), residual, level)
         return spacing * _WIDENING, level, used + _COST, (repeats >= 2) & can_widen
 
-    start = (spacing, jnp.zeros_like(f), jnp.zeros((), jnp.int32), jnp.asarray(True))
+    used = jnp.zeros((), jnp.int32)
+    start: tuple[Array, ...] = (spacing, jnp.zeros_like(f), used, jnp.asarray(True))
     _, level, used, _ = while_loop(lambda c: c[3] & (c[2] + _COST <= spare), attempt, start)
     return level, used

@@ -59,7 +59,7 @@ def _bent_by_bounds(below: Array, above: Array, C: Array, downhill: Array) -> tu
         return step + share * rest, d, left, face, held | hits, share < 1
 
     zeros, nowhere = jnp.zeros_like(downhill), jnp.zeros(downhill.shape, bool)
-    start = (zeros, zeros, downhill, C, nowhere, jnp.asarray(True))
+    start: tuple[Array, ...] = (zeros, zeros, downhill, C, nowhere, jnp.asarray(True))
     step, d, *_ = while_loop(lambda carry: carry[-1], leg, start)
     return step, d
 

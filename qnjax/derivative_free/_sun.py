@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax import _stopping as stopping
-from qnjax._control import select, while_loop
+from qnjax._control import cond, select, while_loop
 from qnjax._linalg import anywhere, dot, times
 from qnjax._problem import Problem, Solution
 from qnjax._settings import check_number
@@ -91,16 +91,23 @@ class NGOCSSR1(ValueMethod):
         lengths = row_norms(frame.columns.T)
         h = 1e-8 * (levels.eps / _DOUBLE_EPS) ** 0.5
         intervals = h * lengths if self.printed_interval else h / lengths
-        probes = Prober(sampler, x, f, frame, jnp.zeros(x.shape, bool), intervals).probe(2)
-        slope = probes.slope_and_curvature[0]
+        prober = Prober(sampler, x, f, frame, jnp.zeros(x.shape, bool), intervals)
+
+        def difference() -> tuple[Array, Array]:
+            probes = prober.probe(2)
+            return probes.slope_and_curvature[0], ~anywhere(probes.largest_change == 0)
+
+        is_new = is_start | has_moved
+        slope, responds = cond(is_new, difference, lambda: (frame.slope, jnp.asarray(False)))
         root, v = ocssr1_factors(-length * frame.slope, slope - frame.slope)
         frame = frame._replace(slope=slope).sheared(v, v).scaled(jnp.full_like(x, root))
 
         has_learnt = (root != 1) | anywhere(v != 0)
         has_fallen = old.point.f - f > stopping.noise(levels.precision, f)
         idle = jnp.where(has_learnt & has_fallen, 0, idle + 1)
-        is_stuck = (~has_moved & ~is_start) | anywhere(~jnp.isfinite(slope))
-        nit, nfev = old.nit + has_moved.astype(jnp.int32), old.nfev + trials + cost
+        is_lost, gradients = anywhere(~jnp.isfinite(slope)), is_new.astype(jnp.int32)
+        is_stuck = ~is_new | is_lost
+        nit, nfev = old.nit + has_moved.astype(jnp.int32), old.nfev + trials + cost * gradients
         is_spent = nfev >= problem.maxfev - cost
         meets_tolerance = stopping.meets_tolerance(problem, frame.gradient)
         has_run_away = stopping.has_run_away(problem, stopping.begin(levels.f_start), x, f, 2)
@@ -110,13 +117,13 @@ class NGOCSSR1(ValueMethod):
             status = first_status((is_stuck | meets_tolerance | has_run_away, HANDED_OVER))
         else:
             near = max(1e-10, 4 * levels.precision.value) * jnp.maximum(jnp.abs(f), 1)
-            sees = ~anywhere(probes.largest_change == 0)
             status = first_status(
-                ((jnp.abs(f - self.f_min) < near) | (meets_tolerance & sees), Status.SUCCESS),
+                ((jnp.abs(f - self.f_min) < near) | (meets_tolerance & responds), Status.SUCCESS),
                 (has_run_away, Status.UNBOUNDED),
+                (is_start & is_lost, Status.NONFINITE_GRADIENT),
                 (is_stuck & ~is_spent, Status.LINE_SEARCH_FAILED),
             )
-        return Run(point, frame, status, nit, nfev, old.njev + 1, old.memory), idle
+        return Run(point, frame, status, nit, nfev, old.njev + gradients, old.memory), idle
 
 
 def _halve(sampler: Sampler, start: Point, frame: Frame, most: Array) -> tuple[Point, Array, Array]:
