@@ -106,21 +106,29 @@ def sun(arguments):
     variants, compiled = ("clean", "scaled", "rounded", "noisy"), functools.cache(jax.jit)
     print("\nRows that reach 1e-5 / 1e-10; geometric mean of evaluations to 1e-10, a miss counting")
     print("as the budget, min(500(n + 1), 20000).")
-    print_header("Method", *variants)
+    print_header("Method", "Rows", *variants)
+
+    def outcome(solve, row, variant):
+        record = spoilt(compiled(row.fun), row.n, variant)
+        budget, size = min(500 * (row.n + 1), 20_000), max(1, row.f_min)
+        target = row.f_min + 1e-10 * size
+        solve(record, row.x0 * record.units, target, budget)
+        return record.cost(row.f_min + 1e-5 * size), record.cost(target), budget
+
+    def cell(outcomes):
+        loose, tight, _ = (sum(map(bool, column)) for column in zip(*outcomes, strict=True))
+        mean = geometric_mean([cost or budget for _, cost, budget in outcomes])
+        return f"{loose} / {tight}; {mean:.0f}"
+
+    # Above n = 20, NEWUOA's own arithmetic takes minutes for each run that fails.
+    small = [row for row in rows if row.n <= 20]
+    large = [row for row in rows if row.n > 20]
     for name, solve in solvers().items():
-        cells = []
-        for variant in variants:
-            loose, tight, costs = 0, 0, []
-            for row in rows:
-                record = spoilt(compiled(row.fun), row.n, variant)
-                budget, size = min(500 * (row.n + 1), 20_000), max(1, row.f_min)
-                target = row.f_min + 1e-10 * size
-                solve(record, row.x0 * record.units, target, budget)
-                loose += record.cost(row.f_min + 1e-5 * size) is not None
-                tight += record.cost(target) is not None
-                costs.append(record.cost(target) or budget)
-            cells.append(f"{loose} / {tight}; {geometric_mean(costs):.0f}")
-        print_row(name, *cells)
+        done = {variant: [outcome(solve, row, variant) for row in small] for variant in variants}
+        print_row(name, f"{len(small)} with n ≤ 20", *map(cell, done.values()))
+        if large and name == "derivative-free":
+            more = (done[v] + [outcome(solve, row, v) for row in large] for v in variants)
+            print_row(name, f"all {len(rows)}", *map(cell, more))
 
 
 def cutest_set(arguments):
