@@ -1,13 +1,91 @@
 """Quasi-Newton minimisers in pure JAX. The names in `__all__` are the public interface."""
 
-from qnjax._covariance import *  # noqa: F403
+from qnjax._covariance import covariance
 from qnjax._minimize import minimize
-from qnjax._multistart import *  # noqa: F403
+from qnjax._multistart import MultistartResult, multistart, starts_in_box
 from qnjax._result import Result, Trace
 from qnjax._status import Status
-from qnjax.derivative_free import *  # noqa: F403
-from qnjax.interop import *  # noqa: F403
-from qnjax.line_search import *  # noqa: F403
-from qnjax.updates import *  # noqa: F403
+from qnjax.derivative_free import NGOCSSR1, DerivativeFree, black_box
+from qnjax.interop import as_optax, scipy_method
+from qnjax.line_search import (
+    Armijo,
+    BundayCubic,
+    Goldstein,
+    Line,
+    LineSearch,
+    ObeidCubic,
+    ShiArmijo,
+    StrongWolfe,
+    Trial,
+    WeakWolfe,
+)
+from qnjax.updates import (
+    BFGS,
+    DFP,
+    LBFGS,
+    OCSSR1,
+    SR1,
+    AlBayati,
+    AlBayatiShareef,
+    Broyden,
+    DenseMethod,
+    FiniteDifferenceNewton,
+    LimitedMemoryInverseHessian,
+    Method,
+    MinimumCurvature,
+    Newton,
+    Oren,
+    OrenAlBayati,
+    RationalMinimumCurvature,
+    SelfScaledBFGS,
+    SelfScaledBroyden,
+    Step,
+    TwoStep,
+)
 
-__all__ = ["Result", "Status", "Trace", "minimize"]
+__all__ = [
+    "BFGS",
+    "DFP",
+    "LBFGS",
+    "NGOCSSR1",
+    "OCSSR1",
+    "SR1",
+    "AlBayati",
+    "AlBayatiShareef",
+    "Armijo",
+    "Broyden",
+    "BundayCubic",
+    "DenseMethod",
+    "DerivativeFree",
+    "FiniteDifferenceNewton",
+    "Goldstein",
+    "LimitedMemoryInverseHessian",
+    "Line",
+    "LineSearch",
+    "Method",
+    "MinimumCurvature",
+    "MultistartResult",
+    "Newton",
+    "ObeidCubic",
+    "Oren",
+    "OrenAlBayati",
+    "RationalMinimumCurvature",
+    "Result",
+    "SelfScaledBFGS",
+    "SelfScaledBroyden",
+    "ShiArmijo",
+    "Status",
+    "Step",
+    "StrongWolfe",
+    "Trace",
+    "Trial",
+    "TwoStep",
+    "WeakWolfe",
+    "as_optax",
+    "black_box",
+    "covariance",
+    "minimize",
+    "multistart",
+    "scipy_method",
+    "starts_in_box",
+]

@@ -142,7 +142,8 @@ def trace_objective(
 
     program, constants = _trace("fun", checked_fun, x0, args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
-    axes = varying_axes((x0, limits)) | program.jaxpr.outvars[0].aval.manual_axis_type.varying
+    value_type: Any = program.jaxpr.outvars[0].aval
+    axes = varying_axes((x0, limits)) | value_type.manual_axis_type.varying
     if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
         # Under shard_map, a start shared by shards with different data must differ as they do.
         x0 = vary(x0, axes)

@@ -47,7 +47,7 @@ def allowed_rise(precision: Precision, progress: Progress, f: Array, noise: Arra
 
 
 def shown_noise(precision: Precision, progress: Progress, line: Line, trial: Trial) -> Array:
-    """A slight rise that the slopes cannot explain is noise: f may be a difference of large terms."""
+    """A slight rise that the slopes cannot explain is noise, as when large terms of f cancel."""
     f, rise = line.value, trial.value - line.value
     unexplained = rise > 4 * trial.step * jnp.maximum(-line.slope, jnp.abs(trial.slope))
     size = jnp.maximum(jnp.abs(f), jnp.minimum(progress.f_start - f, 1))
@@ -131,8 +131,12 @@ def review(
     reach = total(jnp.abs(g)) * size
     unexplored = anywhere((jnp.abs(x - problem.x0) < 1e-4 * size) & (g != 0))
     small_gradient = (reach <= eps**0.4 * jnp.minimum(jnp.abs(f), fall)) & ~unexplored
+    if problem.hess_inv0 is not None:
+        # A warm start moves little and falls little, and a restart would throw its H away.
+        small_gradient = reach <= eps**0.4 * jnp.abs(f)
     ran_away = has_run_away(problem, progress, x, f, power=0.75) & (reach > 0.01 * jnp.abs(f))
-    at_zero = (jnp.abs(f) <= 100 * negligible) & ~ran_away
+    # The rounding of a large variable can hide what a small one still has to gain.
+    at_zero = (jnp.maximum(jnp.abs(f), eps * reach) <= 100 * negligible) & ~ran_away
     certain = (reach == 0) | ((gain <= negligible) & (small_gradient | at_zero))
     if problem.tol is not None:
         certain = jnp.asarray(False)

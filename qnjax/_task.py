@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax import _loop
-from qnjax._gradient_check import check_gradient
 from qnjax._objective import DIFFERENCES, Constants, TracedObjective
 from qnjax._problem import Box, Problem, Solution
 from qnjax._scaling import overall_size
@@ -17,6 +15,8 @@ from qnjax._watching import Watch
 from qnjax.derivative_free import ValueMethod
 from qnjax.derivative_free._differences import with_differences
 from qnjax.line_search import LineSearch
+from qnjax.loop._gradient_check import check_gradient
+from qnjax.loop._trip import solve
 from qnjax.updates import Method
 
 
@@ -76,7 +76,7 @@ class Task:
             solution = self.method._solve(problem, self.line_search)
         else:
             assert self.line_search is not None
-            solution = _loop.solve(problem, self.method, self.line_search)
+            solution = solve(problem, self.method, self.line_search)
             if self.objective.gradient_is_given:
                 solution = check_gradient(problem, solution)
 

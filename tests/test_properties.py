@@ -48,7 +48,7 @@ def test_invariants_budgets_and_counts(method):
         maxfev = int(rng.integers(1, 30)) if case % 2 == 0 and case > 4 else 100_000
         seen.clear()
 
-        with jax.checking_leaks() if case == 0 else jax.checking_leaks(False):
+        with jax.checking_leaks():
             result = jax.device_get(solve(x0, problem, maxiter, maxfev))
         jax.effects_barrier()
 

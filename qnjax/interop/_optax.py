@@ -14,7 +14,6 @@ from jax import Array
 from qnjax._control import cond, select, while_loop
 from qnjax._layout import Layout
 from qnjax._linalg import anywhere, dot
-from qnjax._loop import Loop, State
 from qnjax._methods import find_line_search, find_method
 from qnjax._objective import Constants, TracedObjective, trace_objective
 from qnjax._options import Options
@@ -23,6 +22,8 @@ from qnjax._scaling import overall_size
 from qnjax._status import RUNNING, Status
 from qnjax._stopping import noise
 from qnjax.line_search import LineSearch
+from qnjax.loop._state import State
+from qnjax.loop._trip import Loop
 from qnjax.updates import Method
 
 if TYPE_CHECKING:

@@ -57,7 +57,8 @@ class SelfScaledBFGS(LowRankMethod):
     """
 
     def default_line_search(self) -> LineSearch:
-        return WeakWolfe()
+        # A step that keeps so little of its promise has often crossed into another basin.
+        return WeakWolfe(c1=0.05)
 
     def _first_trial(self, decrease: Array, slope: Array) -> Array:
         # H errs on the large side, so expect at most twice the last decrease from a parabola.

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from qnjax._control import while_loop
 from qnjax._linalg import dot
+from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates._base import Method, Step
 
 
@@ -83,6 +84,9 @@ class LBFGS(Method):
     def __post_init__(self) -> None:
         if not isinstance(self.memory, int) or self.memory < 1:
             raise ValueError(f"memory={self.memory!r} keeps no pair: pass a positive integer.")
+
+    def default_line_search(self) -> LineSearch:
+        return StrongWolfe(c1=0.05)
 
     def start(
         self, x: Array, g: Array, diagonal: Array

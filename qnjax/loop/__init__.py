@@ -1,0 +1,1 @@
+"""The one loop that every gradient method runs in. Nothing here is public."""
