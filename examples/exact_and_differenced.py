@@ -38,12 +38,12 @@ def follow(method):
     return path
 
 
-def timed(method, iterations):
-    """The same run without the callback, which would take most of the time."""
-    solve = jax.jit(lambda x0: qnjax.minimize(wood, x0, method=method, maxiter=iterations))
-    jax.block_until_ready(solve(START))
+def timed(method):
+    """The run up to f < 1e-10 again, without the callback, which would take most of the time."""
+    solve = jax.jit(lambda maxiter: qnjax.minimize(wood, START, method=method, maxiter=maxiter))
+    iterations = next(k for k in range(1000) if solve(k).fun < 1e-10)
     began = time.perf_counter()
-    result = jax.block_until_ready(solve(START))
+    result = jax.block_until_ready(solve(iterations))
     return result, time.perf_counter() - began
 
 
@@ -54,7 +54,7 @@ def main(output="exact_and_differenced.png"):
     report = {}
     for name, method in METHODS.items():
         path = follow(method)
-        result, seconds = timed(method, len(path))
+        result, seconds = timed(method)
         exact = np.asarray(jax.jit(jax.vmap(jax.grad(wood)))(jnp.array([p.x for p in path])))
         errors = np.linalg.norm([p.jac for p in path] - exact, axis=1)
         sizes = np.linalg.norm(exact, axis=1)

@@ -101,7 +101,10 @@ def descend(problem: Problem, gradients: str) -> Descent:
     x0 = jnp.asarray(problem.x0)
     nit = int(solver(problem, gradients, callback=record)(x0, _MOST_ITERATIONS).nit)
     solve, times = solver(problem, gradients), []
-    for _ in range(4):
+    # Compiled without the callback it may round differently, and need a few more iterations.
+    while nit < _MOST_ITERATIONS and not _meets_rule(float(solve(x0, nit).fun), problem):
+        nit += 1
+    for _ in range(3):
         began = time.perf_counter()
         result = jax.block_until_ready(solve(x0, nit))
         times.append(time.perf_counter() - began)
