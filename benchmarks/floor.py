@@ -39,7 +39,11 @@ def measure(workload: workloads.Workload, folder: str) -> None:
         result = qnjax.minimize(workload.fun, x0, tol=workload.tol)
         return result.x, result.nfev
 
-    ours, in_c, starts = jax.jit(jax.vmap(one)), compile_c(n, folder), jax.device_put(workload.starts)
+    ours, in_c, starts = (
+        jax.jit(jax.vmap(one)),
+        compile_c(n, folder),
+        jax.device_put(workload.starts),
+    )
     runs = fastest_in_turn([lambda: ours(starts), lambda: in_c(workload.starts, workload.tol)])
     print_row(
         n,

@@ -60,7 +60,9 @@ def run(case: cutest.Case, problem: Counted, seed: int, method: str) -> Outcome:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--method", default="auto")
-    parser.add_argument("--seeds", type=int, default=3, help="sets of starts perturbed by up to 5%%")
+    parser.add_argument(
+        "--seeds", type=int, default=3, help="sets of starts perturbed by up to 5%%"
+    )
     arguments = parser.parse_args()
     use_device("cpu")
     warnings.simplefilter("ignore", RuntimeWarning)

@@ -64,7 +64,8 @@ def main(output="sunspots.png", count=1024):
     starts = draw_starts(count, numbers)
 
     def fit_from(start):
-        return qnjax.minimize(mean_square_error, start, args=(years, numbers))
+        # A few starts merge two waves, whose amplitudes then grow without end.
+        return qnjax.minimize(mean_square_error, start, args=(years, numbers), maxiter=300)
 
     began = time.perf_counter()
     fit_all = jax.jit(jax.vmap(fit_from)).lower(starts).compile()

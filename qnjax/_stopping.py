@@ -18,6 +18,7 @@ from qnjax.line_search import Line, Trial
 
 _IDLE_ITERATIONS = 20
 _PATIENT_REVIEWS = 3
+_NO_WALL, _DISTANT_WALL, _CLOSE_WALL = 0, 1, 2
 
 
 class Progress(NamedTuple):
@@ -28,12 +29,12 @@ class Progress(NamedTuple):
     f_reviewed: Array
     reviews: Array
     was_settled: Array  # at the last review
-    met_wall: Array  # since the last review
+    wall: Array  # the nearest since the last review: _NO_WALL, _DISTANT_WALL or _CLOSE_WALL
 
 
 def begin(f: Array) -> Progress:
     zero, inf = jnp.zeros((), jnp.int32), jnp.full_like(f, jnp.inf)
-    return Progress(f, f, inf, zero, f, zero, jnp.asarray(False), jnp.asarray(False))
+    return Progress(f, f, inf, zero, f, zero, jnp.asarray(False), zero)
 
 
 def noise(precision: Precision, f: Array) -> Array:
@@ -100,6 +101,17 @@ def least_worthwhile(
     return 10 * (noise(precision, f) + _negligible_gain(precision, progress, x, f, g))
 
 
+def after_rejection(
+    precision: Precision, progress: Progress, x: Array, f: Array, trial_x: Array, trial_f: Array
+) -> Progress:
+    """Note a trial that fell into a hole or hit a penalty wall."""
+    size = jnp.maximum(jnp.maximum(jnp.abs(f), progress.f_start - f), 1)
+    is_wall = ~(trial_f - f < 1e6 * size)
+    is_close = ~anywhere(jnp.abs(trial_x - x) > precision.coarsest**0.5 * jnp.abs(x))
+    wall = first_status((~is_wall, _NO_WALL), (is_close, _CLOSE_WALL), otherwise=_DISTANT_WALL)
+    return progress._replace(wall=jnp.maximum(progress.wall, wall))
+
+
 def after_step(
     problem: Problem, progress: Progress, x: Array, f: Array, g: Array, gain: Array
 ) -> tuple[Progress, Array]:
@@ -143,9 +155,9 @@ def review(
 
     # When no step succeeds, half the digits are all that can be asked.
     sizes = jnp.maximum(jnp.abs(x), jnp.minimum(jnp.abs(problem.x0), 1))
-    loose = eps**0.5 * (jnp.abs(f) + dot(jnp.abs(g), sizes)) + negligible
+    loose = min(eps**0.5, 0.03) * (jnp.abs(f) + dot(jnp.abs(g), sizes)) + negligible
     settled = jnp.minimum(gain, progress.gain_record) <= loose
-    settled |= (jnp.abs(f) <= eps**2 * fall) & ~progress.met_wall
+    settled |= jnp.abs(f) <= eps**2 * fall
     worthwhile = least_worthwhile(precision, progress, x, f, g)
     worthwhile += jnp.where(progress.reviews >= _PATIENT_REVIEWS, eps**2 * fall, 0)
     stuck = (progress.reviews > 0) & (progress.f_reviewed - f <= worthwhile)
@@ -155,8 +167,9 @@ def review(
         (certain, Status.SUCCESS),
         (~stuck, RUNNING),
         (ran_away, Status.UNBOUNDED),
+        (progress.wall == _CLOSE_WALL, Status.BLOCKED),
         (settled | progress.was_settled, at_minimum),
-        (progress.met_wall, Status.BLOCKED),
+        (progress.wall == _DISTANT_WALL, Status.BLOCKED),
         otherwise=Status.LINE_SEARCH_FAILED,
     )
     fresh = begin(f)._replace(f_start=progress.f_start, reviews=progress.reviews + 1)

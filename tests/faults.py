@@ -101,11 +101,15 @@ FAULTS = {
     "wall in the way": Fault(
         lambda x: jnp.where(x[0] > 0.5, 1e25, bowl(x)), (-3, 0), Status.BLOCKED
     ),
-    "hole in the way": Fault(lambda x: jnp.where(x[0] > 0.5, NAN, bowl(x)), (-3, 0), Status.BLOCKED),
+    "hole in the way": Fault(
+        lambda x: jnp.where(x[0] > 0.5, NAN, bowl(x)), (-3, 0), Status.BLOCKED
+    ),
     # No answer
     "infinite": Fault(lambda x: jnp.inf + x[0], (1, 1), Status.NONFINITE_VALUE),
     "NaN start": Fault(bowl, (NAN, 1), Status.NONFINITE_START),
-    "no first gradient": Fault(lambda x: jnp.sqrt(x @ x) + bowl(x), (0, 0), Status.NONFINITE_GRADIENT),
+    "no first gradient": Fault(
+        lambda x: jnp.sqrt(x @ x) + bowl(x), (0, 0), Status.NONFINITE_GRADIENT
+    ),
     "plane": Fault(lambda x: x[0] + 2 * x[1], (1, 1), Status.UNBOUNDED),
     "trough": Fault(lambda x: x[0] + x[1] ** 2, (1, 1), Status.UNBOUNDED),
     "oblique trough": Fault(lambda x: (x[0] - x[1]) ** 2 - x[0] - x[1], (1, 3), Status.UNBOUNDED),

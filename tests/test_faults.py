@@ -149,3 +149,14 @@ def test_a_tolerance_below_the_precision_says_so():
     assert result.status == Status.TOLERANCE_UNREACHABLE
     assert np.abs(result.jac).max() < 1e-4
     assert result.nfev < 300
+
+
+def test_a_start_beside_a_minimum_stays_in_its_basin():
+    starts = np.array([2.01, -3.02, 4.98, 6.005])
+
+    def ripples(x):
+        return 1e-7 * x**2 - jnp.cos(2 * np.pi * x)
+
+    found = jax.vmap(lambda x0: qnjax.minimize(ripples, x0).x)(starts)
+
+    np.testing.assert_allclose(found, np.round(starts), atol=1e-6)

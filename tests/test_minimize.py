@@ -3,6 +3,7 @@
 import contextlib
 import logging
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +51,7 @@ def test_a_pytree_comes_back_as_it_went_in_with_its_aux():
 
     np.testing.assert_allclose(result.x["matrix"], target, atol=1e-8)
     np.testing.assert_allclose([result.x["pair"][0], *result.x["pair"][1]], [1, -2])
-    assert jax.tree.structure(result.jac) == jax.tree.structure(result.x)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.jac, result.x)
     assert result.hess_inv.shape == (6, 6)
     np.testing.assert_allclose(result.aux["misfit"], result.x["matrix"] - target, atol=1e-15)
     assert result.aux["count"] == 7
@@ -74,7 +75,9 @@ def test_every_source_of_the_gradient_takes_the_same_path(fun, jac, has_aux):
 
 def test_forward_mode_goes_through_a_while_loop():
     def fun(x):
-        return (jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, x))[1] - 16) ** 2
+        return (
+            jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, x))[1] - 16
+        ) ** 2
 
     np.testing.assert_allclose(qnjax.minimize(fun, 1.5, jac="forward-mode").x, 2)
 

@@ -34,6 +34,8 @@ def test_a_tiny_product_inside_a_loop_becomes_a_sum_with_the_same_value(formula,
 def test_folded_reductions_match_numpy(n):
     u, v = np.random.default_rng(n).normal(size=(2, n))
 
-    found = jax.jit(lambda u, v: (dot(u, v), max_abs(u), norm(1e200 * u), anywhere(u == u[-1])))(u, v)
+    found = jax.jit(lambda u, v: (dot(u, v), max_abs(u), norm(1e200 * u), anywhere(u == u[-1])))(
+        u, v
+    )
 
     np.testing.assert_allclose(found, [u @ v, abs(u).max(), 1e200 * np.linalg.norm(u), 1])

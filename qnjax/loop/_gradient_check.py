@@ -38,10 +38,9 @@ def check_gradient(problem: Problem, solution: Solution) -> Solution:
             lambda offset: objective.value(x + offset * probe)[0] - f, offsets
         )
         near, far = (right - left) / 2, (far_right - far_left) / 4
-        # What the difference may be off by. A success gets the benefit of all the curvature;
-        # a failure, only of the part that is not quadratic, as at a kink.
+        # What the difference may be off by: a kink, terms beyond the quadratic, and rounding.
         kink = 4 * (right + left) - (far_right + far_left)
-        bend = jnp.abs(jnp.where(converged, right + left, kink))
+        bend = jnp.abs(kink) + 0.02 * jnp.abs(right + left)
         doubt = bend + 10 * (jnp.abs(near - far) + noise(objective.precision, f))
         claimed = dot(solution.g, probe)
         return jnp.abs(near - claimed) > doubt + 0.01 * jnp.abs(claimed)

@@ -117,7 +117,6 @@ class Loop(Run):
         # If f is convex, a line whose slope has turned offers less than −t·φ′(0).
         turned = dot(new.g, search.d) > 0
         gain = jnp.where(turned, jnp.minimum(search.gain, -trial.step * line.slope), search.gain)
-        at_wall = (trial.value == jnp.inf) | ((trial.value > line.value) & (trial.slope == 0))
         search = search._replace(
             state=search_state,
             step=jnp.where(retreats, best_step, step),
@@ -128,7 +127,8 @@ class Loop(Run):
             gain=gain,
         )
         status = first_status((bottomless & ~retreats, Status.UNBOUNDED))
-        progress = state.progress._replace(met_wall=state.progress.met_wall | at_wall)
+        precision = self.problem.objective.precision
+        progress = stopping.after_rejection(precision, state.progress, old.x, old.f, new.x, new.f)
         return state._replace(search=search, progress=progress, status=status), failed & ~retreats
 
     def _has_run_away(self, state: State, new: Point) -> Array:
