@@ -81,7 +81,9 @@ def _run(
             return as_one_kernel(_mapped(_in_sequence, tuned, levels))
         largest = max(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
         is_light = batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP
-        return _mapped(_in_lockstep if is_light else _in_sequence, tuned, levels)
+        if is_light:
+            return _mapped(_in_lockstep, one, levels)
+        return _mapped(_in_sequence, tuned, levels)
 
     # A sequence reuses the one trace of the solver, so it gives the types at little cost.
     outputs = jax.make_jaxpr(_mapped(_in_sequence, one, levels))(*leaves).out_avals

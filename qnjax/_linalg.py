@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 # XLA's CPU compiler splits a longer reduction into three kernels.
 _LONGEST_PLAIN_REDUCTION = 32
+# Up to here, calling the matrix routine costs more than it saves.
+_LARGEST_INLINE_PRODUCT = 12
 
 
 def _folded(v: Array, combine: Callable[[Array, Array], Array]) -> Array:
@@ -38,6 +40,8 @@ def dot(u: Array, v: Array) -> Array:
 
 
 def times(matrix: Array, v: Array) -> Array:
+    if v.size <= _LARGEST_INLINE_PRODUCT:
+        return jnp.sum(matrix * v[None, :], axis=1)
     return jnp.dot(matrix, v, precision="highest")
 
 

@@ -1,4 +1,4 @@
-"""Two rewrites of a traced solver that keep its meaning and speed it up on a CPU."""
+"""Rewrites of a traced solver that keep its meaning and speed it up on a CPU."""
 
 import functools
 import math
@@ -26,6 +26,9 @@ def _tuned(eqn: core.JaxprEqn) -> core.JaxprEqn:
     if name in ("sin", "cos"):
         # XLA takes these for cheap, and repeats them in each entry of the gradient.
         return _replaced(eqn, lambda x: computed_once(eqn.primitive.bind(x, **params)))
+    if name == "optimization_barrier" and all(a.shape == () for a in types_of(eqn.invars)):
+        # A scalar is worth holding in lockstep alone, where it is a vector.
+        return _replaced(eqn, lambda *scalars: scalars)
     if name == "dot_general" and _is_tiny_matrix_product(eqn):
         # It would go to a library, and keep the loop from being one kernel.
         return _replaced(eqn, functools.partial(_summed_product, *params["dimension_numbers"]))
@@ -43,7 +46,7 @@ def _tuned_parameter(value: Any) -> Any:
     return value
 
 
-def _replaced(eqn: core.JaxprEqn, function: Callable[..., Array]) -> core.JaxprEqn:
+def _replaced(eqn: core.JaxprEqn, function: Callable[..., Any]) -> core.JaxprEqn:
     (call,) = jax.make_jaxpr(jax.jit(function))(*types_of(eqn.invars)).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 

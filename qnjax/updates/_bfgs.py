@@ -10,13 +10,15 @@ from qnjax.updates._base import identity_start
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
 
-def broyden_class(secant: Secant, scale: Array | float, phi: Array | float) -> Correction:
-    """H₊ = τ(H − HyyᵀH/a + φ·a·RRᵀ) + ssᵀ/b, with a = yᵀHy, b = sᵀy and R = s/b − Hy/a.
+def bfgs_correction(secant: Secant, scale: Array | float) -> Correction:
+    """The update of `BFGS`, applied to τH, where τ is `scale`. Skipped unless sᵀy > 0.
 
-    τ is `scale` (Oren & Luenberger 1974). φ = 1 is BFGS and φ = 0 is DFP. Skipped unless b > 0.
+    With a = yᵀHy, b = sᵀy and k = τ/(b + τa), completing the square leaves two terms:
+    H₊ = τH − τk·HyyᵀH + (1 + τa/b)/b · (s − kbHy)(s − kbHy)ᵀ.
     """
     s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
-    terms = [(-scale / a, Hy), (scale * phi / a, a / b * s - Hy), (1 / b, s)]
+    k = scale / (b + scale * a)
+    terms = [(-scale * k, Hy), ((1 + scale * a / b) / b, s - k * b * Hy)]
     return Correction(scale, terms, applies=(a > 0) & (b > 0))
 
 
@@ -40,7 +42,7 @@ class BFGS(LowRankMethod):
 
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.where(secant.is_first & self.initial_scaling, secant.sy / secant.yHy, 1)
-        return broyden_class(secant, scale, phi=1.0)
+        return bfgs_correction(secant, scale)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,4 +68,4 @@ class SelfScaledBFGS(LowRankMethod):
 
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.sqrt(jnp.maximum(1, secant.sBs / secant.yHy))
-        return broyden_class(secant, scale, phi=1.0)
+        return bfgs_correction(secant, scale)

@@ -9,8 +9,17 @@ from qnjax._linalg import dot
 from qnjax._settings import check_number
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates._base import Step
-from qnjax.updates._bfgs import broyden_class
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
+
+
+def broyden_class(secant: Secant, scale: Array | float, phi: Array | float) -> Correction:
+    """H₊ = τ(H − HyyᵀH/a + φ·a·RRᵀ) + ssᵀ/b, with a = yᵀHy, b = sᵀy and R = s/b − Hy/a.
+
+    τ is `scale` (Oren & Luenberger 1974). φ = 1 is BFGS and φ = 0 is DFP. Skipped unless b > 0.
+    """
+    s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
+    terms = [(-scale / a, Hy), (scale * phi / a, a / b * s - Hy), (1 / b, s)]
+    return Correction(scale, terms, applies=(a > 0) & (b > 0))
 
 
 def _misalignment(secant: Secant) -> Array:

@@ -13,7 +13,7 @@ from qnjax._settings import check_choice, check_number
 from qnjax.line_search import LineSearch, ObeidCubic, StrongWolfe
 from qnjax.updates import _curves as curves
 from qnjax.updates._base import Method, Step, as_dense, identity_start
-from qnjax.updates._bfgs import broyden_class
+from qnjax.updates._bfgs import bfgs_correction
 from qnjax.updates._low_rank import Secant, correct
 
 # Beyond this δ, the older step outweighs the newer and the gain over BFGS is lost.
@@ -57,7 +57,7 @@ class MultistepMethod(Method):
             scale = jnp.where(step.is_first, ratio, jnp.maximum(1, ratio))
         else:
             scale = jnp.where(step.is_first, rw / wHw, 1)
-        H, Hg = correct(state.H, broyden_class(secant, scale, 1.0), step.g, times(state.H, step.g))
+        H, Hg = correct(state.H, bfgs_correction(secant, scale), step.g, times(state.H, step.g))
         return Memory(H, step.s, step.y), -Hg
 
     def default_line_search(self) -> LineSearch:
