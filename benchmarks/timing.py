@@ -46,16 +46,16 @@ def fastest_in_turn(calls: Sequence[Callable[[], Any]]) -> list[tuple[float, Any
 
 
 def time_each(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[Timing]:
-    """Compile each function twice from empty caches, and time them in turn."""
+    """Compile each function from empty caches, and time them in turn."""
     arguments = jax.device_put(arguments)
-    calls, compile_times = {}, [np.inf] * len(functions)
-    for index, function in [*enumerate(functions)] * 2:
+    calls, compile_times = [], []
+    for function in functions:
         jax.clear_caches()
         began = time.perf_counter()
         compiled = jax.jit(function).lower(*arguments).compile()
-        compile_times[index] = min(compile_times[index], time.perf_counter() - began)
-        calls[index] = functools.partial(compiled, *arguments)
-    runs = zip(compile_times, fastest_in_turn(list(calls.values())), strict=True)
+        compile_times.append(time.perf_counter() - began)
+        calls.append(functools.partial(compiled, *arguments))
+    runs = zip(compile_times, fastest_in_turn(calls), strict=True)
     return [Timing(seconds, *run) for seconds, run in runs]
 
 
