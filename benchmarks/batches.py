@@ -46,15 +46,34 @@ def measure(workload: Workload, batching: str) -> tuple[float, float, float]:
     return against_vmap, against_map, compiling
 
 
+def save_plot(path: str, rows: list[tuple[Workload, float, float]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 0.8 + 0.36 * len(rows)), layout="constrained")
+    axes, places = figure.subplots(), np.arange(len(rows))
+    labels = ("over the faster of Optimistix and Optax under vmap", "over Optimistix under lax.map")
+    for column, label in enumerate(labels, 1):
+        bars = axes.barh(places + 0.4 * column - 0.6, [r[column] for r in rows], 0.4, label=label)
+        axes.bar_label(bars, fmt="%.1f×", fontsize=8, padding=2)
+    axes.axvline(1, color="0.3", linewidth=0.8)
+    axes.set_yticks(places, [f"{row[0].name} ({row[0].size})" for row in rows], fontsize=9)
+    axes.set(xlabel="qnjax's speed-up", xmargin=0.08)
+    axes.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=2, fontsize=8, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
     parser.add_argument("--batching", default="auto", choices=["auto", "sequential", "lockstep"])
     parser.add_argument("--set", default="all", choices=["all", "first", "other"])
+    parser.add_argument("--plot", help="save a chart of the speed-ups to this file")
     arguments = parser.parse_args()
     use_device(arguments.device)
     time_each([jax.numpy.sin], 1.0)  # the first compilation also starts the compiler
 
+    rows = []
     for name, group in (("first", workloads.first_six), ("other", workloads.other_shapes)):
         if arguments.set not in ("all", name):
             continue
@@ -63,10 +82,14 @@ def main() -> None:
             *("Optimistix map", "Over vmap", "Over map", "Compile, s: qnjax / Optimistix"),
             "Solved, %: qnjax / Optimistix / Optax",
         )
-        ratios = zip(*(measure(workload, arguments.batching) for workload in group()), strict=True)
+        measured = [(workload, *measure(workload, arguments.batching)) for workload in group()]
+        rows += [row[:3] for row in measured]
+        _, *ratios = zip(*measured, strict=True)
         against_vmap, against_map, compiling = map(geometric_mean, ratios)
         means = (f"**{against_vmap:.1f}×**", f"**{against_map:.2f}×**", f"{compiling:.2f}")
         print_row("geometric mean", *[""] * 5, *means, "")
+    if arguments.plot:
+        save_plot(arguments.plot, rows)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,9 @@ class Counted:
         return jax.jit(jax.hessian(self.fun))
 
 
+# A callback that itself runs JAX can wait for ever on the thread that dispatches it.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+
 # qnjax reaches the problem through a callback, so that it compiles once for each size.
 _running: list[Counted] = []
 

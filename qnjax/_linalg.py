@@ -40,7 +40,7 @@ def dot(u: Array, v: Array) -> Array:
 
 
 def times(matrix: Array, v: Array) -> Array:
-    if v.size <= _LARGEST_INLINE_PRODUCT:
+    if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
         return jnp.sum(matrix * v[None, :], axis=1)
     return jnp.dot(matrix, v, precision="highest")
 
