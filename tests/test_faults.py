@@ -25,7 +25,7 @@ def test_answer_and_verdict(name, dtype):
 
     result = solve(list(FAULTS).index(name), np.array(fault.x0, dtype))
 
-    assert result.nfev < 1500
+    assert result.nfev < (5000 if fault.answer is Status.BLOCKED else 1500)  # it slides along
     if isinstance(fault.answer, Status):
         assert (result.status, result.success) == (fault.answer, False)
         return

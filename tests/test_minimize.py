@@ -192,6 +192,18 @@ def test_auto_turns_to_limited_memory_for_large_n():
     np.testing.assert_allclose(result.x, np.log(2), atol=1e-6)
 
 
+def test_the_restart_that_confirms_l_bfgs_leaves_a_useful_warm_start():
+    def fun(x, signal):
+        return jnp.sum(jnp.sqrt(1 + (x - signal) ** 2)) + jnp.sum(jnp.diff(x) ** 2)
+
+    signal = np.sin(np.arange(3000.0))
+    cold = qnjax.minimize(fun, np.zeros(3000), (signal,))
+
+    warm = qnjax.minimize(fun, cold.x, (1.01 * signal,), hess_inv0=cold.hess_inv, maxiter=100)
+
+    assert cold.success and warm.success
+
+
 def test_the_dense_limit_can_be_raised():
     def shape(**options):
         start = np.zeros(20_000)

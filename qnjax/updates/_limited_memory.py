@@ -28,7 +28,7 @@ class LimitedMemoryInverseHessian:
     _y: Array
     _sy: Array
     _count: Array  # pairs stored since the start
-    _diagonal: Array  # the matrix that the pairs update
+    _scale: Array  # the pairs update this multiple of I
 
     def __matmul__(self, v: Array) -> Array:
         """The two-loop recursion (Nocedal & Wright, algorithm 7.4)."""
@@ -51,16 +51,14 @@ class LimitedMemoryInverseHessian:
 
         start = (self._count, v, jnp.zeros_like(self._sy))
         _, v, weights = while_loop(lambda carry: carry[0] > oldest, backward, start)
-        _, v = while_loop(
-            lambda carry: carry[0] < self._count, forward, (oldest, self._diagonal * v)
-        )
+        _, v = while_loop(lambda carry: carry[0] < self._count, forward, (oldest, self._scale * v))
         return v
 
     def todense(self) -> Array:
         """The n × n matrix."""
-        if self._diagonal.ndim > 1:
+        if self._scale.ndim > 0:
             return jax.vmap(LimitedMemoryInverseHessian.todense)(self)
-        return self @ jnp.eye(self._diagonal.size, dtype=self._diagonal.dtype)
+        return self @ jnp.eye(self._s.shape[-1], dtype=self._s.dtype)
 
 
 def _set_row(rows: Array, index: Array, row: Array) -> Array:
@@ -69,7 +67,7 @@ def _set_row(rows: Array, index: Array, row: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LBFGS(Method):
-    """BFGS applied to a diagonal matrix with the last few pairs (s, y) (Liu & Nocedal 1989).
+    """BFGS applied to (sᵀy/yᵀy)·I with the last few pairs (s, y) (Liu & Nocedal 1989).
 
     Attributes:
         memory: How many pairs to keep. Each takes 2n numbers.
@@ -93,14 +91,15 @@ class LBFGS(Method):
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
         rows = jnp.broadcast_to(jnp.zeros_like(x), (self.memory, x.size))
         sy, count = jnp.zeros(self.memory, x.dtype), jnp.zeros((), jnp.int32)
-        return LimitedMemoryInverseHessian(rows, rows, sy, count, diagonal), -diagonal * g
+        # The diagonal shapes the first step alone: a few pairs could never mend a wrong one.
+        return LimitedMemoryInverseHessian(rows, rows, sy, count, diagonal.min()), -diagonal * g
 
     def update(
         self, state: LimitedMemoryInverseHessian, step: Step
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
         s, y, row = step.s, step.y, state._count % self.memory
         sy = dot(s, y)
-        scale = sy / dot(y, state._diagonal * y)
+        scale = sy / dot(y, state._scale * y)
         curved = (scale > 0) & (scale < jnp.inf)
         # A pair without curvature is stored with sᵀy = inf, so that it has no effect.
         H = LimitedMemoryInverseHessian(
@@ -108,7 +107,7 @@ class LBFGS(Method):
             _set_row(state._y, row, y),
             _set_row(state._sy, row, jnp.where(curved, sy, jnp.inf)),
             state._count + 1,
-            jnp.where(curved, scale, 1) * state._diagonal,
+            jnp.where(curved, scale, 1) * state._scale,
         )
         return H, H @ -step.g
 

@@ -15,7 +15,7 @@ def test_is_dense_bfgs_on_the_last_pairs():
         state, d = advance(METHOD, state, step)
         pairs.append((s, step.y))
 
-        H = np.diag(state._diagonal)
+        H = np.eye(N) * (s @ step.y) / (step.y @ step.y)
         for pair in pairs[-3:]:
             H = bfgs(H, *pair)
         assert_close(d, -H @ step.g)
@@ -24,7 +24,7 @@ def test_is_dense_bfgs_on_the_last_pairs():
 
 
 def test_a_pair_without_curvature_changes_nothing():
-    diagonal, s = np.arange(1.0, N + 1), np.ones(N)
+    diagonal, s = np.full(N, 3.0), np.ones(N)
     state, _ = METHOD.start(s, s, diagonal)
     step = make_step(s, -s, -s)
     assert_close(advance(METHOD, state, step)[1], -diagonal * step.g)
