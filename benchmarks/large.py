@@ -29,6 +29,9 @@ def smoothing(x: jax.Array, _: None = None) -> jax.Array:
     return jnp.sum(jnp.sqrt(1 + (x - signal) ** 2)) + 20 * jnp.sum(jnp.diff(x) ** 2)
 
 
+PROBLEMS = {"rosenbrock": rosenbrock_pairs, "smoothing": smoothing}
+
+
 def start(fun: Callable[..., jax.Array], n: int) -> np.ndarray:
     centre = np.repeat([-1.2, 1.0], n // 2) if fun is rosenbrock_pairs else np.zeros(n)
     return centre + 0.01 * np.random.default_rng(0).normal(size=n)
@@ -60,6 +63,7 @@ def measure(fun: Callable[..., jax.Array], n: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10**4, 10**5, 10**6])
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--memory", action="store_true", help="one solve, and its peak memory")
     arguments = parser.parse_args()
     use_device("cpu")
@@ -74,9 +78,9 @@ def main() -> None:
         *("Problem", "n", "qnjax, s", "Optax", "SciPy", "Over Optax", "Over SciPy"),
         "Largest gradient: qnjax / Optax / SciPy",
     )
-    for fun in (rosenbrock_pairs, smoothing):
+    for name in arguments.problems:
         for n in arguments.sizes:
-            measure(fun, n)
+            measure(PROBLEMS[name], n)
 
 
 if __name__ == "__main__":
