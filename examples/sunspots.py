@@ -64,7 +64,7 @@ def main(output="sunspots.png", count=1024):
     starts = draw_starts(count, numbers)
 
     def fit_from(start):
-        # A few starts merge two waves, whose amplitudes then grow without end.
+        # Some starts merge two waves, whose amplitudes then grow without end.
         return qnjax.minimize(mean_square_error, start, args=(years, numbers), maxiter=300)
 
     began = time.perf_counter()

@@ -88,7 +88,13 @@ def minimize(
         (True, True)
     """
     keywords = (method, line_search, jac, bounds, tol, maxiter, maxfev, has_aux, hess_inv0)
-    return _minimize(*prepare(fun, x0, args, *keywords, callback, options))
+    prepared = prepare(fun, x0, args, *keywords, callback, options)
+    try:
+        return _minimize(*prepared)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" in str(error):
+            error.add_note("For a while_loop in fun, pass jac='forward-mode' to minimize.")
+        raise
 
 
 def prepare(

@@ -80,6 +80,8 @@ def test_forward_mode_goes_through_a_while_loop():
         ) ** 2
 
     np.testing.assert_allclose(qnjax.minimize(fun, 1.5, jac="forward-mode").x, 2)
+    with pytest.raises(ValueError, match="jac='forward-mode'"):
+        qnjax.minimize(fun, 1.5)
 
 
 @pytest.mark.parametrize("tol", [1e-1, 1e-4, 1e-9])

@@ -35,8 +35,8 @@ def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Calla
     Example:
         >>> import math
         >>> objective = qnjax.black_box(lambda x: math.cosh(x[0] - 1) + (x[1] + 2) ** 2)
-        >>> [round(float(x), 2) for x in qnjax.minimize(objective, jnp.zeros(2)).x]
-        [1.0, -2.0]
+        >>> tuple(round(float(x), 2) for x in qnjax.minimize(objective, jnp.zeros(2)).x)
+        (1.0, -2.0)
     """
     if not callable(python_fun):
         raise TypeError(
