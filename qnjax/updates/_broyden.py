@@ -11,15 +11,22 @@ from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates._base import Step
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
+Weight = Array | float
 
-def broyden_class(secant: Secant, scale: Array | float, phi: Array | float) -> Correction:
-    """H₊ = τ(H − HyyᵀH/a + φ·a·RRᵀ) + ssᵀ/b, with a = yᵀHy, b = sᵀy and R = s/b − Hy/a.
 
-    τ is `scale` (Oren & Luenberger 1974). φ = 1 is BFGS and φ = 0 is DFP. Skipped unless b > 0.
+def weighted_broyden(secant: Secant, mu: Weight, tau: Weight, rho: Weight) -> Correction:
+    """H₊ = μ(H − HyyᵀH/a) + τ·a·RRᵀ + ρ·ssᵀ/b, with a = yᵀHy, b = sᵀy and R = s/b − Hy/a.
+
+    Skipped unless b > 0.
     """
     s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
-    terms = [(-scale / a, Hy), (scale * phi / a, a / b * s - Hy), (1 / b, s)]
-    return Correction(scale, terms, applies=(a > 0) & (b > 0))
+    terms = [(-mu / a, Hy), (tau / a, a / b * s - Hy), (rho / b, s)]
+    return Correction(mu, terms, applies=(a > 0) & (b > 0))
+
+
+def broyden_class(secant: Secant, scale: Weight, phi: Weight) -> Correction:
+    """The member φ, applied to `scale`·H (Oren & Luenberger 1974). φ = 1 is BFGS and 0 is DFP."""
+    return weighted_broyden(secant, scale, scale * phi, 1.0)
 
 
 def _misalignment(secant: Secant) -> Array:

@@ -7,17 +7,9 @@ from jax import Array
 
 from qnjax._settings import check_choice, check_number
 from qnjax.line_search import Armijo, BundayCubic, LineSearch, StrongWolfe
+from qnjax.updates._broyden import weighted_broyden
 from qnjax.updates._low_rank import Correction, Secant
 from qnjax.updates._restarted import RestartedMethod
-
-Weight = Array | float
-
-
-def _weighted(secant: Secant, mu: Weight, tau: Weight, rho: Weight) -> Correction:
-    """H₊ = μ(H − HyyᵀH/a) + τ·a·RRᵀ + ρ·ssᵀ/b."""
-    s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
-    terms = [(-mu / a, Hy), (tau / a, a / b * s - Hy), (rho / b, s)]
-    return Correction(mu, terms, applies=(a > 0) & (b > 0))
 
 
 def _search_for(method: RestartedMethod) -> LineSearch:
@@ -58,7 +50,9 @@ class Oren(RestartedMethod):
 
     def _correction(self, secant: Secant) -> Correction:
         gamma = secant.sy / secant.yHy
-        return _weighted(secant, gamma, gamma * self.phi if self.tau is None else self.tau, 1.0)
+        return weighted_broyden(
+            secant, gamma, gamma * self.phi if self.tau is None else self.tau, 1.0
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,7 +76,7 @@ class AlBayati(RestartedMethod):
         return BundayCubic() if self.as_published else BundayCubic(cap=1.0)
 
     def _correction(self, secant: Secant) -> Correction:
-        return _weighted(secant, 1.0, 1.0, secant.yHy / secant.sy)
+        return weighted_broyden(secant, 1.0, 1.0, secant.yHy / secant.sy)
 
     def _natural_length(self, secant: Secant) -> Array:
         return secant.sy / secant.yHy
@@ -117,6 +111,6 @@ class OrenAlBayati(RestartedMethod):
     def _correction(self, secant: Secant) -> Correction:
         gamma = secant.sy / secant.yHy
         if self.variant == "equation-8":
-            return _weighted(secant, gamma, gamma, 1 / gamma)
+            return weighted_broyden(secant, gamma, gamma, 1 / gamma)
         mu = jnp.where(gamma < 2, gamma, 1) if self.variant == "fallback" else gamma
-        return _weighted(secant, mu, 1.0, jnp.where(gamma < 2, 1, 1 / gamma))
+        return weighted_broyden(secant, mu, 1.0, jnp.where(gamma < 2, 1, 1 / gamma))
