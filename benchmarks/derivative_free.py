@@ -26,7 +26,7 @@ from benchmarks.timing import (
     geometric_mean,
     print_header,
     print_row,
-    time_compiled,
+    time_each,
     use_device,
 )
 
@@ -182,7 +182,7 @@ def batch(arguments):
             "auto, 2-point": {"jac": "2-point"},
         }.items():
             solve = jax.vmap(functools.partial(qnjax.minimize, rosenbrock, **settings))
-            ours = time_compiled(solve, starts)
+            (ours,) = time_each([solve], starts)
             figures = (f"{1e3 * ours.run:.0f}", f"{peer / ours.run:.0f}")
             print_row(n, label, *figures, jnp.sum(ours.output.fun < 1e-8), f"{ours.compile:.1f}")
 

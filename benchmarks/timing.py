@@ -62,10 +62,6 @@ def time_each(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[
     return [Timing(seconds, *run) for seconds, run in runs]
 
 
-def time_compiled(function: Callable[..., Any], *arguments: Any) -> Timing:
-    return time_each([function], *arguments)[0]
-
-
 def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
