@@ -1,56 +1,42 @@
-"""The few vector operations of the loop, in the form that XLA compiles best."""
+"""The few vector operations of the loop."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
 
-# XLA's CPU compiler splits a longer reduction into three kernels.
-_LONGEST_PLAIN_REDUCTION = 32
 # Up to here, calling the matrix routine costs more than it saves.
 _LARGEST_INLINE_PRODUCT = 12
 
 
-def _folded(v: Array, combine: Callable[[Array, Array], Array]) -> Array:
-    """`v`, or a shorter vector with the same reduction. Zero must be neutral for `combine`."""
-    count = -(-v.size // _LONGEST_PLAIN_REDUCTION)
-    if not 1 < count <= 8:
-        return v
-    width = -(-v.size // count)
-    if count * width > v.size:
-        v = lax.pad(v, jnp.zeros((), v.dtype), [(0, count * width - v.size, 0)])
-    return functools.reduce(combine, lax.split(v, [width] * count))
+def _replaceable(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Trace `function` as one named call, which `_rewriting` can swap for a CPU's form of it."""
+    function.__name__ = f"qnjax_{function.__name__}"
+    return jax.jit(function)
 
 
+@_replaceable
 def total(v: Array) -> Array:
-    return jnp.sum(_folded(v, lax.add))
+    return jnp.sum(v)
 
 
+@_replaceable
 def anywhere(mask: Array) -> Array:
-    return jnp.any(_folded(mask, lax.bitwise_or))
+    return jnp.any(mask)
+
+
+@_replaceable
+def max_abs(v: Array) -> Array:
+    return jnp.max(lax.abs(v))
 
 
 def dot(u: Array, v: Array) -> Array:
     # Unlike `@`, this fuses with its neighbours, and accelerators do not round its inputs.
     return total(u * v)
-
-
-def times(matrix: Array, v: Array) -> Array:
-    if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
-        return jnp.sum(matrix * v[None, :], axis=1)
-    return jnp.dot(matrix, v, precision="highest")
-
-
-def outer(u: Array, v: Array) -> Array:
-    return u[:, None] * v[None, :]
-
-
-def max_abs(v: Array) -> Array:
-    return jnp.max(_folded(lax.abs(v), lax.max))
 
 
 def norm(v: Array) -> Array:
@@ -60,9 +46,44 @@ def norm(v: Array) -> Array:
     return largest * jnp.sqrt(dot(unit, unit))
 
 
+def times(matrix: Array, v: Array) -> Array:
+    if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
+        return jnp.sum(matrix * v[None, :], axis=1)
+    return jnp.dot(matrix, v, precision="highest")
+
+
+def symmetric_times(H: Array, v: Array) -> Array:
+    """Hv for a symmetric H, whose rows may be padded."""
+    if v.size <= _LARGEST_INLINE_PRODUCT:
+        product = jnp.sum(H * v[:, None], axis=0)
+    else:
+        product = jnp.dot(v, H, precision="highest")
+    return computed_once(product)[: v.size]
+
+
+def outer(u: Array, v: Array) -> Array:
+    return u[:, None] * v[None, :]
+
+
+@_replaceable
+def plus_squares(H: Array, *terms: Array) -> Array:
+    """H + Σ sign·vvᵀ, where `terms` is sign, v, sign, v, … Each v is padded as H's rows are."""
+    for sign, v in zip(terms[::2], computed_once(terms[1::2]), strict=True):
+        H += outer(sign * v[: len(H)], v)
+    return H
+
+
 def diagonal_matrix(diagonal: Array) -> Array:
     index = jnp.arange(diagonal.size)
     return jnp.where(index[:, None] == index[None, :], diagonal[None, :], 0)
+
+
+def padded(array: Array, width: int) -> Array:
+    """`array`, with zeros that fill its last axis up to `width`."""
+    if array.shape[-1] == width:
+        return array
+    edges = [(0, 0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1], 0)]
+    return lax.pad(array, jnp.zeros((), array.dtype), edges)
 
 
 def computed_once(values: T) -> T:

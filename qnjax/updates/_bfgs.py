@@ -17,8 +17,8 @@ def bfgs_correction(secant: Secant, scale: Array | float) -> Correction:
     H₊ = τH − τk·HyyᵀH + (1 + τa/b)/b · (s − kbHy)(s − kbHy)ᵀ.
     """
     s, Hy, a, b = secant.s, secant.Hy, secant.yHy, secant.sy
-    k = scale / (b + scale * a)
-    terms = [(-scale * k, Hy), ((1 + scale * a / b) / b, s - k * b * Hy)]
+    k, reciprocal = scale / (b + scale * a), 1 / b
+    terms = [(-scale * k, Hy), ((1 + scale * a * reciprocal) * reciprocal, s - k * b * Hy)]
     return Correction(scale, terms, applies=(a > 0) & (b > 0))
 
 
