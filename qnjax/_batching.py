@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
-from qnjax._kernel import as_one_kernel, can_merge
+from qnjax._kernel import as_one_kernel, can_merge, in_a_loop
 from qnjax._per_platform import per_platform
 from qnjax._problem import Solution
 from qnjax._rewriting import tuned_for_cpu
@@ -78,7 +78,8 @@ def _run(
         tuned = tuned_for_cpu(one) if on_one_cpu else one
         steps = list(equations(tuned.jaxpr))
         if on_one_cpu and all(map(can_merge, steps)):
-            return as_one_kernel(_mapped(_in_sequence, tuned, levels))
+            solver = _mapped(_in_sequence, tuned, levels)
+            return as_one_kernel(solver if levels else in_a_loop(solver, outputs))
         largest = max(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
         is_light = batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP
         if is_light:

@@ -11,9 +11,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from qnjax._control import vary
 from qnjax._linalg import computed_once
 
 _MUST_ASK = jax.__version_info__ < (0, 11)
@@ -67,6 +69,25 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     return kernel
+
+
+def in_a_loop(function: Callable[..., Any], outputs: Sequence[Any]) -> Callable[..., Any]:
+    """`function` as a loop of one trip, so that what precedes its own loop joins the kernel.
+
+    Each variable of that loop is otherwise set up by a task of its own, on a pool of threads.
+    """
+    if _MUST_ASK:
+        return function
+
+    def looped(*inputs: Any) -> Any:
+        def trip(count: Any, _: Any) -> Any:
+            # The compiler would move what does not depend on the count out of the loop again.
+            return function(*computed_once((count, inputs))[1])
+
+        blank = [vary(jnp.zeros_like(kind), kind.manual_axis_type.varying) for kind in outputs]
+        return jax.lax.fori_loop(0, computed_once(1), trip, blank)
+
+    return looped
 
 
 def types_of(atoms: Sequence[Any]) -> list[Any]:

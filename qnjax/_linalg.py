@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
@@ -49,16 +50,16 @@ def norm(v: Array) -> Array:
 def times(matrix: Array, v: Array) -> Array:
     if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
         return jnp.sum(matrix * v[None, :], axis=1)
-    return jnp.dot(matrix, v, precision="highest")
+    split = jax.typeof(v).sharding
+    whole = split.update(spec=PartitionSpec()) if any(split.spec) else None
+    return jnp.dot(matrix, v, precision="highest", out_sharding=whole)
 
 
-def symmetric_times(H: Array, v: Array) -> Array:
-    """Hv for a symmetric H, whose rows may be padded."""
-    if v.size <= _LARGEST_INLINE_PRODUCT:
-        product = jnp.sum(H * v[:, None], axis=0)
-    else:
-        product = jnp.dot(v, H, precision="highest")
-    return computed_once(product)[: v.size]
+def combination(weights: Array, rows: Array) -> Array:
+    """The sum of the rows, each times its weight."""
+    if rows.shape[1] <= _LARGEST_INLINE_PRODUCT:
+        return computed_once(jnp.sum(rows * weights[:, None], axis=0))
+    return computed_once(jnp.dot(weights, rows, precision="highest"))
 
 
 def outer(u: Array, v: Array) -> Array:

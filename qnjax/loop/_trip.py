@@ -5,6 +5,7 @@ updates the method. The first trip, and any that the stopping rule flags, end wi
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,13 +32,12 @@ class Loop(Run):
         x0 = self.problem.x0
         zero, count = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32)
         point = Point(x0, zero, jnp.zeros_like(x0), self.problem.objective.aux_zeros)
+        progress = stopping.begin(zero)
         if self.problem.hess_inv0 is None:
-            shapes, _ = jax.eval_shape(self.method.start, x0, x0, x0)
-            model = jax.tree.map(jnp.zeros_like, shapes)
+            model, _ = _zeros_like_result(self.method.start, x0, x0, x0)
         else:
             model = self.method._resume(self.problem.hess_inv0, x0)
-        progress = stopping.begin(zero)
-        search = self.aim(point, point.g, zero, progress)._replace(step=zero)
+        search = _zeros_like_result(self.aim, point, x0, zero, progress)
         status = jnp.asarray(RUNNING, jnp.int32)
         return State(point, model, jnp.asarray(True), search, progress, status, count, count, count)
 
@@ -133,6 +133,10 @@ class Loop(Run):
 
     def _has_run_away(self, state: State, new: Point) -> Array:
         return stopping.has_run_away(self.problem, state.progress, new.x, new.f, power=2)
+
+
+def _zeros_like_result(function: Callable[..., Any], *inputs: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *inputs))
 
 
 def solve(problem: Problem, method: Method, line_search: LineSearch) -> Solution:

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._control import while_loop
-from qnjax._linalg import dot
+from qnjax._linalg import combination, computed_once, dot, times
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates._base import Method, Step
 
@@ -27,32 +26,23 @@ class LimitedMemoryInverseHessian:
     _s: Array  # a ring of steps, one in each row
     _y: Array
     _sy: Array
-    _count: Array  # pairs stored since the start
-    _scale: Array  # the pairs update this multiple of I
+    _inverse: Array  # R⁻¹, where R holds sᵢᵀyⱼ for each pair i that is no newer than j
+    _next_row: Array
+    _scale: Array  # γ: the pairs update this multiple of I
 
     def __matmul__(self, v: Array) -> Array:
-        """The two-loop recursion (Nocedal & Wright, algorithm 7.4)."""
+        """Hv = r + SᵀR⁻ᵀ(diag(R)a − Yr), with a = R⁻¹Sv and r = γ(v − Yᵀa).
+
+        This is the compact form (Byrd, Nocedal & Schnabel 1994, eq. 2.6). It has the value of the
+        two-loop recursion, in four passes over the pairs that do not wait for one row at a time.
+        """
         v = jnp.asarray(v, self._s.dtype)
         if v.ndim == 2:
             return jax.vmap(self.__matmul__, in_axes=1, out_axes=1)(v)
-        memory = self._sy.size
-        oldest = jnp.maximum(self._count - memory, 0)
-
-        def backward(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            age, v, weights = carry
-            row = (age - 1) % memory
-            weight = dot(self._s[row], v) / self._sy[row]
-            return age - 1, v - weight * self._y[row], _set_row(weights, row, weight)
-
-        def forward(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            age, v = carry
-            row = age % memory
-            return age + 1, v + (weights[row] - dot(self._y[row], v) / self._sy[row]) * self._s[row]
-
-        start = (self._count, v, jnp.zeros_like(self._sy))
-        _, v, weights = while_loop(lambda carry: carry[0] > oldest, backward, start)
-        _, v = while_loop(lambda carry: carry[0] < self._count, forward, (oldest, self._scale * v))
-        return v
+        a = times(self._inverse, times(self._s, v))
+        r = self._scale * (v - combination(a, self._y))
+        b = combination(self._sy * a - times(self._y, r), self._inverse)
+        return r + combination(b, self._s)
 
     def todense(self) -> Array:
         """The n × n matrix."""
@@ -90,23 +80,30 @@ class LBFGS(Method):
         self, x: Array, g: Array, diagonal: Array
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
         rows = jnp.broadcast_to(jnp.zeros_like(x), (self.memory, x.size))
-        sy, count = jnp.zeros(self.memory, x.dtype), jnp.zeros((), jnp.int32)
+        inverse, first = jnp.zeros((self.memory,) * 2, x.dtype), jnp.zeros((), jnp.int32)
         # The diagonal shapes the first step alone: a few pairs could never mend a wrong one.
-        return LimitedMemoryInverseHessian(rows, rows, sy, count, diagonal.min()), -diagonal * g
+        H = LimitedMemoryInverseHessian(rows, rows, inverse[0], inverse, first, diagonal.min())
+        return H, -diagonal * g
 
     def update(
         self, state: LimitedMemoryInverseHessian, step: Step
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
-        s, y, row = step.s, step.y, state._count % self.memory
-        sy = dot(s, y)
+        s, y, row = step.s, step.y, state._next_row
+        steps, is_new = _set_row(state._s, row, s), jnp.arange(self.memory) == row
+        column = times(steps, y)
+        sy = column[row]
         scale = sy / dot(y, state._scale * y)
-        curved = (scale > 0) & (scale < jnp.inf)
-        # A pair without curvature is stored with sᵀy = inf, so that it has no effect.
+        curved = (scale > 0) & (scale < jnp.inf) & (1 / sy < jnp.inf)
+        # R is triangular, so the inverse without the oldest pair is the rest of the inverse.
+        rest = jnp.where(is_new[:, None] | is_new[None, :], 0, state._inverse)
+        # A pair without curvature gets a row and a column of zeros, and has no effect.
+        new = jnp.where(curved, jnp.where(is_new, 1, -times(rest, column)) / sy, 0)
         H = LimitedMemoryInverseHessian(
-            _set_row(state._s, row, s),
+            steps,
             _set_row(state._y, row, y),
-            _set_row(state._sy, row, jnp.where(curved, sy, jnp.inf)),
-            state._count + 1,
+            jnp.where(is_new, sy, state._sy),
+            jnp.where(is_new[None, :], computed_once(new)[:, None], rest),
+            (row + 1) % self.memory,
             jnp.where(curved, scale, 1) * state._scale,
         )
         return H, H @ -step.g

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import computed_once, dot, padded, plus_squares, symmetric_times
+from qnjax._linalg import combination, computed_once, dot, padded, plus_squares
 from qnjax.updates._base import DenseMethod, Step
 
 
@@ -69,9 +69,9 @@ class LowRankMethod(DenseMethod):
 
     def update(self, state: Array, step: Step) -> tuple[Array, Array]:
         H, s, y = state, step.s, step.y
-        Hg = symmetric_times(H, step.g)
+        Hg = combination(step.g, H)[: len(H)]
         # Bounds mask the gradients, and then d is not −H times the old one.
-        Hy = Hg + step.d if step.free is None else symmetric_times(H, y)
+        Hy = Hg + step.d if step.free is None else combination(y, H)[: len(H)]
         sBs = -step.t * step.t * step.slope
         secant = Secant(s, Hy, dot(y, Hy), dot(s, y), sBs, step.is_first)
         H, Hg = correct(H, self._correction(secant), step.g, Hg)
