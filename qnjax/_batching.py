@@ -2,11 +2,13 @@
 
 In *lockstep* all lanes take a trip together until the slowest ends, which suits an accelerator and
 keeps a sharded batch sharded. On one CPU it is mostly faster to run them in *sequence*: no lane
-waits, and each keeps its data in the cache.
+waits, and each keeps its data in the cache. Lanes that multiply by one large matrix run in *blocks*:
+a sequence of groups in lockstep.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -28,6 +30,9 @@ Level = tuple[bool, ...]  # which leaves one `vmap` batches
 # A loop that is not one kernel pays for dispatch at each trip, and lockstep shares that cost. It
 # wins until a lane has arrays of this many elements, which are work enough by themselves.
 _LARGEST_FOR_LOCKSTEP = 512
+# A matrix of this many elements outgrows the cache, so lanes gain by reading it together.
+_SMALLEST_SHARED_MATRIX = 2**15
+_MOST_LANES_IN_A_BLOCK, _MOST_ELEMENTS_IN_A_BLOCK = 2**8, 2**22
 
 
 def solve(task: Task, inputs: Inputs) -> Solution:
@@ -75,12 +80,15 @@ def _run(
     def choose(on_one_cpu: bool) -> Solver:
         if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
             return _mapped(_in_lockstep, one, levels)
+        if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
+            blocks = _in_sequence(_for_lockstep(one), levels[0], size)
+            return functools.reduce(_in_sequence, levels[1:], blocks)
         tuned = tuned_for_cpu(one) if on_one_cpu else one
         steps = list(equations(tuned.jaxpr))
         if on_one_cpu and all(map(can_merge, steps)):
             solver = _mapped(_in_sequence, tuned, levels)
             return as_one_kernel(solver if levels else in_a_loop(solver, outputs))
-        largest = max(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
+        largest = max(_sizes(var for eqn in steps for var in eqn.outvars))
         is_light = batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP
         if is_light:
             return _mapped(_in_lockstep, one, levels)
@@ -91,26 +99,44 @@ def _run(
     return per_platform(choose, leaves, outputs)
 
 
+def _block_size(one: core.ClosedJaxpr, level: Level) -> int:
+    """How many lanes should multiply together by a matrix that they share. Sizes tell it apart."""
+    steps = list(equations(one.jaxpr))
+    shared = _sizes(itertools.compress(one.jaxpr.invars, (not batched for batched in level)))
+    factors = _sizes(v for eqn in steps if eqn.primitive.name == "dot_general" for v in eqn.invars)
+    own = max(_sizes(v for eqn in steps for v in eqn.outvars) - shared | _sizes(one.jaxpr.outvars))
+    if max(shared & factors, default=0) < max(_SMALLEST_SHARED_MATRIX, 2 * own):
+        return 1
+    return min(_MOST_LANES_IN_A_BLOCK, _MOST_ELEMENTS_IN_A_BLOCK // own)
+
+
+def _sizes(atoms: Iterable[Any]) -> set[int]:
+    return {getattr(atom.aval, "size", 0) for atom in atoms}
+
+
 def _mapped(
     way: Callable[[Solver, Level], Solver], one: core.ClosedJaxpr, levels: tuple[Level, ...]
 ) -> Solver:
-    if way is _in_lockstep and levels and jax.sharding.get_abstract_mesh().manual_axes:
-        one = with_selections(one)
-    solver: Solver = core.jaxpr_as_fun(one)
+    solver = _for_lockstep(one) if way is _in_lockstep and levels else core.jaxpr_as_fun(one)
     return functools.reduce(way, levels, solver)
+
+
+def _for_lockstep(one: core.ClosedJaxpr) -> Solver:
+    is_in_shard_map = jax.sharding.get_abstract_mesh().manual_axes
+    return core.jaxpr_as_fun(with_selections(one) if is_in_shard_map else one)
 
 
 def _in_lockstep(solver: Solver, level: Level) -> Solver:
     return jax.vmap(solver, in_axes=tuple(0 if batched else None for batched in level))
 
 
-def _in_sequence(solver: Solver, level: Level) -> Solver:
+def _in_sequence(solver: Solver, level: Level, block_size: int | None = None) -> Solver:
     def run(*leaves: Any) -> list[Any]:
         def one_lane(lane: list[Any]) -> list[Any]:
             pairs = zip(lane, leaves, strict=True)
             return solver(*(shared if own is None else own for own, shared in pairs))
 
         lanes = [leaf if batched else None for leaf, batched in zip(leaves, level, strict=True)]
-        return lax.map(one_lane, lanes)
+        return lax.map(one_lane, lanes, batch_size=block_size)
 
     return run

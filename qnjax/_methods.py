@@ -1,5 +1,6 @@
 """From the names of methods and line searches to their objects."""
 
+import math
 from typing import Any
 
 from qnjax import derivative_free, line_search, updates
@@ -11,8 +12,9 @@ from qnjax.updates import Method
 METHODS: dict[str, Method | ValueMethod] = {**updates._BY_NAME, **derivative_free._BY_NAME}
 LINE_SEARCHES = line_search._BY_NAME
 
-# Above this size a dense iteration costs more than the evaluations that it saves.
-LARGEST_DENSE_AUTO = 500
+# A dense method saves evaluations on hard problems, at a cost of n² for each iteration. Between
+# these two sizes that pays only if the objective costs as much.
+_LARGEST_ALWAYS_DENSE, _LARGEST_EVER_DENSE = 100, 500
 
 _ALIASES = {"l-bfgs-b": "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this": "l-bfgs"}
 _SCIPY_COUNTERPARTS = {
@@ -27,11 +29,13 @@ def is_auto(method: Any) -> bool:
     return method is None or (isinstance(method, str) and method.lower() == "auto")
 
 
-def find_method(method: Any, n: int) -> Method | ValueMethod:
+def find_method(method: Any, n: int, cost: float = math.inf) -> Method | ValueMethod:
+    """The method for n variables, when a gradient reads about `cost` numbers."""
     if isinstance(method, Method | ValueMethod):
         return method
     if is_auto(method):
-        return METHODS["self-scaled-bfgs" if n <= LARGEST_DENSE_AUTO else "l-bfgs"]
+        is_dense = n <= (_LARGEST_EVER_DENSE if cost >= n * n else _LARGEST_ALWAYS_DENSE)
+        return METHODS["self-scaled-bfgs" if is_dense else "l-bfgs"]
     if not isinstance(method, str):
         raise TypeError(
             f"method is {method!r}: pass a name such as 'bfgs', or an instance such as "

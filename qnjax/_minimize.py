@@ -49,7 +49,8 @@ def minimize(
         x0: The start: any pytree of arrays, numbers or lists of numbers, real or complex.
         args: A tuple of further arguments for `fun` and `jac`.
         method: A name in any letter case, or a method object. "auto" is self-scaled BFGS up to
-            500 variables, L-BFGS above that, and "derivative-free" for a `black_box`.
+            100 variables, or 500 if `fun` is costly; L-BFGS above that; and "derivative-free" for
+            a `black_box`.
         line_search: A name or an object. None is the method's own.
         jac: None for reverse mode; "forward-mode"; "2-point" or "3-point" differences; a function
             `jac(x, *args)`; or True if `fun` returns (value, gradient).
@@ -183,7 +184,7 @@ def _choose_method(
     method: Any, objective: TracedObjective, settings: Options, line_search: Any, hess_inv0: Any
 ) -> tuple[Method | ValueMethod, TracedObjective]:
     n = objective.layout.size
-    chosen = find_method(method, n)
+    chosen = find_method(method, n, objective.cost)
     if is_auto(method) and hess_inv0 is not None:
         is_limited = isinstance(hess_inv0, LimitedMemoryInverseHessian)
         chosen = LBFGS(memory=hess_inv0._sy.size) if is_limited else METHODS["self-scaled-bfgs"]

@@ -1,6 +1,7 @@
 """Check the user's `fun` and `jac`, and turn them into a function of one flat vector."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -53,6 +54,15 @@ class TracedObjective:
     def is_opaque(self) -> bool:
         """Whether x passes through a callback that has no derivative rule."""
         return _feeds_callback(self.fun.jaxpr, self.fun.jaxpr.invars[-len(self.layout.shapes) :])
+
+    @property
+    def cost(self) -> float:
+        """About how many numbers one gradient reads; inf if a loop or Python hides that."""
+        steps = list(equations(self.fun.jaxpr))
+        if any(eqn.primitive.name in ("while", "scan", *_CALLBACKS) for eqn in steps):
+            return math.inf
+        reads = sum(getattr(atom.aval, "size", 0) for eqn in steps for atom in eqn.invars)
+        return reads * (self.layout.size if self.mode in _NAMED_MODES else 1)
 
     @property
     def gradient_is_given(self) -> bool:

@@ -1,4 +1,5 @@
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -125,3 +126,17 @@ def test_inside_scan_and_cond_with_constant_and_unused_inputs():
     centre, _ = jax.jit(lambda: jax.lax.scan(step, jnp.zeros(3), jnp.arange(4.0)))()
 
     np.testing.assert_allclose(centre, 2, atol=1e-6)
+
+
+def test_lanes_that_share_a_large_matrix_multiply_by_it_in_blocks():
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.normal(size=(2048, 16)), rng.normal(size=(2, 300, 2048))
+
+    def fit(target):
+        return qnjax.minimize(lambda x: jnp.sum((matrix @ x - target) ** 2), np.zeros(16)).x
+
+    lowered = jax.jit(jax.vmap(jax.vmap(fit))).lower(targets)
+
+    assert re.search(r"dot_general.*256x16x", lowered.as_text())
+    expected = targets @ np.linalg.pinv(matrix).T
+    np.testing.assert_allclose(lowered.compile()(targets), expected, atol=1e-7)

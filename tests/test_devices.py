@@ -52,12 +52,13 @@ def sharded(array, mesh, *spec):
 
 
 def run_without_moving_arrays(function, *arguments):
-    """Run under jit, and check that the devices exchange nothing but scalars."""
+    """Run under jit, and check that the devices exchange only a few numbers at a time."""
     compiled = jax.jit(function).lower(*arguments).compile()
     text = compiled.as_text()
     assert not re.search(r"(all-gather|all-to-all|collective-permute)(-start)?\(", text)
     for shapes in re.findall(r"= (.*) all-reduce(?:-start)?\(", text):
-        assert not re.search(r"\[\d", shapes), shapes
+        # L-BFGS sums one number for each of its ten pairs.
+        assert set(re.findall(r"\[(.*?)\]", shapes)) <= {"", "10"}, shapes
     return compiled(*arguments)
 
 

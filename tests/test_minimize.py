@@ -194,6 +194,25 @@ def test_auto_turns_to_limited_memory_for_large_n():
     np.testing.assert_allclose(result.x, np.log(2), atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("n", "rows", "jac", "is_dense"),
+    [
+        (100, 1, None, True),
+        (101, 1, None, False),
+        (101, 1, "2-point", True),
+        (500, 500, None, True),
+        (501, 600, None, False),
+    ],
+)
+def test_auto_stays_dense_for_longer_when_the_objective_is_costly(n, rows, jac, is_dense):
+    def solve(data):
+        return qnjax.minimize(lambda x: jnp.sum(jnp.cosh(data @ x)), np.ones(n), jac=jac)
+
+    H = jax.eval_shape(solve, np.ones((rows, n))).hess_inv
+
+    assert isinstance(H, qnjax.LimitedMemoryInverseHessian) != is_dense
+
+
 def test_the_restart_that_confirms_l_bfgs_leaves_a_useful_warm_start():
     def fun(x, signal):
         return jnp.sum(jnp.sqrt(1 + (x - signal) ** 2)) + jnp.sum(jnp.diff(x) ** 2)

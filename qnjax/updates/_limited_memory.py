@@ -89,7 +89,7 @@ class LBFGS(Method):
         self, state: LimitedMemoryInverseHessian, step: Step
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
         s, y, row = step.s, step.y, state._next_row
-        steps, is_new = _set_row(state._s, row, s), jnp.arange(self.memory) == row
+        steps, is_new = _set_row(state._s, row, s), lax.iota(row.dtype, self.memory) == row
         column = times(steps, y)
         sy = column[row]
         scale = sy / dot(y, state._scale * y)
