@@ -2,8 +2,8 @@
 
 In *lockstep* all lanes take a trip together until the slowest ends, which suits an accelerator and
 keeps a sharded batch sharded. On one CPU it is mostly faster to run them in *sequence*: no lane
-waits, and each keeps its data in the cache. Lanes that multiply by one large matrix run in *blocks*:
-a sequence of groups in lockstep.
+waits, and each keeps its data in the cache. Lanes that multiply by one large matrix run in
+*blocks*: a sequence of groups in lockstep.
 """
 
 import functools

@@ -28,7 +28,7 @@ _LONGEST_UNROLLED = 32
 def faster_form(eqn: core.JaxprEqn) -> Form | None:
     """What to compute in place of `eqn` when one lane runs at a time, if anything."""
     name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
-    shapes = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
+    shapes: list[tuple[int, ...]] = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
     if name in _FOLDED:
         return _FOLDED[name] if _is_vector(shapes[0], shortest=8) else None
     if name == "reduce_sum" and _is_vector(shapes[0], shortest=_LONGEST_PLAIN_REDUCTION + 1):
