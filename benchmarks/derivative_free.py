@@ -22,7 +22,7 @@ import problems
 import qnjax
 from benchmarks.sets import cutest
 from benchmarks.timing import (
-    best_time,
+    fastest_in_turn,
     geometric_mean,
     print_header,
     print_row,
@@ -175,7 +175,7 @@ def batch(arguments):
     print_header("n", "Method", "ms", "Times faster than SciPy", "Reach f < 1e-8", "Compile, s")
     for n in (n for n in (2, 10) if n <= arguments.max_n):
         starts = np.random.default_rng(arguments.seed).uniform(-2, 2, (arguments.starts, n))
-        peer, values = best_time(functools.partial(scipy_loop, starts))
+        ((peer, values),) = fastest_in_turn([functools.partial(scipy_loop, starts)])
         print_row(n, "SciPy BFGS, 2-point", f"{1e3 * peer:.0f}", 1, sum(np.less(values, 1e-8)), "")
         for label, settings in {
             "derivative-free": {"method": "derivative-free"},

@@ -1,6 +1,7 @@
 """Time `multistart` on more devices, and on more starts: python -m benchmarks.devices"""
 
 import argparse
+import functools
 import json
 import resource
 import subprocess
@@ -12,7 +13,7 @@ import numpy as np
 
 import qnjax
 from benchmarks import workloads
-from benchmarks.timing import best_time, geometric_mean, print_header, print_row, use_device
+from benchmarks.timing import fastest_in_turn, geometric_mean, print_header, print_row, use_device
 from benchmarks.workloads import Workload
 
 
@@ -26,17 +27,19 @@ def costlier() -> list[Workload]:
     ]
 
 
-def seconds_on(devices: list[jax.Device], workload: Workload) -> tuple[float, float]:
-    """Of a plain call, and under jit. The first of the repeats compiles."""
+def seconds_on(devices: list[jax.Device], workload: Workload) -> list[tuple[float, float]]:
+    """On one device and on all: of a plain call, and under jit. The first turn compiles."""
 
-    def search(starts, data):
-        return qnjax.multistart(workload.fun, starts, (data,), tol=workload.tol, devices=devices)
+    def search_on(devices):
+        return lambda starts, data: qnjax.multistart(
+            workload.fun, starts, (data,), tol=workload.tol, devices=devices
+        )
 
-    calls = (search, jax.jit(search))
-    return tuple(
-        best_time(lambda call=call: call(workload.starts, workload.data), budget=10)[0]
-        for call in calls
-    )
+    plain = [search_on(devices[:1]), search_on(devices)]
+    searches = [*plain, *map(jax.jit, plain)]
+    calls = [functools.partial(search, workload.starts, workload.data) for search in searches]
+    seconds = [run[0] for run in fastest_in_turn(calls)]
+    return list(zip(seconds[::2], seconds[1::2], strict=True))
 
 
 def compare_devices(devices: list[jax.Device]) -> None:
@@ -47,7 +50,7 @@ def compare_devices(devices: list[jax.Device]) -> None:
     )
     gains = []
     for workload in costlier():
-        pairs = list(zip(*(seconds_on(d, workload) for d in (devices[:1], devices)), strict=True))
+        pairs = seconds_on(devices, workload)
         cells = [(f"{a * 1e3:.0f}", f"{b * 1e3:.0f}", f"{a / b:.2f}×") for a, b in pairs]
         print_row(workload.name, workload.size, *cells[0], *cells[1])
         gains.append([a / b for a, b in pairs])

@@ -13,7 +13,7 @@ import scipy.optimize
 
 import qnjax
 from benchmarks import solvers
-from benchmarks.timing import best_time, print_header, print_row, time_each, use_device
+from benchmarks.timing import fastest_in_turn, print_header, print_row, time_each, use_device
 
 TOL = 1e-5
 
@@ -48,7 +48,7 @@ def measure(fun: Callable[..., jax.Array], n: int) -> None:
             lambda x: jax.device_get(gradient(x)), x0, jac=True, method="L-BFGS-B", options=options
         ).x
 
-    scipy_time, scipy_x = best_time(with_scipy)
+    ((scipy_time, scipy_x),) = fastest_in_turn([with_scipy])
     reached = (jnp.abs(gradient(x)[1]).max() for x in (ours.output, optax.output, scipy_x))
     print_row(
         fun.__name__.replace("_", " "),

@@ -16,16 +16,6 @@ class Timing(NamedTuple):
     output: Any
 
 
-def best_time(call: Callable[[], Any], repeats: int = 5, budget: float = 2.0) -> tuple[float, Any]:
-    """The shortest of `repeats` runs, or of two once `budget` seconds are spent."""
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < repeats and sum(times) < budget):
-        began = time.perf_counter()
-        output = jax.block_until_ready(call())
-        times.append(time.perf_counter() - began)
-    return min(times), output
-
-
 def fastest_in_turn(calls: Sequence[Callable[[], Any]]) -> list[tuple[float, Any]]:
     """Each call's shortest time and its output.
 

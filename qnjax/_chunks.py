@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,8 @@ from qnjax._result import Result
 from qnjax._spreading import Plan, count_of, solve_all, winner
 from qnjax._task import Task
 
+_ALIGNMENT = 64  # bytes
+
 
 class Collector:
     """The results so far. They are written in place on the host, so memory holds them once."""
@@ -27,24 +30,35 @@ class Collector:
 
     def add(self, results: Result, winners: Result) -> None:
         if self._all is None:
-            self._all = jax.tree.map(
-                lambda leaf: np.empty((self.count, *leaf.shape[1:]), leaf.dtype), results
-            )
+            self._all = jax.tree.map(lambda leaf: _room_for(leaf, self.count), results)
         end = min(self.finished + count_of(results), self.count)
-        for whole, part in zip(jax.tree.leaves(self._all), jax.tree.leaves(results), strict=True):
-            whole[self.finished : end] = part[: end - self.finished]
+        jax.tree.map(lambda whole, part: _copy(part, whole[self.finished :]), self._all, results)
+        winners = jax.tree.map(lambda leaf: _copy(leaf, np.empty(leaf.shape, leaf.dtype)), winners)
         if self.best is not None:
             winners = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), self.best, winners)
-        index = winner(np.asarray(winners.success), np.asarray(winners.fun))
+        index = winner(winners.success, winners.fun)
         self.best, self.finished = jax.tree.map(lambda leaf: leaf[index, ...], winners), end
 
     def hand_over(self) -> tuple[Result, Result]:
         """The best result and all of them, as JAX arrays."""
-        leaves, structure = jax.tree.flatten(self._all)
-        self._all = None
-        for i in range(len(leaves)):  # each is freed before the next is copied
-            leaves[i] = jax.device_put(leaves[i][: self.finished]).block_until_ready()
-        return jax.device_put(self.best), jax.tree.unflatten(structure, leaves)
+        finished = jax.tree.map(lambda leaf: leaf[: self.finished], self._all)
+        return jax.device_put((self.best, finished), may_alias=True)
+
+
+def _room_for(rows: Array, count: int) -> np.ndarray:
+    """An empty array for `count` such rows, which a CPU device can take over without a copy."""
+    size = count * math.prod(rows.shape[1:]) * rows.dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    aligned = raw[-raw.ctypes.data % _ALIGNMENT :][:size]
+    return aligned.view(rows.dtype).reshape(count, *rows.shape[1:])
+
+
+def _copy(rows: Array, target: np.ndarray) -> np.ndarray:
+    """Write the rows that fit, straight from each device: joining them first takes longer."""
+    for shard in rows.addressable_shards:
+        place = target[: len(rows)][shard.index]
+        place[...] = np.asarray(shard.data)[: len(place)]
+    return target
 
 
 def run_chunks(
@@ -79,13 +93,13 @@ def _solved_chunks(task: Task, plan: Plan, starts: Any, given: Any) -> Iterator[
         chunk = jax.tree.map(functools.partial(np.take, indices=rows, axis=0, mode="clip"), starts)
         queue.append(_solve_chunk(task, plan, chunk, given, rows < count))
         if len(queue) > ahead:
-            yield _on_host(queue.popleft())
-    yield from map(_on_host, queue)
+            yield _when_done(queue.popleft())
+    yield from map(_when_done, queue)
 
 
-def _on_host(results: Any) -> Any:
-    # Unlike the copy, the wait can be interrupted.
-    return jax.tree.map(np.asarray, jax.block_until_ready(results))
+def _when_done(results: Any) -> Any:
+    # Unlike a copy, this wait can be interrupted.
+    return jax.block_until_ready(results)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

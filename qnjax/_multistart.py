@@ -29,7 +29,9 @@ __all__ = ["MultistartResult", "multistart", "starts_in_box"]
 _MOST_BYTES_OF_HESS_INV = 2**27
 # The most lanes and bytes of a chunk on one device. An accelerator needs width to be busy.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
-_LEAST_CHUNKS_ON_CPU = 8  # outside jit, so that there is progress to show and to keep
+# Outside jit a CPU takes several chunks, so that there is progress to show and to keep. Each costs
+# milliseconds, so a run of under a second or so takes fewer. Its work is that of one iteration.
+_LEAST_CHUNKS, _LEAST_CHUNKS_IF_SHORT, _WORK_OF_A_SHORT_RUN = 8, 4, 2**23
 
 
 @jax.tree_util.register_dataclass
@@ -293,6 +295,8 @@ def _plan(
         if in_python and task.calls_python:
             lanes = 1  # nothing is gained by more, and no evaluation is spent on filling a chunk
         elif in_python and on_cpu:
+            is_short = share * (task.objective.cost + rows * n) < _WORK_OF_A_SHORT_RUN
+            chunks = _LEAST_CHUNKS_IF_SHORT if is_short else _LEAST_CHUNKS
             # A power of two, so that similar numbers of starts share a compilation.
-            lanes = min(lanes, 2 ** max((share // _LEAST_CHUNKS_ON_CPU).bit_length() - 1, 2))
+            lanes = min(lanes, 2 ** max((share // chunks).bit_length() - 1, 2))
     return Plan(mesh, min(lanes, share), count * hess_inv_bytes <= _MOST_BYTES_OF_HESS_INV)

@@ -171,7 +171,7 @@ def multistart_spreads_any_number_of_starts():
         starts = tagged_starts(count)
         # Being held by one device does not keep the inputs from the others.
         held = jax.device_put((starts, (np.ones(()),)), jax.devices()[0])
-        with mock.patch.object(_chunks, "_on_host", wraps=_chunks._on_host) as fetch:
+        with mock.patch.object(_chunks, "_when_done", wraps=_chunks._when_done) as fetch:
             search = qnjax.multistart(tagged, *held, devices=devices)
 
         assert_solved_in_order(search, starts)

@@ -202,14 +202,14 @@ def test_the_progress_bar_counts_starts(capsys):
 
 @pytest.mark.parametrize("chunks", [0, 2])
 def test_an_interrupt_carries_the_finished_starts(search, monkeypatch, chunks):
-    on_host, waits = _chunks._on_host, iter(range(chunks))
+    when_done, waits = _chunks._when_done, iter(range(chunks))
 
     def interrupted(results):
         if next(waits, None) is None:
             raise KeyboardInterrupt
-        return on_host(results)
+        return when_done(results)
 
-    monkeypatch.setattr(_chunks, "_on_host", interrupted)
+    monkeypatch.setattr(_chunks, "_when_done", interrupted)
     with pytest.raises(KeyboardInterrupt, match=f"finished {4 * chunks} of 19") as caught:
         search_from(chunk_size=4)
 
