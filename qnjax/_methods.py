@@ -30,11 +30,13 @@ def is_auto(method: Any) -> bool:
 
 
 def find_method(method: Any, n: int, cost: float = math.inf) -> Method | ValueMethod:
-    """The method for n variables, when a gradient reads about `cost` numbers."""
+    """The method for n variables, when the objective reads about `cost` numbers."""
     if isinstance(method, Method | ValueMethod):
         return method
     if is_auto(method):
-        is_dense = n <= (_LARGEST_EVER_DENSE if cost >= n * n else _LARGEST_ALWAYS_DENSE)
+        # A number read, with its share of the gradient, takes about as long as eight entries of H.
+        is_costly = 8 * cost >= n * n
+        is_dense = n <= (_LARGEST_EVER_DENSE if is_costly else _LARGEST_ALWAYS_DENSE)
         return METHODS["self-scaled-bfgs" if is_dense else "l-bfgs"]
     if not isinstance(method, str):
         raise TypeError(

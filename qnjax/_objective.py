@@ -57,7 +57,7 @@ class TracedObjective:
 
     @property
     def cost(self) -> float:
-        """About how many numbers one gradient reads; inf if a loop or Python hides that."""
+        """How many numbers `fun` reads for one gradient; inf if a loop or Python hides that."""
         steps = list(equations(self.fun.jaxpr))
         if any(eqn.primitive.name in ("while", "scan", *_CALLBACKS) for eqn in steps):
             return math.inf

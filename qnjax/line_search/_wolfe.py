@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._linalg import computed_once
+from qnjax._settings import check_number
 from qnjax.line_search._base import Line, LineSearch, Trial
 
 
@@ -66,6 +67,8 @@ class StrongWolfe(LineSearch):
     c2: float = 0.9
 
     def __post_init__(self) -> None:
+        check_number("c1", self.c1)
+        check_number("c2", self.c2)
         if not 0 < self.c1 < self.c2 < 1:
             raise ValueError(
                 f"c1={self.c1} and c2={self.c2} may leave no acceptable step: "

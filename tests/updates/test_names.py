@@ -81,6 +81,7 @@ def test_a_combination_that_cannot_work_is_refused(method, search, reason):
         (qnjax.Newton, "remedy", "cholesky", ValueError),
         (qnjax.LBFGS, "memory", 0, ValueError),
         (qnjax.StrongWolfe, "c2", 1e-5, ValueError),
+        (qnjax.StrongWolfe, "c1", "small", TypeError),
         (qnjax.ObeidCubic, "c2", 1e-5, ValueError),
         (qnjax.Goldstein, "c", 0.5, ValueError),
         (qnjax.BundayCubic, "cap", 0, ValueError),
