@@ -32,9 +32,9 @@ def smoothing(x: jax.Array, _: None = None) -> jax.Array:
 PROBLEMS = {"rosenbrock": rosenbrock_pairs, "smoothing": smoothing}
 
 
-def start(fun: Callable[..., jax.Array], n: int) -> np.ndarray:
+def start(fun: Callable[..., jax.Array], n: int, spread: float = 0.01) -> np.ndarray:
     centre = np.repeat([-1.2, 1.0], n // 2) if fun is rosenbrock_pairs else np.zeros(n)
-    return centre + 0.01 * np.random.default_rng(0).normal(size=n)
+    return centre + spread * np.random.default_rng(0).normal(size=n)
 
 
 def measure(fun: Callable[..., jax.Array], n: int) -> None:

@@ -27,14 +27,13 @@ def fastest_in_turn(calls: Sequence[Callable[[], Any]]) -> list[tuple[float, Any
         for index, call in enumerate(calls):
             if turn >= 2 and spent[index] > 4:
                 continue
-            if best[index][0] < 2e-3:  # so short a call would time the cold caches
-                for _ in range(5):
-                    jax.block_until_ready(call())
-            began = time.perf_counter()
-            output = jax.block_until_ready(call())
-            seconds = time.perf_counter() - began
-            spent[index] += seconds if turn else 0
-            best[index] = (min(seconds, best[index][0]), output)
+            # A short call is repeated, or it would time cold caches and sleeping threads.
+            for _ in range(30 if best[index][0] < 2e-3 else 1):
+                began = time.perf_counter()
+                output = jax.block_until_ready(call())
+                seconds = time.perf_counter() - began
+                spent[index] += seconds if turn else 0
+                best[index] = (min(seconds, best[index][0]), output)
     return best
 
 
