@@ -14,7 +14,9 @@ def time_per(unit: str, sizes: list[tuple[int, int]], maxiter: int | None = None
     @jax.jit
     @jax.vmap
     def solve(x0: jax.Array) -> jax.Array:
-        return qnjax.minimize(workloads.chained_rosenbrock, x0, tol=1e-5, maxiter=maxiter).nit
+        # Named, because the default would change to L-BFGS between the two sizes.
+        settings = {"method": "self-scaled-bfgs", "tol": 1e-5, "maxiter": maxiter}
+        return qnjax.minimize(workloads.chained_rosenbrock, x0, **settings).nit
 
     batches = [jax.device_put(workloads.rosenbrock(*size).starts) for size in sizes]
     runs = fastest_in_turn([lambda starts=starts: solve(starts) for starts in batches])
@@ -27,7 +29,9 @@ def main() -> None:
     few, many = time_per("start", [(10, 2048), (10, 20480)])
     print_row("starts", "2,048", "20,480", f"{10 * many / few:.1f}×", "10×")
     small, large = time_per("iteration", [(40, 64), (400, 8)], maxiter=150)
-    print_row("variables, for one iteration", 40, 400, f"{large / small:.0f}×", "100× at most")
+    print_row(
+        "variables, for one dense iteration", 40, 400, f"{large / small:.0f}×", "100× at most"
+    )
 
 
 if __name__ == "__main__":
