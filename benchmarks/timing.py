@@ -1,6 +1,7 @@
 """Timing and reporting that the benchmarks share."""
 
 import functools
+import itertools
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -19,11 +20,14 @@ class Timing(NamedTuple):
 def fastest_in_turn(calls: Sequence[Callable[[], Any]]) -> list[tuple[float, Any]]:
     """Each call's shortest time and its output.
 
-    The calls take turns over several rounds, so that a slow spell of the machine hits all alike.
+    The calls take turns for at least nine rounds and three seconds, so that a slow spell of the
+    machine hits all alike and does not fill the run. A long call drops out after four seconds.
     """
     best = [(np.inf, None)] * len(calls)
     spent = [0.0] * len(calls)
-    for turn in range(9):
+    for turn in itertools.count():
+        if turn >= 9 and sum(spent) > 3:
+            break
         for index, call in enumerate(calls):
             if turn >= 2 and spent[index] > 4:
                 continue
