@@ -1,6 +1,6 @@
 """Forms of small operations that XLA's CPU compiler turns into faster code.
 
-Each has the value of the operation that it stands for, up to the order of a sum.
+Each has the value of the operation that it stands for, up to rounding.
 """
 
 import functools
@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
@@ -15,6 +16,7 @@ from jax.extend import core
 from qnjax import _linalg as linalg
 from qnjax._kernel import LIBRARY_SIZE, can_merge, multiplications, types_of
 from qnjax._linalg import computed_once, padded
+from qnjax._sines import cosine, sine
 
 Form = Callable[..., Any]
 
@@ -23,9 +25,13 @@ _LONGEST_PLAIN_REDUCTION = 32
 _MOST_FOLDS = 8
 # The compiler unrolls a loop up to this long, and then uses no vector instructions for it.
 _LONGEST_UNROLLED = 32
+_SINES = {"sin": sine, "cos": cosine}
+# Fewer gain too little for the time that they take to compile.
+_FEWEST_SINES = 8
+_FUSES_ACROSS_BARRIERS = jax.__version_info__ < (0, 11)
 
 
-def faster_form(eqn: core.JaxprEqn) -> Form | None:
+def faster_form(eqn: core.JaxprEqn, is_invariant: bool) -> Form | None:
     """What to compute in place of `eqn` when one lane runs at a time, if anything."""
     name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
     shapes: list[tuple[int, ...]] = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
@@ -37,19 +43,32 @@ def faster_form(eqn: core.JaxprEqn) -> Form | None:
     if name == linalg.plus_squares.__name__:
         width = shapes[0][1]
         return _plus_stacked_squares if width <= _LONGEST_UNROLLED and width % 4 == 0 else None
-    if name in ("sin", "cos"):
-        # XLA takes these for cheap, and repeats them in each entry of the gradient.
-        return lambda x: computed_once(eqn.primitive.bind(x, **eqn.params))
-    if name == "tanh" and len(shapes[0]) > 1 and shapes[0][-1] < 16:
-        # Over short rows it would be computed one entry at a time.
-        tanh = functools.partial(eqn.primitive.bind, **eqn.params)
-        return lambda x: computed_once(tanh(computed_once(x.ravel()))).reshape(x.shape)
+    if eqn.primitive.name in ("sin", "cos", "tan", "tanh"):
+        # As it stands, an invariant one can be moved out of the loop.
+        return None if is_invariant else _elementary_form(eqn)
     if name == "optimization_barrier" and not any(shapes):
         return _unchanged  # a scalar is worth holding in lockstep alone, where it is a vector
     if name == "dot_general" and _is_tiny_matrix_product(eqn):
         # It would go to a library, and keep the loop from being one kernel.
         return functools.partial(_summed_product, *eqn.params["dimension_numbers"])
     return None
+
+
+def _elementary_form(eqn: core.JaxprEqn) -> Form | None:
+    name, (kind,) = eqn.primitive.name, types_of(eqn.invars)
+    plain = functools.partial(eqn.primitive.bind, **eqn.params)
+    if name == "tanh":
+        if kind.ndim < 2 or kind.shape[-1] >= 16:
+            return None
+        # Over short rows it would be computed one entry at a time.
+        return lambda x: computed_once(plain(computed_once(x.ravel()))).reshape(x.shape)
+    is_plain = kind.dtype.name in ("float32", "float64") and eqn.params.get("accuracy") is None
+    if name in _SINES and is_plain and kind.size >= _FEWEST_SINES:
+        return _SINES[name]
+    # XLA takes these for cheap, and repeats them in each entry of the gradient.
+    if is_plain and _FUSES_ACROSS_BARRIERS:
+        return lambda x: plain(x) / (1 + 0 * x)  # it never repeats a division
+    return lambda x: computed_once(plain(x))
 
 
 def _is_vector(shape: tuple[int, ...], shortest: int) -> bool:

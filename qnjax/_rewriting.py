@@ -1,5 +1,7 @@
 """Put the faster forms of its operations into a traced solver."""
 
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,29 +11,44 @@ from qnjax._cpu_forms import Form, faster_form
 from qnjax._kernel import types_of
 
 
-def tuned_for_cpu(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    equations = [_tuned(eqn) for eqn in program.jaxpr.eqns]
+def tuned_for_cpu(program: core.ClosedJaxpr, changes: Iterable[bool] = ()) -> core.ClosedJaxpr:
+    """`changes` says which inputs differ between the trips of an enclosing loop."""
+    changing = set(itertools.compress(program.jaxpr.invars, changes))
+    equations = []
+    for eqn in program.jaxpr.eqns:
+        inputs_change = [isinstance(atom, core.Var) and atom in changing for atom in eqn.invars]
+        if any(inputs_change):
+            changing.update(eqn.outvars)
+        equations.append(_tuned(eqn, inputs_change))
     if all(new is old for new, old in zip(equations, program.jaxpr.eqns, strict=True)):
         return program
     return core.ClosedJaxpr(program.jaxpr.replace(eqns=equations), program.consts)
 
 
-def _tuned(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    if form := faster_form(eqn):
+def _tuned(eqn: core.JaxprEqn, changes: Sequence[bool]) -> core.JaxprEqn:
+    if form := faster_form(eqn, is_invariant=not any(changes)):
         return _replaced(eqn, form)
-    if eqn.primitive.name not in ("jit", "while", "cond", "scan"):
-        return eqn
-    params = eqn.params
-    inner = {key: _tuned_parameter(value) for key, value in params.items()}
-    return eqn if all(inner[key] is params[key] for key in params) else eqn.replace(params=inner)
-
-
-def _tuned_parameter(value: Any) -> Any:
-    if isinstance(value, core.ClosedJaxpr):
-        return tuned_for_cpu(value)
-    if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr):
-        return tuple(map(tuned_for_cpu, value))
-    return value
+    params, always = eqn.params, itertools.repeat(True)
+    inner: dict[str, Any]
+    match eqn.primitive.name:
+        case "jit":
+            inner = {"jaxpr": tuned_for_cpu(params["jaxpr"], changes)}
+        case "cond":
+            inner = {"branches": tuple(tuned_for_cpu(b, changes[1:]) for b in params["branches"])}
+        case "scan":
+            inner = {"jaxpr": tuned_for_cpu(params["jaxpr"], always)}
+        case "while":
+            constants = changes[params["cond_nconsts"] :][: params["body_nconsts"]]
+            inner = {
+                "cond_jaxpr": tuned_for_cpu(params["cond_jaxpr"], always),
+                "body_jaxpr": tuned_for_cpu(
+                    params["body_jaxpr"], itertools.chain(constants, always)
+                ),
+            }
+        case _:
+            return eqn
+    is_same = all(inner[key] is params[key] for key in inner)
+    return eqn if is_same else eqn.replace(params={**params, **inner})
 
 
 def _replaced(eqn: core.JaxprEqn, form: Form) -> core.JaxprEqn:

@@ -27,7 +27,7 @@ LAYERS = """
 __init__ plot interop
 _multistart _chunks _minima _spreading _starts _covariance
 _minimize _methods _options _bounds
-_implicit _hessian _batching _per_platform _rewriting _cpu_forms _kernel
+_implicit _hessian _batching _per_platform _rewriting _cpu_forms _sines _kernel
 _task _objective _watching _result _shards
 loop
 derivative_free

@@ -1,9 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
+import qnjax
 from qnjax._linalg import anywhere, dot, max_abs, norm, plus_squares
 from qnjax._rewriting import tuned_for_cpu
 from qnjax._tracing import equations
@@ -31,7 +34,8 @@ def test_a_tiny_product_inside_a_loop_becomes_a_sum_with_the_same_value(formula,
 
 
 def run_tuned(function, *inputs):
-    return jax.jit(jaxpr_as_fun(tuned_for_cpu(jax.make_jaxpr(function)(*inputs))))(*inputs)
+    tuned = tuned_for_cpu(jax.make_jaxpr(function)(*inputs), [True] * len(inputs))
+    return jax.jit(jaxpr_as_fun(tuned))(*inputs)
 
 
 @pytest.mark.parametrize("n", [1, 8, 9, 32, 33, 67, 129, 256, 257])
@@ -61,3 +65,55 @@ def test_tanh_of_short_rows_matches_numpy():
     x = np.random.default_rng(0).normal(size=(7, 3))
 
     np.testing.assert_allclose(run_tuned(jnp.tanh, x)[0], np.tanh(x))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["sin", "cos", "tan"])
+def test_circular_functions_match_numpy_to_the_last_places(name, dtype):
+    rng, limit = np.random.default_rng(0), {np.float32: 2**12, np.float64: 2**26}[dtype]
+    shape = (5, 2001)
+    ordinary = rng.uniform(-7, 7, shape)
+    cases = [
+        ordinary,
+        rng.uniform(-1, 1, shape) * (limit - 1),
+        np.pi / 2 * rng.integers(-limit // 2, limit // 2, shape),  # where the digits cancel
+        10 ** rng.uniform(-30, 0, shape),
+        *(np.where(ordinary > 6.99, far, ordinary) for far in (50 * limit, -1e30, np.inf, np.nan)),
+    ]
+    cases = np.stack(cases).astype(dtype)
+
+    (found,) = run_tuned(lambda cases: jax.lax.map(getattr(jnp, name), cases), cases)
+
+    with np.errstate(invalid="ignore"):
+        expected = getattr(np, name)(cases.astype(np.float64))
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, expected, rtol=3 * np.finfo(dtype).eps, atol=0)
+
+
+def test_only_the_sines_that_change_in_a_loop_are_rewritten():
+    def fun(t, scale):
+        def trip(x):
+            return x + jax.jit(lambda x, t: jnp.sin(scale * t) * jnp.cos(x * t))(x, t)
+
+        return jax.lax.while_loop(lambda x: x[0] < 3, trip, jnp.sin(t))
+
+    tuned = tuned_for_cpu(jax.make_jaxpr(fun)(np.ones(20), 2.0))
+
+    calls = {eqn.params["name"] for eqn in equations(tuned.jaxpr) if eqn.primitive.name == "jit"}
+    assert calls & {"sine", "cosine"} == {"cosine"}
+
+
+@pytest.mark.parametrize(("name", "opcode"), [("sin", "sine"), ("cos", "cosine"), ("tan", "tan")])
+@pytest.mark.parametrize("points", [7, 40])
+def test_a_fit_does_not_repeat_a_circular_function_for_each_parameter(name, opcode, points):
+    t, truth = np.linspace(0, 1, points), np.array([2.0, 0.8, 0.3])
+    y = truth[0] * getattr(np, name)(truth[1] * t + truth[2])
+
+    def misfit(p):
+        return jnp.sum((p[0] * getattr(jnp, name)(p[1] * t + p[2]) - y) ** 2)
+
+    starts = truth * np.array([[0.9], [1.1]])
+    compiled = jax.jit(jax.vmap(lambda p: qnjax.minimize(misfit, p).x)).lower(starts).compile()
+
+    assert len(re.findall(rf" {opcode}\(", compiled.as_text())) == 1
+    np.testing.assert_allclose(compiled(starts), [truth, truth], rtol=1e-5)

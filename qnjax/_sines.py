@@ -1,0 +1,56 @@
+"""The sine and cosine of an array, in vector instructions that the two share.
+
+XLA's own forms are ready for any angle in every entry, which makes them several times slower.
+These are within three units in the last place, and leave large angles to XLA.
+"""
+
+import math
+from fractions import Fraction
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._control import cond
+from qnjax._linalg import computed_once, padded
+
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
+
+
+def sine(x: Array) -> Array:
+    return _sine_or_cosine(x, is_cosine=False)
+
+
+def cosine(x: Array) -> Array:
+    return _sine_or_cosine(x, is_cosine=True)
+
+
+def _sine_or_cosine(x: Array, is_cosine: bool) -> Array:
+    """From r = x − kπ/2, where |r| ≤ π/4 (Cody & Waite 1980)."""
+    # k and each leading part of π/2 get half the bits, so that their product is exact.
+    angles, bits = x.ravel(), (jnp.finfo(x.dtype).nmant + 1) // 2
+    k, r, rest = jnp.rint(angles * (2 / math.pi)), angles, _HALF_PI
+    for unit in (2 ** (bits * count - 1) for count in (1, 2, 3)):
+        part = Fraction(int(rest * unit), unit)
+        r, rest = r - k * float(part), rest - part
+    r -= k * float(rest)
+    sin, cos = computed_once((r + r * _series_tail(r * r, 3), 1 + _series_tail(r * r, 2)))
+
+    def by_quadrant() -> Array:
+        quadrant = k.astype(jnp.int32) + int(is_cosine)
+        value = jnp.where(quadrant & 1, cos, sin)
+        return jnp.where(quadrant & 2, -value, value)
+
+    plain = lax.cos if is_cosine else lax.sin
+    rows = padded(lax.abs(angles), x.size + -x.size % 8).reshape(-1, 8)
+    is_moderate = jnp.max(computed_once(jnp.max(rows, axis=0))) < 2**bits
+    return cond(is_moderate, by_quadrant, lambda: plain(angles)).reshape(x.shape)
+
+
+def _series_tail(square: Array, first: int) -> Array:
+    """−r²/first! + r⁴/(first + 2)! − …, until the terms are below rounding."""
+    least = float(jnp.finfo(square.dtype).eps) / 8
+    total = jnp.zeros_like(square)
+    for order in reversed(range(first, 20, 2)):
+        if (math.pi / 4) ** order / math.factorial(order) > least:
+            total = -square * (1 / math.factorial(order) + total)
+    return total
