@@ -35,6 +35,11 @@ def mean_square_error(fit, years, numbers):
     return jnp.mean((model(fit, years) - numbers) ** 2)
 
 
+def periods_of(frequencies):
+    """Yearly data cannot tell a frequency f from k ± f, so give the longest of those periods."""
+    return 1 / np.abs(frequencies - np.round(frequencies))
+
+
 def draw_starts(count, numbers):
     """Random waves, whose frequencies are likelier where the spectrum of the data is high."""
     rng, padded = np.random.default_rng(0), 32 * numbers.size
@@ -76,7 +81,7 @@ def main(output="sunspots.png", count=1024):
     errors = np.where(results.success, results.fun, np.inf)
     best = jax.tree.map(lambda leaf: np.asarray(leaf)[errors.argmin()], results.x)
     error, found = errors.min(), int(np.sum(errors <= errors.min() * (1 + 1e-6)))
-    periods, amplitudes = 1 / np.abs(best["frequency"]), np.hypot(best["cos"], best["sin"])
+    periods, amplitudes = periods_of(best["frequency"]), np.hypot(best["cos"], best["sin"])
 
     print(f"Best fit to {years.size} years of sunspot numbers: a mean of {best['mean']:.1f}, and")
     for wave in np.argsort(periods):

@@ -5,7 +5,7 @@ import scipy.optimize
 import scipy.signal
 from statsmodels.datasets import sunspots
 
-from examples.sunspots import load, main
+from examples.sunspots import load, main, periods_of
 
 
 def best_fit_by_linear_algebra(years, numbers):
@@ -27,6 +27,10 @@ def best_fit_by_linear_algebra(years, numbers):
 
 def test_the_data_are_those_of_statsmodels():
     np.testing.assert_array_equal(load(), sunspots.load_pandas().data.to_numpy().T)
+
+
+def test_frequencies_that_yearly_data_cannot_tell_apart_give_one_period():
+    np.testing.assert_allclose(periods_of(np.array([0.1, -0.1, 0.9, 1.1, -2.9])), 10)
 
 
 def test_it_finds_the_best_fit(tmp_path, capsys):
