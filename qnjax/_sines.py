@@ -26,8 +26,10 @@ def cosine(x: Array) -> Array:
 
 def _sine_or_cosine(x: Array, is_cosine: bool) -> Array:
     """From r = x − kπ/2, where |r| ≤ π/4 (Cody & Waite 1980)."""
+    # Fused with what computes it, a flattened matrix would be indexed one entry at a time.
+    angles = x if x.ndim == 1 else computed_once(computed_once(x).ravel())
     # k and each leading part of π/2 get half the bits, so that their product is exact.
-    angles, bits = x.ravel(), (jnp.finfo(x.dtype).nmant + 1) // 2
+    bits = (jnp.finfo(x.dtype).nmant + 1) // 2
     k, r, rest = jnp.rint(angles * (2 / math.pi)), angles, _HALF_PI
     for unit in (2 ** (bits * count - 1) for count in (1, 2, 3)):
         part = Fraction(int(rest * unit), unit)
