@@ -25,7 +25,7 @@ def cosine(x: Array) -> Array:
 
 
 def _sine_or_cosine(x: Array, is_cosine: bool) -> Array:
-    """From r = x − kπ/2, where |r| ≤ π/4 (Cody & Waite 1980)."""
+    """Taylor series in r = x − kπ/2, where |r| ≤ π/4, with π/2 subtracted in four parts."""
     # Fused with what computes it, a flattened matrix would be indexed one entry at a time.
     angles = x if x.ndim == 1 else computed_once(computed_once(x).ravel())
     # k and each leading part of π/2 get half the bits, so that their product is exact.
