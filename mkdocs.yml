@@ -47,6 +47,7 @@ nav:
       - papers/minimum-curvature.md
       - line-searches.md
       - problems.md
+      - sources.md
   - Inside:
       - architecture.md
       - extending.md

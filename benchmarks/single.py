@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
+import qnjax
 from benchmarks import solvers
 from benchmarks.large import PROBLEMS, start
 from benchmarks.timing import fastest_in_turn, print_header, print_row, use_device
@@ -18,7 +19,10 @@ def measure(fun: Callable[..., jax.Array], n: int) -> None:
     x0 = start(fun, n, spread=0.1)
     on_device, gradient = jax.device_put(x0), jax.jit(jax.value_and_grad(fun))
     ours = solvers.with_qnjax(fun, TOL)
-    optimistix = solvers.with_optimistix(fun, 1e-7)
+    # Like against like: where our default is L-BFGS, so is Optimistix's method.
+    hess_inv = jax.eval_shape(lambda: qnjax.minimize(fun, x0)).hess_inv
+    is_limited = isinstance(hess_inv, qnjax.LimitedMemoryInverseHessian)
+    optimistix = solvers.with_optimistix(fun, 1e-7, is_limited)
     compiled = map(jax.jit, (ours, optimistix, solvers.with_optax(fun, TOL)))
 
     def with_scipy() -> np.ndarray:

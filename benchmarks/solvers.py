@@ -21,8 +21,10 @@ def with_qnjax(fun: Callable[..., Any], tol: float, **settings: Any) -> Callable
     return lambda start, data: qnjax.minimize(fun, start, (data,), tol=tol, **settings).x
 
 
-def with_optimistix(fun: Callable[..., Any], step_tol: float) -> Callable[..., Any]:
-    solver = optimistix.BFGS(rtol=step_tol, atol=step_tol)
+def with_optimistix(
+    fun: Callable[..., Any], step_tol: float, limited_memory: bool = False
+) -> Callable[..., Any]:
+    solver = (optimistix.LBFGS if limited_memory else optimistix.BFGS)(rtol=step_tol, atol=step_tol)
     return lambda start, data: (
         optimistix.minimise(fun, solver, start, data, max_steps=MAX_STEPS, throw=False).value
     )

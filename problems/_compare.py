@@ -15,7 +15,7 @@ from problems._lookup import resolve
 from problems._running import Run, run_all
 from problems._scoring import geometric_mean, reaches_lowest
 from problems._text import counts, table
-from qnjax._methods import LINE_SEARCHES
+from qnjax._api.registry import LINE_SEARCHES
 
 _TRACE_LENGTH = 2000
 

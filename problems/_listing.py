@@ -7,7 +7,7 @@ from problems._collections import COLLECTIONS, collection
 from problems._functions import FAMILIES
 from problems._lookup import resolve
 from problems._text import table
-from qnjax._methods import LINE_SEARCHES, METHODS
+from qnjax._api.registry import LINE_SEARCHES, METHODS
 
 METHOD_NAMES = ("auto", *METHODS)
 

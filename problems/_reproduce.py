@@ -2,6 +2,10 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 import qnjax
 from problems._collections import collection
@@ -12,10 +16,19 @@ from problems._scoring import geometric_mean, reaches_lowest
 from problems._tables import PrintedRow, printed_rows, printed_total
 from problems._text import counts, table
 
+
+class _UnscaledBFGS(qnjax.BFGS):
+    def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
+        """H = I, and the first step is left to the search."""
+        return jnp.ones_like(g), jnp.ones((), g.dtype)
+
+
 PUBLISHED: dict[str, qnjax.Method] = {
     "al-bayati-shareef-2005": qnjax.AlBayatiShareef(as_published=True),
     "al-bayati-abdullah-2006": qnjax.OrenAlBayati(as_published=True),
 }
+# Neither paper gives the details of its BFGS. These fit the printed columns best.
+PAPERS_BFGS = (_UnscaledBFGS(initial_scaling=False), qnjax.BundayCubic(cap=1))
 MULTISTEP: dict[str, qnjax.Method] = {
     "two-step": qnjax.TwoStep(self_scaling=False),
     "minimum-curvature": qnjax.MinimumCurvature(self_scaling=False),
@@ -24,15 +37,26 @@ MULTISTEP: dict[str, qnjax.Method] = {
 _BANDS = {"n ≤ 15": range(16), "16-45": range(16, 46), "46-80": range(46, 81), "all": range(81)}
 
 
-def run_as_in_papers(problems: Sequence[Problem], method: qnjax.Method) -> list[Run]:
+def run_as_in_papers(
+    problems: Sequence[Problem], method: qnjax.Method, line_search: qnjax.LineSearch | None = None
+) -> list[Run]:
     label = type(method).__name__
-    return run_all(problems, label, method=method, tol=1e-5, maxiter=1000, options={"norm": 2})
+    return run_all(
+        problems,
+        label,
+        method=method,
+        line_search=line_search,
+        tol=1e-5,
+        maxiter=1000,
+        options={"norm": 2},
+    )
 
 
 def _al_bayati(name: str) -> None:
     problems, printed, claimed = collection(name), printed_rows(name), printed_total(name)
     assert claimed is not None
-    ours, bfgs = (run_as_in_papers(problems, method) for method in (PUBLISHED[name], qnjax.BFGS()))
+    settings: list[Any] = [(PUBLISHED[name],), PAPERS_BFGS, (qnjax.BFGS(),)]
+    columns = [run_as_in_papers(problems, *each) for each in settings]
 
     def cell(run: Run) -> str:
         return counts(run.iterations, run.evaluations) + ("" if run.succeeded else " failed")
@@ -48,13 +72,14 @@ def _al_bayati(name: str) -> None:
         return own, counts(row.bfgs_iterations, row.bfgs_evaluations)
 
     rows: list[Sequence[object]] = [
-        (row.problem, row.n, *from_paper(row), cell(own), cell(other))
-        for row, own, other in zip(printed, ours, bfgs, strict=True)
+        (row.problem, row.n, *from_paper(row), *map(cell, runs))
+        for row, *runs in zip(printed, *columns, strict=True)
     ]
-    rows.append(("total", "", *from_paper(claimed), total(ours), total(bfgs)))
-    rows.append(("solved", "", "", "", solved(ours), solved(bfgs)))
+    rows.append(("total", "", *from_paper(claimed), *map(total, columns)))
+    rows.append(("solved", "", "", "", *map(solved, columns)))
     print(f"{name}: iterations(evaluations) until ‖g‖₂ ≤ 1e-5\n")
-    print(table(("problem", "n", "printed", "printed BFGS", "ours", "our BFGS"), rows), end="\n\n")
+    header = ("problem", "n", "printed", "printed BFGS", "ours", "paper's BFGS", "modern BFGS")
+    print(table(header, rows), end="\n\n")
     remarks = (f"{row.problem}: {row.remark}." for row in (*printed, claimed) if row.remark)
     print("\n".join(dict.fromkeys(remarks)))
 

@@ -1,10 +1,11 @@
 """Quasi-Newton minimisers in pure JAX. The names in `__all__` are the public interface."""
 
-from qnjax._covariance import covariance
-from qnjax._minimize import minimize
+from qnjax import _pickles
+from qnjax._api.covariance import covariance
+from qnjax._api.minimize import minimize
+from qnjax._core.result import Result, Trace
+from qnjax._core.status import Status
 from qnjax._multistart import MultistartResult, multistart, starts_in_box
-from qnjax._result import Result, Trace
-from qnjax._status import Status
 from qnjax.derivative_free import NGOCSSR1, DerivativeFree, black_box
 from qnjax.interop import as_optax, scipy_method
 from qnjax.line_search import (
@@ -89,3 +90,9 @@ __all__ = [
     "scipy_method",
     "starts_in_box",
 ]
+
+__version__ = "0.1.0"
+
+_pickles.publish(__name__, __all__)
+_pickles.publish("qnjax.interop", ["QuasiNewtonState"])
+_pickles.keep_old_paths()

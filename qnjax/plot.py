@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from qnjax._layout import as_arrays
-from qnjax._minima import UNASSIGNED, label_minima
+from qnjax._core.checks import unknown_name
+from qnjax._core.result import Result, Trace
 from qnjax._multistart import MultistartResult
-from qnjax._names import unknown_name
-from qnjax._result import Result, Trace
+from qnjax._multistart.minima import UNASSIGNED, label_minima
+from qnjax._objective.pytree import as_arrays
 
 try:
     from matplotlib import colormaps, colors, patches, pyplot

@@ -1,9 +1,9 @@
 """Gradients from values."""
 
+from qnjax._objective.black_box import black_box
+from qnjax.derivative_free._adaptive import DerivativeFree
 from qnjax.derivative_free._base import ValueMethod
-from qnjax.derivative_free._black_box import black_box
-from qnjax.derivative_free._practical import DerivativeFree
-from qnjax.derivative_free._sun import NGOCSSR1
+from qnjax.derivative_free._ngocssr1 import NGOCSSR1
 
 __all__ = ["NGOCSSR1", "DerivativeFree", "black_box"]
 

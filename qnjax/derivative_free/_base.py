@@ -1,16 +1,32 @@
-"""The interface of a method that needs values alone and runs its own loop."""
+"""What the methods on values share: their interface, their state and their start."""
 
 import abc
 import dataclasses
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from qnjax._problem import Problem, Solution
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.driver import exceeds_budget, initial_status
+from qnjax._core.problem import Problem, Solution
+from qnjax._core.result import Trace
+from qnjax._core.status import Status
+from qnjax._objective.sampling import Sampler
+from qnjax.derivative_free._frame import Frame
+from qnjax.derivative_free._line_search import Sample
+from qnjax.derivative_free._tolerances import Tolerances
 from qnjax.line_search import LineSearch
+
+C = TypeVar("C")
+
+# A status of our own: one method is done, and another goes on from there.
+HANDED_OVER = -2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ValueMethod(abc.ABC):
     @abc.abstractmethod
-    def _solve(self, problem: Problem, line_search: LineSearch | None) -> Solution: ...
+    def _solve(self, problem: Problem) -> Solution: ...
 
     def _check(self, line_search: LineSearch | None, has_bounds: bool) -> None:
         """Raise a ValueError, with the reason, for a combination that cannot work."""
@@ -22,3 +38,58 @@ class ValueMethod(abc.ABC):
 
     def _is_dense(self) -> bool:
         return True
+
+
+class State(NamedTuple, Generic[C]):
+    point: Sample
+    frame: Frame  # its slope is that at `point`
+    control: C  # what the method keeps from one step to the next
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+
+    def solution(self, trace: Trace | None) -> Solution:
+        return Solution(
+            **self.point._asdict(),
+            g=self.frame.gradient,
+            hess_inv=self.frame.inverse_hessian,
+            status=self.status,
+            nit=self.nit,
+            nfev=self.nfev,
+            njev=self.njev,
+            trace=trace,
+        )
+
+
+class ValueStepper:
+    """A step is a search, if there is a direction to try, and a gradient by differences."""
+
+    def __init__(self, problem: Problem, f_start: Array, sides: int) -> None:
+        self.problem, self.n = problem, problem.x0.size
+        self.step_cost = 1 + sides * self.n
+        self.sampler = Sampler(problem.objective, problem.x0, problem.box)
+        self.tolerances = Tolerances(problem, f_start)
+
+    def iterate(self, state: State[Any]) -> tuple[Array, Array, Array]:
+        x, f, _ = state.point
+        return x, f, self.problem.projected_gradient(x, state.frame.gradient)
+
+
+def first_state(problem: Problem, sides: int) -> State[Any]:
+    """Evaluate x0. The frame is a factor of `hess_inv0`, or else lies along the axes."""
+    x, zero = problem.x0, jnp.zeros((), jnp.int32)
+    f, aux = problem.objective.value(x)
+    frame = Frame.along_axes(jnp.ones_like(x))
+    if problem.hess_inv0 is not None:
+        frame = frame.replaced_by_factor_of(problem.hess_inv0)
+    lacks_budget = exceeds_budget(problem, zero + 1, sides * x.size)
+    return State(
+        point=Sample(x, f, aux),
+        frame=frame._replace(slope=jnp.full_like(x, jnp.nan)),
+        control=None,
+        status=initial_status(x, f, (lacks_budget, Status.MAX_EVALUATIONS)),
+        nit=zero,
+        nfev=zero + 1,
+        njev=zero,
+    )

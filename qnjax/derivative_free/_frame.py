@@ -4,15 +4,31 @@ In the coordinates of the frame the model's Hessian is the identity, so lengths 
 units of √f, whatever the units of the variables.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._control import select, while_loop
-from qnjax._linalg import anywhere, diagonal_matrix, dot, max_abs, norm, outer, times
+from qnjax._core.linalg import (
+    any_,
+    diagonal_matrix,
+    dot,
+    first_true,
+    matvec,
+    max_abs,
+    norm,
+    outer,
+    unit_vector,
+)
+from qnjax._core.problem import InverseHessian
+from qnjax._xla.control_flow import select, while_loop
 from qnjax.updates import LimitedMemoryInverseHessian
+
+# Above this size the loop is not one kernel anyway, and a matrix product is faster. Measured.
+_LARGEST_INLINE_GRAM = 64
+# Between ŝ and ŷ, for the pair to count as having positive curvature. Fitted.
+_LEAST_COSINE = 1e-6
 
 
 class Frame(NamedTuple):
@@ -26,7 +42,7 @@ class Frame(NamedTuple):
         zeros = jnp.zeros_like(lengths)
         return cls(diagonal_matrix(lengths), diagonal_matrix(1 / lengths), zeros, zeros)
 
-    def replaced_by_factor_of(self, matrix: Any) -> "Frame":
+    def replaced_by_factor_of(self, matrix: InverseHessian) -> "Frame":
         """Cholesky's factor, if the matrix is positive definite."""
         if isinstance(matrix, LimitedMemoryInverseHessian):
             raise ValueError(
@@ -41,12 +57,12 @@ class Frame(NamedTuple):
 
     @property
     def gradient(self) -> Array:
-        return times(self.inverse.T, self.slope)
+        return matvec(self.inverse.T, self.slope)
 
     @property
     def inverse_hessian(self) -> Array:
-        if len(self.columns) > 64:
-            return times(self.columns, self.columns.T)
+        if len(self.columns) > _LARGEST_INLINE_GRAM:
+            return matvec(self.columns, self.columns.T)
 
         # Column by column, because a matrix product would keep the solver from being one kernel.
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -69,26 +85,11 @@ class Frame(NamedTuple):
         """C ← C (I + a bᵀ)."""
         back = a / (1 + dot(a, b))
         return Frame(
-            self.columns + outer(times(self.columns, a), b),
-            self.inverse - outer(back, times(self.inverse.T, b)),
+            self.columns + outer(matvec(self.columns, a), b),
+            self.inverse - outer(back, matvec(self.inverse.T, b)),
             self.slope + dot(a, self.slope) * b,
             self.step - dot(b, self.step) * back,
         )
-
-
-def first_true(mask: Array) -> Array:
-    """The index of the first true entry. Unlike argmax, this compiles into the loop's kernel."""
-    return jnp.min(jnp.where(mask, jnp.arange(mask.size), mask.size - 1))
-
-
-def unit_vector(index: Array, like: Array) -> Array:
-    return (jnp.arange(like.size) == index).astype(like.dtype)
-
-
-def row_norms(matrix: Array) -> Array:
-    largest = jnp.max(jnp.abs(matrix), axis=1)
-    unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
-    return largest * jnp.sqrt(jnp.sum(unit * unit, axis=1))
 
 
 def relative_lengths(frame: Frame, size: Array) -> Array:
@@ -104,7 +105,7 @@ def bfgs(frame: Frame, y: Array) -> Frame:
     length = norm(frame.step)
     s, y = frame.step / length, y / length
     b = dot(s, y)
-    is_sound = (b > 1e-6 * norm(y)) & (b < jnp.inf)
+    is_sound = (b > _LEAST_COSINE * norm(y)) & (b < jnp.inf)
     v = s / jnp.sqrt(b) - y / b
     return frame.sheared(jnp.where(is_sound, s, 0), jnp.where(is_sound, v, 0))
 
@@ -127,7 +128,7 @@ def conjugated(frame: Frame, hessian: Array, floor: Array, free: Array) -> tuple
         half = outer(b, row + own / 2 * b)
         return frame.sheared(unit_vector(j, b), b), matrix + half + half.T, waiting
 
-    frame, matrix, _ = while_loop(lambda c: anywhere(c[2]), eliminate, (frame, hessian, free))
+    frame, matrix, _ = while_loop(lambda c: any_(c[2]), eliminate, (frame, hessian, free))
     return frame, _diagonal(matrix)
 
 
@@ -156,7 +157,7 @@ def isolated(frame: Frame, near: Array) -> Frame:
         return frame, done | (index == i)
 
     is_mixed = jnp.any((frame.columns != 0) & (index[:, None] != index[None, :]), axis=1)
-    return while_loop(lambda c: anywhere(near & ~c[1]), isolate, (frame, near & ~is_mixed))[0]
+    return while_loop(lambda c: any_(near & ~c[1]), isolate, (frame, near & ~is_mixed))[0]
 
 
 def _diagonal(matrix: Array) -> Array:

@@ -5,42 +5,53 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import anywhere, diagonal_matrix, dot, norm, total
+from qnjax._core.linalg import any_, diagonal_matrix, dot, norm, sum_
 from qnjax.derivative_free._frame import Frame, bfgs, conjugated
 from qnjax.derivative_free._probing import Prober, Probes
 
 # A change of f counts from this many times its error.
 _SIGNIFICANT = 10
+# The constants below are fitted, on Sun's problems and the small CUTEst set.
+# Where no curvature shows at the start, it is taken as this multiple of the slope.
+_CURVATURE_PER_SLOPE = 1e3
+# The most by which one measurement may lengthen or shorten a column.
+MOST_RESCALING = 10
+# The factor on a column along which no probe was finite.
+_SHRINK_IF_NONFINITE = 0.03
+# The cubic's correction of ŝᵀŷ needs it to be so many times the error of f, and lies in this range.
+_CUBIC_SIGNIFICANT, _CUBIC_RANGE = 1e4, (0.3, 3)
+# The least pivot of a Hessian whose columns have about unit curvature.
+_LEAST_PIVOT = 1e-4
 
 
-class Reading(NamedTuple):
+class ColumnEstimates(NamedTuple):
     """What the probes say of each column."""
 
     slope: Array
-    doubt: Array  # the error of the slope, from that of f
+    slope_error: Array  # the error of the slope, from that of f
     curvature: Array  # NaN unless both sides gave a value
     resolution: Array  # the least curvature that would show
-    is_flat: Array
-    is_lost: Array  # no probe was finite
-    has_hole: Array  # downhill, f is not finite
-    is_held: Array  # downhill, there is a bound
+    below_noise: Array  # no probe changed f by more than its error
+    nonfinite: Array  # no probe was finite
+    has_barrier: Array  # downhill, f is not finite
+    is_active: Array  # downhill, there is a bound
 
     @classmethod
-    def of(cls, probes: Probes, prober: Prober, error: Array) -> "Reading":
+    def of(cls, probes: Probes, prober: Prober, error: Array) -> "ColumnEstimates":
         slope, curvature = probes.slope_and_curvature
-        is_lost = ~jnp.isfinite(slope)
-        slope, change = jnp.where(is_lost, 0, slope), probes.largest_change
+        nonfinite = ~jnp.isfinite(slope)
+        slope, change = jnp.where(nonfinite, 0, slope), probes.largest_change
         error = error + prober.sampler.objective.precision.value * change
-        is_flat, interval = change <= _SIGNIFICANT * error, jnp.abs(probes.offsets[0])
+        below_noise, interval = change <= _SIGNIFICANT * error, jnp.abs(probes.offsets[0])
         return cls(
-            slope,
-            jnp.where(interval > 0, error / interval, 0),
-            curvature,
-            _SIGNIFICANT * error / interval**2,
-            is_flat & (interval > 0),
-            is_lost,
-            probes.hole_downhill(slope) & (is_lost | ~is_flat),
-            prober.is_held(slope),
+            slope=slope,
+            slope_error=jnp.where(interval > 0, error / interval, 0),
+            curvature=curvature,
+            resolution=_SIGNIFICANT * error / interval**2,
+            below_noise=below_noise & (interval > 0),
+            nonfinite=nonfinite,
+            has_barrier=probes.nonfinite_downhill(slope) & (nonfinite | ~below_noise),
+            is_active=prober.is_active(slope),
         )
 
     @property
@@ -53,57 +64,76 @@ class Reading(NamedTuple):
         return jnp.where(self.has_curvature, 1 / jnp.sqrt(least), 1)
 
 
-def first_factors(reading: Reading, is_sized: Array) -> Array:
+def first_factors(columns: ColumnEstimates, is_sized: Array) -> Array:
     """Factors for columns that are as yet a small share of the size of x.
 
     Curvature can vanish by accident, so among `is_sized` none gets far longer than the others.
     """
-    guess = 1 / jnp.sqrt(1e3 * jnp.maximum(jnp.abs(reading.slope), reading.doubt))
-    factors = jnp.where(reading.has_curvature, reading.to_unit_curvature, guess)
-    factors = jnp.where(reading.is_lost | ~jnp.isfinite(factors), 1, factors)
-    counted = is_sized & reading.has_curvature
-    typical = jnp.sqrt(total(counted.astype(factors.dtype))) / norm(
+    guess = 1 / jnp.sqrt(
+        _CURVATURE_PER_SLOPE * jnp.maximum(jnp.abs(columns.slope), columns.slope_error)
+    )
+    factors = jnp.where(columns.has_curvature, columns.to_unit_curvature, guess)
+    factors = jnp.where(columns.nonfinite | ~jnp.isfinite(factors), 1, factors)
+    counted = is_sized & columns.has_curvature
+    typical = jnp.sqrt(sum_(counted.astype(factors.dtype))) / norm(
         jnp.where(counted, 1 / factors, 0)
     )
-    return jnp.where(counted & ~reading.is_flat, jnp.minimum(factors, 10 * typical), factors)
+    return jnp.where(
+        counted & ~columns.below_noise, jnp.minimum(factors, MOST_RESCALING * typical), factors
+    )
 
 
-def later_factors(reading: Reading, prober: Prober, is_central: Array, repeats: Array) -> Array:
-    """A flat column grows ever faster, which widens its interval; one that is held need not."""
-    wanted = reading.to_unit_curvature
-    factors = jnp.clip(wanted, 0.1, jnp.where(reading.is_held, 1, 10).astype(wanted.dtype))
-    leap = jnp.minimum(10 ** (2 ** repeats.astype(wanted.dtype)), prober.headroom)
-    factors = jnp.where(reading.is_flat & reading.has_curvature, jnp.maximum(wanted, leap), factors)
-    return jnp.where(reading.is_lost & is_central, 0.03, factors)
+def later_factors(
+    columns: ColumnEstimates, prober: Prober, is_central: Array, repeats: Array
+) -> Array:
+    """A column below the noise grows ever faster, which widens its interval, unless at a bound."""
+    wanted = columns.to_unit_curvature
+    factors = jnp.clip(
+        wanted,
+        1 / MOST_RESCALING,
+        jnp.where(columns.is_active, 1, MOST_RESCALING).astype(wanted.dtype),
+    )
+    leap = jnp.minimum(MOST_RESCALING ** (2 ** repeats.astype(wanted.dtype)), prober.headroom)
+    factors = jnp.where(
+        columns.below_noise & columns.has_curvature, jnp.maximum(wanted, leap), factors
+    )
+    return jnp.where(columns.nonfinite & is_central, _SHRINK_IF_NONFINITE, factors)
 
 
 def updated(
-    frame: Frame, reading: Reading, factors: Array, fall: Array, error: Array, is_central: Array
+    frame: Frame,
+    columns: ColumnEstimates,
+    factors: Array,
+    decrease: Array,
+    error: Array,
+    is_central: Array,
 ) -> Frame:
-    """The frame after a step that lowered f by `fall`."""
-    y = jnp.where(anywhere(reading.is_lost), 0, (reading.slope - frame.slope) * factors)
-    frame = frame._replace(slope=reading.slope).scaled(factors)
+    """The frame after a step that lowered f by `decrease`."""
+    y = jnp.where(any_(columns.nonfinite), 0, (columns.slope - frame.slope) * factors)
+    frame = frame._replace(slope=columns.slope).scaled(factors)
     b = dot(frame.step, y)
 
     # ŝᵀŷ is the mean curvature over the step. A cubic through both values gives that at its end.
-    bend = 6 * fall + 3 * (2 * dot(frame.slope, frame.step) - b)
-    correction = jnp.where(b > 1e4 * error, jnp.clip(1 + bend / b, 0.3, 3), 1)
+    bend = 6 * decrease + 3 * (2 * dot(frame.slope, frame.step) - b)
+    correction = jnp.where(b > _CUBIC_SIGNIFICANT * error, jnp.clip(1 + bend / b, *_CUBIC_RANGE), 1)
     # Where the columns were not just measured, self-scaling lengthens them if they seem short.
-    stretch = jnp.sqrt(jnp.clip(dot(frame.step, frame.step) / b, 1, 100))
-    stretches = jnp.where(is_central | reading.is_held | reading.is_flat | ~(b > 0), 1, stretch)
+    stretch = jnp.sqrt(jnp.clip(dot(frame.step, frame.step) / b, 1, MOST_RESCALING**2))
+    stretches = jnp.where(
+        is_central | columns.is_active | columns.below_noise | ~(b > 0), 1, stretch
+    )
     return bfgs(frame.scaled(stretches), correction * stretches * y)
 
 
-def surveyed(
-    prober: Prober, probes: Probes, reading: Reading, factors: Array
+def newton_frame(
+    prober: Prober, probes: Probes, columns: ColumnEstimates, factors: Array
 ) -> tuple[Frame, Array]:
     """Newton's frame, and by what further factor each column grew; inf for negative curvature."""
-    known = reading.has_curvature
+    known = columns.has_curvature
     hessian = prober.mixed_derivatives(probes) * factors[:, None] * factors[None, :]
-    hessian += diagonal_matrix(jnp.where(known, reading.curvature * factors * factors, 1))
-    floor = jnp.where(known, jnp.maximum(reading.resolution * factors * factors, 1e-4), 1)
-    frame = prober.frame._replace(slope=reading.slope).scaled(factors)
+    hessian += diagonal_matrix(jnp.where(known, columns.curvature * factors * factors, 1))
+    floor = jnp.where(known, jnp.maximum(columns.resolution * factors * factors, _LEAST_PIVOT), 1)
+    frame = prober.frame._replace(slope=columns.slope).scaled(factors)
     frame, curvatures = conjugated(frame, hessian, floor, ~prober.near)
     more = 1 / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), floor))
-    more = jnp.where(reading.is_held & ~reading.is_flat, 1, more)
+    more = jnp.where(columns.is_active & ~columns.below_noise, 1, more)
     return frame.scaled(more), jnp.where((curvatures < -floor) & ~prober.near, jnp.inf, more)

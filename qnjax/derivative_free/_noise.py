@@ -6,16 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._control import while_loop
-from qnjax._linalg import anywhere, max_abs, norm, times, total
-from qnjax.derivative_free._sampling import Sampler
+from qnjax._core.linalg import any_, matvec, max_abs, norm, sum_
+from qnjax._objective.sampling import Sampler
+from qnjax._xla.control_flow import while_loop
 
 # Uneven, because rounded values at even spacing can look free of noise.
 _OFFSETS = np.array([-2.9, -1.93, -1.17, 0.79, 2.11, 3.07])
 _POWERS = np.vander(np.insert(_OFFSETS, 3, 0), 4)
 # From the six changes of f to what a cubic leaves unexplained.
 _RESIDUAL = np.delete(np.linalg.svd(_POWERS)[0][:, 4:].T, 3, axis=1)
+# The constants below are fitted. The spacing grows by this factor while f repeats its values.
 _WIDENING = 30
+# A measurement is out of date once |f| has fallen to this share of what it was then.
+_STALE = 1e-4
+# A new level below this share of the expected one is believed; a higher one may be low by chance.
+_CLEAR_DROP = 0.01
+# Noise above this share of |f| is not relative to f.
+_LARGEST_RELATIVE = 0.1
 _COST = len(_OFFSETS)
 
 
@@ -30,20 +37,21 @@ class Noise(NamedTuple):
         return self.level * jnp.where(self.is_relative, jnp.abs(f) / self.size, 1)
 
     def is_stale(self, f: Array) -> Array:
-        return (self.size == 0) | (jnp.abs(f) < 1e-4 * self.size)
+        return (self.size == 0) | (jnp.abs(f) < _STALE * self.size)
 
     def revised(self, level: Array, f: Array) -> "Noise":
         size, expected = jnp.maximum(jnp.abs(f), jnp.finfo(f.dtype).tiny), self.at(f)
-        # So few values can come out low by chance.
-        level = jnp.where(level > expected / 100, jnp.maximum(level, expected / 2), level)
-        # Whichever would have foreseen this measurement better; a small fall of f cannot tell.
-        fall = size / self.size
-        is_relative = jnp.where(fall < 0.01, level < self.level * jnp.sqrt(fall), self.is_relative)
-        is_relative = (is_relative | (self.level == 0)) & (level < 0.1 * size)
+        level = jnp.where(level > _CLEAR_DROP * expected, jnp.maximum(level, expected / 2), level)
+        # Relative or absolute: whichever predicted this level better, once f has fallen enough.
+        ratio = size / self.size
+        is_relative = jnp.where(
+            ratio < _CLEAR_DROP, level < self.level * jnp.sqrt(ratio), self.is_relative
+        )
+        is_relative = (is_relative | (self.level == 0)) & (level < _LARGEST_RELATIVE * size)
         return Noise(level, size, is_relative)
 
 
-def measure(
+def measure_noise(
     sampler: Sampler, x: Array, f: Array, spacing: Array, widest: Array, spare: Array
 ) -> tuple[Array, Array]:
     """About three standard deviations of f near x, and the evaluations that this took.
@@ -57,9 +65,9 @@ def measure(
         spacing, level, used, _ = carry
         spacing = jnp.where(4 * jnp.abs(spacing) <= room, spacing, 0)
         changes = sampler.values(lambda t: sampler.admissible(x + t * spacing), offsets) - f
-        residual = 3**0.5 * norm(times(jnp.asarray(_RESIDUAL, x.dtype), changes))
-        repeats = total((changes[1:] == changes[:-1]).astype(jnp.int32))
-        can_widen = anywhere(spacing != 0) & (max_abs(spacing / widest) * _WIDENING < 1)
+        residual = 3**0.5 * norm(matvec(jnp.asarray(_RESIDUAL, x.dtype), changes))
+        repeats = sum_((changes[1:] == changes[:-1]).astype(jnp.int32))
+        can_widen = any_(spacing != 0) & (max_abs(spacing / widest) * _WIDENING < 1)
         level = jnp.where(jnp.isfinite(residual), residual, level)
         return spacing * _WIDENING, level, used + _COST, (repeats >= 2) & can_widen
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._control import while_loop
-from qnjax.derivative_free._frame import Frame, first_true, isolated, relative_lengths, row_norms
-from qnjax.derivative_free._sampling import Sampler
-from qnjax.derivative_free._stencil import offsets_within, parabola
+from qnjax._core.linalg import first_true, row_norms
+from qnjax._objective.sampling import Sampler, offsets_within, parabola
+from qnjax._xla.control_flow import while_loop
+from qnjax.derivative_free._frame import Frame, isolated, relative_lengths
 
 
 class Probes(NamedTuple):
@@ -25,8 +25,8 @@ class Probes(NamedTuple):
     def largest_change(self) -> Array:
         return jnp.max(jnp.where(jnp.isfinite(self.changes), jnp.abs(self.changes), 0), axis=0)
 
-    def hole_downhill(self, slope: Array) -> Array:
-        """The columns along which f is not finite on the side where it should fall."""
+    def nonfinite_downhill(self, slope: Array) -> Array:
+        """The columns along which f is not finite on the side where it should decrease."""
         return jnp.any(~jnp.isfinite(self.changes) & ~(self.offsets * slope[None, :] > 0), axis=0)
 
     def lowest(self, frame: Frame) -> tuple[Array, Array]:
@@ -65,7 +65,15 @@ class Prober(NamedTuple):
             room = jnp.maximum(*sampler.room(x)) / (2 * own)
             widest = jnp.where(near, jnp.minimum(widest, room), widest)
         intervals = jnp.minimum(interval, widest)
-        return cls(sampler, x, f, frame, near, intervals, widest / intervals)
+        return cls(
+            sampler=sampler,
+            x=x,
+            f=f,
+            frame=frame,
+            near=near,
+            intervals=intervals,
+            headroom=widest / intervals,
+        )
 
     def probe(self, sides: int) -> Probes:
         """`sides`·n evaluations, in one batch."""
@@ -80,7 +88,7 @@ class Prober(NamedTuple):
         return Probes(jnp.broadcast_to(offsets, (2, n)), jnp.broadcast_to(changes, (2, n)))
 
     def mixed_derivatives(self, probes: Probes) -> Array:
-        """The Hessian in the frame, less its diagonal, for `survey_cost(n)` evaluations."""
+        """The Hessian in the frame, less its diagonal, for `hessian_cost(n)` evaluations."""
         n, columns = self.x.size, self.frame.columns
         index = jnp.arange(n)
 
@@ -104,7 +112,7 @@ class Prober(NamedTuple):
         matrix = while_loop(lambda carry: carry[0] <= n // 2, pair_up, start)[1]
         return matrix + matrix.T
 
-    def is_held(self, slope: Array) -> Array:
+    def is_active(self, slope: Array) -> Array:
         """The columns that a bound keeps from going downhill."""
         back, forth = self._room()
         return ((back <= 0) & (slope >= 0)) | ((forth <= 0) & (slope <= 0))
@@ -121,5 +129,5 @@ class Prober(NamedTuple):
         )
 
 
-def survey_cost(n: int) -> int:
+def hessian_cost(n: int) -> int:
     return n * (n // 2)

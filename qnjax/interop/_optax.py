@@ -1,9 +1,7 @@
 """A method as an Optax transformation: one update is one iteration of the loop."""
 
-import dataclasses
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,31 +9,40 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._control import cond, select, while_loop
-from qnjax._layout import Layout
-from qnjax._linalg import anywhere, dot
-from qnjax._methods import find_line_search, find_method
-from qnjax._objective import Constants, TracedObjective, trace_objective
-from qnjax._options import Options
-from qnjax._problem import Problem
-from qnjax._scaling import overall_size
-from qnjax._status import RUNNING, Status
-from qnjax._stopping import noise
+from qnjax._api.arguments import prepare
+from qnjax._api.options import Options
+from qnjax._api.registry import find_line_search, find_method
+from qnjax._core.driver import take_step
+from qnjax._core.linalg import any_, dot
+from qnjax._core.problem import InverseHessian, PyTree
+from qnjax._core.status import RUNNING, Status
+from qnjax._core.termination import rounding_error
+from qnjax._gradient_loop.loop import GradientStepper
+from qnjax._gradient_loop.state import State
+from qnjax._objective.pytree import Layout, as_arrays
+from qnjax._objective.traced import Constants
+from qnjax._solve.task import Inputs, Limits, Task
+from qnjax._xla.control_flow import cond, select, while_loop
 from qnjax.line_search import LineSearch
-from qnjax.loop._state import State
-from qnjax.loop._trip import Loop
 from qnjax.updates import Method
 
 if TYPE_CHECKING:
     import optax
 
 
+# The stored gradient predicts the effect of a shift of x only to first order. Fitted.
+_SHIFT_MARGIN = 10
+
+
 class QuasiNewtonState(NamedTuple):
-    """Optax finds fields by name, so the loop's state, which has a `value` too, is bare leaves."""
+    """The state of `as_optax`.
+
+    Optax finds fields by name, so `run`, the loop's state, which has a `value` too, is bare leaves.
+    """
 
     count: Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
     value: Array
-    grad: Any
+    grad: PyTree
     status: Array
     origin: Array  # where the present run began
     expected: Array  # the parameters, if the last update was applied as it was
@@ -62,72 +69,72 @@ def as_optax(
 
     Example:
         >>> import optax
-        >>> solver, params = qnjax.as_optax(), jnp.array(1.0)
+        >>> loss = problems.get("rosenbrock").fun
+        >>> solver, params = qnjax.as_optax(), jnp.array([-1.2, 1.0])
         >>> state = solver.init(params)
-        >>> for _ in range(10):
-        ...     value, grad = jax.value_and_grad(jnp.cosh)(params)
+        >>> for _ in range(60):
+        ...     value, grad = jax.value_and_grad(loss)(params)
         ...     updates, state = solver.update(
-        ...         grad, state, params, value=value, grad=grad, value_fn=jnp.cosh
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss
         ...     )
         ...     params = optax.apply_updates(params, updates)
-        >>> bool(abs(params) < 1e-3)
-        True
+        >>> params.round(2).tolist()
+        [1.0, 1.0]
     """
     import optax  # slow to import
 
-    _choose(method, line_search, n=1)
-
-    def stepper(value_fn: Callable[..., Any], params: Any, extra: Any) -> tuple[Any, ...]:
-        objective, constants, params = _trace(value_fn, params, extra)
-        return (
-            _Stepper(objective, *_choose(method, line_search, objective.layout.size)),
-            constants,
-            params,
-        )
-
-    def init(params: Any) -> QuasiNewtonState:
-        # No objective is known yet, and the layout of the state does not depend on it.
-        def stand_in(params: Any) -> Array:
-            return Layout.of(params).flatten(params)[0]
-
-        return _init(*stepper(stand_in, params, {}))
-
-    def update(
-        updates: Any,
-        state: QuasiNewtonState,
-        params: Any = None,
-        *,
-        value: Array,
-        grad: Any,
-        value_fn: Callable[..., Any],
-        **extra: Any,
-    ) -> tuple[Any, QuasiNewtonState]:
-        if params is None:
-            raise TypeError(
-                "params is missing, but the line search starts there: call "
-                "update(grad, state, params, value=value, grad=grad, value_fn=fun)."
-            )
-        return _update(*stepper(value_fn, params, _accepted(value_fn, extra)), state, value, grad)
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _choose(method: Any, line_search: Any, n: int) -> tuple[Method, LineSearch]:
-    chosen = find_method(method, n)
+    chosen = find_method(method, n=1)
     if not isinstance(chosen, Method):
         raise ValueError(
             f"method {method!r} uses values alone, and Optax works with gradients: use "
             "method='auto', or call qnjax.minimize."
         )
-    if chosen._is_dense() and n > Options().max_dense_size:
-        raise ValueError(
-            f"method {type(chosen).__name__} keeps a dense matrix, which is too large for the "
-            f"{n:,} variables of params: use method='l-bfgs'."
-        )
     search = find_line_search(line_search, chosen)
     assert search is not None
-    chosen._check(search, False)
-    return chosen, search
+    chosen._check(search, has_bounds=False)
+
+    def task_for(
+        value_fn: Callable[..., Any], params: PyTree, extra: dict[str, Any]
+    ) -> tuple[Task, Constants, PyTree]:
+        def fun(params: PyTree, extra: dict[str, Any]) -> Array:
+            # The state got its dtype from the parameters, so the value must not be wider.
+            value = value_fn(params, **extra)
+            is_wider = getattr(value, "dtype", None) == jnp.float64
+            return value.astype(Layout.of(params).dtype) if is_wider else value
+
+        params = jax.tree.map(jnp.asarray, params)
+        # `init` does not know the objective, so the method may depend on the size alone.
+        named = find_method(method, Layout.of(as_arrays(params, "params")).size)
+        task, params, operands = prepare(
+            fun, params, (extra,), method=named, line_search=line_search
+        )
+        return task, operands.constants, params
+
+    def init(params: PyTree) -> QuasiNewtonState:
+        # No objective is known yet, and the layout of the state does not depend on it.
+        def stand_in(params: PyTree) -> Array:
+            return Layout.of(params).flatten(params)[0]
+
+        return _init(*task_for(stand_in, params, {}))
+
+    def update(
+        updates: PyTree,
+        state: QuasiNewtonState,
+        params: PyTree = None,
+        *,
+        value: Array,
+        grad: PyTree,
+        value_fn: Callable[..., Any],
+        **extra: Any,
+    ) -> tuple[PyTree, QuasiNewtonState]:
+        if params is None:
+            raise TypeError(
+                "params is missing, but the line search starts there: call "
+                "update(grad, state, params, value=value, grad=grad, value_fn=fun)."
+            )
+        return _update(*task_for(value_fn, params, _accepted(value_fn, extra)), state, value, grad)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -140,52 +147,21 @@ def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     return {name: argument for name, argument in extra.items() if name in parameters}
 
 
-def _trace(
-    value_fn: Callable[..., Any], params: Any, extra: dict[str, Any]
-) -> tuple[TracedObjective, Constants, Any]:
-    def fun(params: Any, extra: dict[str, Any]) -> Any:
-        # The state got its dtype from the parameters, so the value must not be wider.
-        value = value_fn(params, **extra)
-        is_wider = getattr(value, "dtype", None) == jnp.float64
-        return value.astype(Layout.of(params).dtype) if is_wider else value
-
-    objective, constants, params = trace_objective(fun, jax.tree.map(jnp.asarray, params), (extra,))
-    return objective.with_rules_in_key(constants, params), constants, params
-
-
-@dataclasses.dataclass(frozen=True)
-class _Stepper:
-    objective: TracedObjective
-    method: Method
-    line_search: LineSearch
-
-    def loop(self, constants: Constants, origin: Array, hess_inv0: Any = None) -> Loop:
-        objective, defaults = self.objective.bind(constants), Options()
-        unlimited = jnp.asarray(defaults.maxfev, jnp.int32)
-        problem = Problem(
-            objective=objective,
-            x0=origin,
-            x0_size=overall_size(origin),
-            box=None,
-            tol=jnp.zeros((), origin.dtype),  # the caller decides when to stop
-            norm=math.inf,
-            maxiter=unlimited,
-            maxfev=unlimited,
-            max_trials=defaults.line_search_maxiter,
-            hess_inv0=hess_inv0,
-            watcher=None,
-        )
-        return Loop(problem, self.method._bind(objective, None), self.line_search)
-
-    def warm_start(self, run: State) -> Any:
-        can_resume = type(self.method)._resume is not Method._resume
-        return self.method.inverse_hessian(run.model) if can_resume else None
+def _stepper(
+    task: Task, constants: Constants, origin: Array, hess_inv0: InverseHessian = None
+) -> GradientStepper:
+    assert isinstance(task.method, Method) and task.line_search is not None
+    # The caller decides when to stop.
+    unlimited = jnp.asarray(Options().maxfev, jnp.int32)
+    limits = Limits(tol=jnp.zeros((), origin.dtype), ftol=None, maxiter=unlimited, maxfev=unlimited)
+    problem = task.problem(Inputs(origin, constants, None, limits, hess_inv0))
+    return GradientStepper.of(problem, task.method, task.line_search)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _init(stepper: _Stepper, constants: Constants, params: Any) -> QuasiNewtonState:
-    x = stepper.objective.layout.flatten(params)
-    run = stepper.loop(constants, x).begin()
+def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
+    x = task.objective.layout.flatten(params)
+    run = _stepper(task, constants, x).begin()
     return QuasiNewtonState(
         count=jnp.zeros((), jnp.int32),
         value=jnp.asarray(jnp.inf, _value_dtype(params)),
@@ -199,30 +175,35 @@ def _init(stepper: _Stepper, constants: Constants, params: Any) -> QuasiNewtonSt
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(
-    stepper: _Stepper,
+    task: Task,
     constants: Constants,
-    params: Any,
+    params: PyTree,
     state: QuasiNewtonState,
     value: Array,
-    grad: Any,
-) -> tuple[Any, QuasiNewtonState]:
-    layout = stepper.objective.layout
+    grad: PyTree,
+) -> tuple[PyTree, QuasiNewtonState]:
+    layout = task.objective.layout
     x, value = layout.flatten(params), jnp.asarray(value).astype(state.value.dtype).reshape(())
-    plain = stepper.loop(constants, x)
+    plain = _stepper(task, constants, x)
     run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(plain.begin)), state.run)
 
     # A new run evaluates for itself: after an altered step, a value from the state is stale.
-    is_in_place = (state.count > 0) & ~anywhere(x != state.expected)
+    is_in_place = (state.count > 0) & ~any_(x != state.expected)
     is_same = jnp.where(
         run.status == RUNNING,
         _is_same_value(plain, run, x, value, state.value),
-        (value == state.value) & ~anywhere(layout.flatten(grad) != layout.flatten(state.grad)),
+        (value == state.value) & ~any_(layout.flatten(grad) != layout.flatten(state.grad)),
     )
     goes_on = is_in_place & is_same
     origin = jnp.where(goes_on, state.origin, x)
-    loop = stepper.loop(constants, origin, stepper.warm_start(run))
+    learnt = plain.method.inverse_hessian(run.model) if plain.method._can_resume else None
+    loop = _stepper(task, constants, origin, learnt)
     old = cond(goes_on, lambda: run, loop.begin)
-    new = while_loop(lambda new: (new.status == RUNNING) & (new.nit == old.nit), loop.trip, old)
+    new = while_loop(
+        lambda new: (new.status == RUNNING) & (new.nit == old.nit),
+        lambda state: take_step(loop, state)[0],
+        old,
+    )
 
     has_moved = new.nit > old.nit
     updates = layout.unflatten(jnp.where(has_moved, new.point.x - x, 0))
@@ -242,15 +223,17 @@ def _update(
     )
 
 
-def _is_same_value(loop: Loop, run: State, x: Array, value: Array, stored: Array) -> Array:
+def _is_same_value(
+    loop: GradientStepper, run: State, x: Array, value: Array, stored: Array
+) -> Array:
     """Whether rounding, of f and of x, explains how the value at x differs from the stored one."""
     precision, point = loop.problem.objective.precision, run.point
     shift = jnp.abs(x - point.x) + precision.coarsest * jnp.abs(x)
-    allowed = noise(precision, point.f) + 10 * dot(jnp.abs(point.g), shift)
+    allowed = rounding_error(precision, point.f) + _SHIFT_MARGIN * dot(jnp.abs(point.g), shift)
     return jnp.abs(value - stored).astype(x.dtype) <= allowed
 
 
-def _value_dtype(params: Any) -> Any:
+def _value_dtype(params: PyTree) -> Any:
     """`optax.value_and_grad_from_state` needs the dtype of the value, which must be guessed."""
     kinds = [jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(params)]
     return max(kinds, key=lambda kind: kind.bits).dtype

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnjax._host import from_words, read_words, to_words
-from qnjax._methods import find_line_search, find_method
-from qnjax._minimize import minimize
-from qnjax._result import Result
-from qnjax._watching import call_back
-from qnjax.derivative_free import ValueMethod
+from qnjax._api.bounds import sides_of_pairs
+from qnjax._api.minimize import minimize
+from qnjax._api.registry import find_line_search, find_method
+from qnjax._core.result import Result
+from qnjax._objective.host import Parcel, call_pure
+from qnjax._solve.monitor import call_back
+from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates import FiniteDifferenceNewton, LimitedMemoryInverseHessian, Method, Newton
 
@@ -67,6 +68,9 @@ class _SciPyMethod:
     method: str | Method | ValueMethod
     line_search: str | LineSearch | None
 
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return functools.partial(scipy_method, line_search=self.line_search), (self.method,)
+
     def __call__(
         self,
         fun: Callable[..., Any],
@@ -98,9 +102,9 @@ class _SciPyMethod:
         wolfe = {name: options.pop(name) for name in ("c1", "c2") if name in options}
         if wolfe and self.line_search is not None:
             raise ValueError("Both line_search and the options c1 or c2 are given: keep one.")
-        run = _Run(fun, jac, args, callback, [x0] if return_all else None)
+        call = _Call(fun, jac, args, callback, Parcel.of(x0), [x0] if return_all else None)
 
-        with jax.enable_x64(True), _relay_to(run) as relay:
+        with jax.enable_x64(True), _relay_to(call) as relay:
             result = minimize(
                 relay.value if jac is None else relay.value_and_gradient,
                 x0,
@@ -114,9 +118,9 @@ class _SciPyMethod:
                 options=_known(options),
             )
             result = jax.device_get(result)
-        if run.error is not None:
-            raise run.error
-        answer = _as_scipy_result(result, run)
+        if call.error is not None:
+            raise call.error
+        answer = _as_scipy_result(result, call)
         if disp:
             print(answer)
         return answer
@@ -142,19 +146,19 @@ def _as_sides(bounds: Any, n: int) -> Any:
             f"bounds does not match the {n} variables of x0: pass one (low, high) pair for each, "
             "or a scipy.optimize.Bounds."
         )
-    lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
-    upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
-    return np.broadcast_to(lower, n).astype(float), np.broadcast_to(upper, n).astype(float)
+    lower, upper = sides_of_pairs(pairs)
+    return np.broadcast_to(lower, n), np.broadcast_to(upper, n)
 
 
 @dataclasses.dataclass
-class _Run:
+class _Call:
     """The user's side of one call. After an exception all values are NaN, which ends the loop."""
 
     fun: Callable[..., Any]
     jac: Callable[..., Any] | None
     args: tuple[Any, ...]
     callback: Callable[..., Any] | None
+    parcel: Parcel  # of x
     path: list[np.ndarray] | None
     error: BaseException | None = None
     nfev: int = 0
@@ -200,7 +204,7 @@ def _numbers(name: str, answer: Any, size: int) -> np.ndarray:
 class _Relay:
     """Stands in for the user's functions, so that one compilation serves them all."""
 
-    run: _Run
+    call: _Call
 
     def value(self, x: Array) -> Array:
         return self._call(x, size=1)[0]
@@ -210,18 +214,16 @@ class _Relay:
         return answer[0], answer[1:]
 
     def report(self, intermediate_result: dict[str, Any]) -> None:
-        self.run.report(intermediate_result)
+        self.call.report(intermediate_result)
 
     def _call(self, x: Array, size: int) -> Array:
-        words = jax.ShapeDtypeStruct((2 * size,), np.uint32)
-        answer = jax.pure_callback(self._on_host, words, to_words(x), vmap_method="broadcast_all")
-        return from_words(answer)
+        return call_pure(self._on_host, [Parcel((size,), x.dtype)], [x])[0]
 
-    def _on_host(self, words: Array) -> np.ndarray:
-        points = read_words(words, np.float64)
+    def _on_host(self, leaves: list[np.ndarray], _: Any) -> list[np.ndarray]:
+        points, batch = self.call.parcel.read(leaves[0]), leaves[0].shape[:-1]
         with jax.enable_x64(True):  # for an objective that itself uses JAX, on whichever thread
-            rows = [self.run.evaluate(x) for x in points.reshape(-1, points.shape[-1])]
-        return np.reshape(rows, (*points.shape[:-1], -1)).view(np.uint32)
+            rows = np.array([self.call.evaluate(x) for x in points.reshape(-1, points.shape[-1])])
+        return [Parcel(rows.shape[1:], rows.dtype).write(rows, batch)]
 
 
 # Runs that overlap, in threads or one inside another, need a relay each.
@@ -229,20 +231,20 @@ _idle_relays: list[_Relay] = []
 
 
 @contextlib.contextmanager
-def _relay_to(run: _Run) -> Iterator[_Relay]:
+def _relay_to(call: _Call) -> Iterator[_Relay]:
     try:
         relay = _idle_relays.pop()
     except IndexError:
         relay = _Relay()
-    relay.run = run
+    relay.call = call
     try:
         yield relay
     finally:
-        del relay.run
+        del relay.call
         _idle_relays.append(relay)
 
 
-def _as_scipy_result(result: Result, run: _Run) -> Any:
+def _as_scipy_result(result: Result, call: _Call) -> Any:
     from scipy.optimize import OptimizeResult  # slow to import
 
     answer = OptimizeResult(
@@ -253,15 +255,15 @@ def _as_scipy_result(result: Result, run: _Run) -> Any:
         status=int(result.status),
         message=result.message,
         nit=int(result.nit),
-        nfev=run.nfev,
-        njev=int(result.njev) if run.jac is None else run.njev,
+        nfev=call.nfev,
+        njev=int(result.njev) if call.jac is None else call.njev,
     )
     if isinstance(result.hess_inv, LimitedMemoryInverseHessian):
         answer.hess_inv = _as_operator(result.hess_inv, answer.x.size)
     elif result.hess_inv is not None:
         answer.hess_inv = np.array(result.hess_inv)
-    if run.path is not None:
-        answer.allvecs = run.path
+    if call.path is not None:
+        answer.allvecs = call.path
     return answer
 
 

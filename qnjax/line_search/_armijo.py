@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from qnjax._settings import check_number
+from qnjax._core.checks import check_number
 from qnjax.line_search._base import Line, LineSearch, Trial
-from qnjax.line_search._decrease import falls_by
+from qnjax.line_search._conditions import sufficient_decrease
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,8 +40,9 @@ class Armijo(Backtracking):
 
     Example:
         >>> search = qnjax.Armijo(shrink=0.5)
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=search).success)
-        True
+        >>> wood = problems.get("wood", n=4)
+        >>> qnjax.minimize(wood.fun, wood.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
     c1: float = 1e-4
@@ -56,7 +57,7 @@ class Armijo(Backtracking):
         return (), self.first_step * line.guess
 
     def accepts(self, state: Any, line: Line, trial: Trial) -> Array:
-        return falls_by(self.c1, line, trial)
+        return sufficient_decrease(self.c1, line, trial)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,8 +71,10 @@ class ShiArmijo(Backtracking):
         shrink: β.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=qnjax.ShiArmijo()).success)
-        True
+        >>> search = qnjax.ShiArmijo()
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     c1: float = 0.1
@@ -82,4 +85,4 @@ class ShiArmijo(Backtracking):
         check_number("c1", self.c1, 0, 0.5)
 
     def accepts(self, state: Any, line: Line, trial: Trial) -> Array:
-        return falls_by(self.c1 * (1 - trial.step / line.guess / 2), line, trial)
+        return sufficient_decrease(self.c1 * (1 - trial.step / line.guess / 2), line, trial)

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._settings import check_number
+from qnjax._core.checks import check_number
 from qnjax.line_search._base import Line, LineSearch, Trial
-from qnjax.line_search._wolfe import End, cubic_minimum, ends, open_bracket
+from qnjax.line_search._bracket import MARGIN, Bracket, cubic_minimum, secant_minimum
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,8 +22,10 @@ class BundayCubic(LineSearch):
         cap: The longest first step, as a multiple of the step that the method suggests.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=qnjax.BundayCubic(cap=1)).success)
-        True
+        >>> search = qnjax.BundayCubic(cap=1)
+        >>> cubic = problems.get("cubic", n=2)
+        >>> qnjax.minimize(cubic.fun, cubic.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     cap: float = 2.0
@@ -35,27 +37,25 @@ class BundayCubic(LineSearch):
         cap, to_zero = self.cap * line.guess, jnp.abs(2 * line.value / line.slope)
         # A value that is zero, or nearly so by accident, says nothing about the distance.
         is_usable = to_zero > jnp.finfo(to_zero.dtype).eps * cap
-        return open_bracket(line), jnp.where(is_usable, jnp.minimum(cap, to_zero), cap)
+        return Bracket.open(line).ends, jnp.where(is_usable, jnp.minimum(cap, to_zero), cap)
 
     def accepts(self, state: Array, line: Line, trial: Trial) -> Array:
-        short, long = ends(state)
-        below_both = trial.value <= jnp.minimum(short.value, long.value) + line.noise
+        bracket = Bracket(state)
+        below_both = trial.value <= jnp.minimum(bracket.lo.value, bracket.hi.value) + line.noise
         # A path that bounds have brought to a halt never turns upwards.
-        has_halted = (trial.slope == 0) & (trial.value < short.value)
-        return jnp.where(long.step < jnp.inf, below_both, has_halted)
+        has_halted = (trial.slope == 0) & (trial.value < bracket.lo.value)
+        return jnp.where(bracket.is_closed, below_both, has_halted)
 
     def retry(self, state: Array, line: Line, trial: Trial) -> tuple[Array, Array]:
-        end, (last, _) = End(trial.step, trial.value, trial.slope), ends(state)
-        falls = (trial.slope <= 0) & (trial.value <= last.value + line.noise)
-        bracket = jnp.where(falls == jnp.array([[True], [False]]), jnp.array([end]), state)
-        short, long = ends(bracket)
+        last = Bracket(state).lo
+        descends = (trial.slope <= 0) & (trial.value <= last.value + line.noise)
+        bracket = Bracket(state).with_end(trial, is_lower=descends)
+        lo, hi = bracket.lo, bracket.hi
 
-        width = long.step - short.step
         # Where rounding hides the change in value, the slopes still place the minimum.
-        is_flat = (jnp.abs(long.value - short.value) <= line.noise) & (long.slope > 0)
-        by_slopes = short.step + width * (short.slope / (short.slope - long.slope))
-        inside = jnp.where(is_flat, by_slopes, cubic_minimum(short, long))
-        is_inside = (inside >= short.step) & (inside <= long.step) & (inside > 0)
-        inside = jnp.where(is_inside, inside, short.step + 0.1 * width)
+        ends_are_level = (jnp.abs(hi.value - lo.value) <= line.noise) & (hi.slope > 0)
+        inside = jnp.where(ends_are_level, secant_minimum(lo, hi), cubic_minimum(lo, hi))
+        is_inside = (inside >= lo.step) & (inside <= hi.step) & (inside > 0)
+        inside = jnp.where(is_inside, inside, lo.step + MARGIN * bracket.width)
         beyond = trial.step + 2 * (trial.step - last.step)
-        return bracket, jnp.where(long.step < jnp.inf, inside, beyond)
+        return bracket.ends, jnp.where(bracket.is_closed, inside, beyond)

@@ -6,12 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._settings import check_number
+from qnjax._core.checks import check_number
 from qnjax.line_search._base import Line, LineSearch, Trial
-from qnjax.line_search._decrease import falls_by, is_flat
+from qnjax.line_search._conditions import is_flat, sufficient_decrease
 
-# A hole or a jump in φ may leave no step that passes both tests.
-_PATIENCE = 5
+# A jump in φ, or a region where it is not finite, may leave no step that passes both tests.
+_MOST_BISECTIONS = 5
+# The factors between which an interpolated trial may lengthen, or shorten, the step. Customary.
+_LONGER, _SHORTER = (2, 10), (0.1, 0.5)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,8 +27,10 @@ class Goldstein(LineSearch):
         c: Between 0 and ½. A larger value is a more exact search.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=qnjax.Goldstein(c=0.25)).success)
-        True
+        >>> search = qnjax.Goldstein(c=0.25)
+        >>> wood = problems.get("wood", n=4)
+        >>> qnjax.minimize(wood.fun, wood.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
     uses_slope: ClassVar[bool] = False
@@ -42,17 +46,17 @@ class Goldstein(LineSearch):
 
     def accepts(self, state: Array, line: Line, trial: Trial) -> Array:
         long_enough = trial.value - line.value >= (1 - self.c) * trial.step * line.slope
-        long_enough |= is_flat(line, trial) | (state[2] >= _PATIENCE)
-        return falls_by(self.c, line, trial) & long_enough
+        long_enough |= is_flat(line, trial) | (state[2] >= _MOST_BISECTIONS)
+        return sufficient_decrease(self.c, line, trial) & long_enough
 
     def retry(self, state: Array, line: Line, trial: Trial) -> tuple[Array, Array]:
-        t, is_short = trial.step, falls_by(self.c, line, trial)
+        t, is_short = trial.step, sufficient_decrease(self.c, line, trial)
         short, long = jnp.where(is_short, t, state[0]), jnp.where(is_short, state[1], t)
         bisects = (short > 0) & (long < jnp.inf)
 
         # The minimum of the parabola through φ(0), φ′(0) and φ(t), or inf if it has none.
         bend = 1 - (trial.value - line.value) / (t * line.slope)
         vertex = jnp.where(bend > 0, t / (2 * bend), jnp.inf)
-        longer, shorter = jnp.clip(vertex, 2 * t, 10 * t), jnp.clip(vertex, 0.1 * t, 0.5 * t)
+        longer, shorter = (jnp.clip(vertex, a * t, b * t) for a, b in (_LONGER, _SHORTER))
         step = jnp.where(bisects, (short + long) / 2, jnp.where(is_short, longer, shorter))
         return jnp.array([short, long, jnp.where(bisects, state[2] + 1, 0)]), step

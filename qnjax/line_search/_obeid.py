@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._settings import check_number
+from qnjax._core.checks import check_number
 from qnjax.line_search._base import Line, LineSearch, Trial
-from qnjax.line_search._decrease import falls_by, is_flat
-from qnjax.line_search._wolfe import End, cubic_minimum, ends, open_bracket
+from qnjax.line_search._bracket import MARGIN, Bracket, cubic_minimum
+from qnjax.line_search._conditions import is_flat, sufficient_decrease, sufficient_decrease_by_slope
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,8 +24,10 @@ class ObeidCubic(LineSearch):
         c2: How much of the slope may remain.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=qnjax.ObeidCubic()).success)
-        True
+        >>> search = qnjax.ObeidCubic()
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     c1: float = 1e-4
@@ -36,21 +38,19 @@ class ObeidCubic(LineSearch):
         check_number("c2", self.c2, self.c1, 1)
 
     def start(self, line: Line) -> tuple[Array, Array]:
-        return open_bracket(line), line.guess
+        return Bracket.open(line).ends, line.guess
 
     def accepts(self, state: Array, line: Line, trial: Trial) -> Array:
-        return self._is_low(line, trial) & (trial.slope > self.c2 * line.slope)
+        return self._sufficient_decrease(line, trial) & (trial.slope > self.c2 * line.slope)
 
     def retry(self, state: Array, line: Line, trial: Trial) -> tuple[Array, Array]:
-        replaced = self._is_low(line, trial) == jnp.array([[True], [False]])
-        bracket = jnp.where(replaced, jnp.array([End(trial.step, trial.value, trial.slope)]), state)
-        short, long = ends(bracket)
-        width, inside = long.step - short.step, cubic_minimum(short, long)
-        inside = jnp.where(jnp.isfinite(inside), inside, short.step + width / 2)
-        inside = jnp.clip(inside, short.step + 0.1 * width, long.step - 0.1 * width)
-        return bracket, jnp.where(long.step < jnp.inf, inside, 2 * trial.step)
+        bracket = Bracket(state).with_end(trial, is_lower=self._sufficient_decrease(line, trial))
+        lo, hi, width = bracket.lo, bracket.hi, bracket.width
+        inside = cubic_minimum(lo, hi)
+        inside = jnp.where(jnp.isfinite(inside), inside, lo.step + width / 2)
+        inside = jnp.clip(inside, lo.step + MARGIN * width, hi.step - MARGIN * width)
+        return bracket.ends, jnp.where(bracket.is_closed, inside, 2 * trial.step)
 
-    def _is_low(self, line: Line, trial: Trial) -> Array:
-        # Where the values cannot tell, this is the same test on a parabola.
-        low_by_slope = trial.slope <= (2 * self.c1 - 1) * line.slope
-        return falls_by(self.c1, line, trial) & (low_by_slope | ~is_flat(line, trial))
+    def _sufficient_decrease(self, line: Line, trial: Trial) -> Array:
+        by_slope = sufficient_decrease_by_slope(self.c1, line, trial)
+        return sufficient_decrease(self.c1, line, trial) & (by_slope | ~is_flat(line, trial))

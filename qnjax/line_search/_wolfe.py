@@ -1,49 +1,28 @@
 """Searches for a step that meets the Wolfe conditions."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import computed_once
-from qnjax._settings import check_number
+from qnjax._core.checks import check_number
 from qnjax.line_search._base import Line, LineSearch, Trial
+from qnjax.line_search._bracket import MARGIN, Bracket, End, cubic_minimum, secant_minimum
+from qnjax.line_search._conditions import is_unmeasurable, sufficient_decrease_by_slope
 
-
-class End(NamedTuple):
-    step: Array
-    value: Array
-    slope: Array
-
-
-def open_bracket(line: Line) -> Array:
-    """The two ends, as rows: φ falls at the short one; at the long one it rises or is too high.
-
-    The long step is inf until one is found. One array compiles faster than six scalars.
-    """
-    zero = jnp.zeros_like(line.value)
-    return jnp.array([[zero, line.value, line.slope], [zero + jnp.inf, zero, zero]])
-
-
-def ends(bracket: Array) -> tuple[End, End]:
-    return End(*bracket[0]), End(*bracket[1])
-
-
-def cubic_minimum(short: End, long: End) -> Array:
-    """The minimum of the cubic with these values and slopes, or NaN if it has none.
-
-    Nocedal & Wright, eq. 3.59, with the root scaled against overflow.
-    """
-    width = long.step - short.step
-    z = short.slope + long.slope - 3 * (long.value - short.value) / width
-    size = jnp.maximum(jnp.abs(z), jnp.maximum(jnp.abs(short.slope), jnp.abs(long.slope)))
-    w = size * jnp.sqrt((z / size) ** 2 - (short.slope / size) * (long.slope / size))
-    return long.step - width * ((long.slope + w - z) / (long.slope - short.slope + 2 * w))
-
-
-def _zero_of_slope(a: End, b: End) -> Array:
-    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+# A first step can be orders of magnitude too long, so a trial may come this near to t = 0.
+_MARGIN_AT_ZERO = 0.01
+# A bracket narrower than this times c2·t is as good as a point, unless φ′ is smooth across it.
+_NARROW = 1e-3
+# A trial narrows the bracket by `MARGIN` at least, and a smooth φ′ then rises by that much less
+# across it. If the rise keeps more than this share, φ has a kink or noise there.
+_KINK = 1 - MARGIN / 2
+# Trial k may multiply the step by this times k², so that any scale is soon reached. Fitted.
+_GROWTH = 4
+# On a plateau, φ has fallen by less than the first share of t·φ′(0), and its slope is less than
+# the second share of φ′(0). Fitted.
+_PLATEAU_DECREASE, _PLATEAU_SLOPE = 0.1, 1e-3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,20 +30,27 @@ class StrongWolfe(LineSearch):
     """Find t with φ(t) ≤ φ(0) + c1·t·φ′(0) and |φ′(t)| ≤ c2·|φ′(0)| (Nocedal & Wright, eq. 3.7).
 
     Where φ is flat to rounding, the slope alone decides (Hager & Zhang 2005). Short of a point
-    where φ is not finite or jumps, the first condition is enough.
+    where φ is not finite or jumps, the first condition is enough. At a kink, where no step meets
+    the second, the search gives up and the run goes to its lowest trial.
 
     Attributes:
         c1: The share of the decrease promised by φ′(0) that a step must deliver.
         c2: How much of the slope may remain. A smaller value is a more exact search.
+        avoid_plateaus: Also reject a step where the slope has all but vanished, though φ fell by
+            less than a tenth of t·φ′(0). Such a step has often saturated an exponential.
 
     Example:
         >>> search = qnjax.StrongWolfe(c2=0.1)
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=search).success)
-        True
+        >>> cubic = problems.get("cubic", n=2)
+        >>> qnjax.minimize(cubic.fun, cubic.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     c1: float = 1e-4
     c2: float = 0.9
+    avoid_plateaus: bool = False
+
+    _is_strong: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_number("c1", self.c1)
@@ -76,58 +62,61 @@ class StrongWolfe(LineSearch):
             )
 
     def start(self, line: Line) -> tuple[Array, Array]:
-        return open_bracket(line), line.guess
+        return Bracket.open(line).ends, line.guess
 
     def accepts(self, state: Array, line: Line, trial: Trial) -> Array:
-        _, long = ends(state)
-        at_wall = (long.value > line.value + line.noise) & ~(jnp.abs(long.slope) > 0)
-        at_wall &= long.step < jnp.inf
-        levelled = (trial.slope >= self.c2 * line.slope) | at_wall
-        return self._is_low(line, trial) & levelled & ~self._overshoots(line, trial)
+        bracket = Bracket(state)
+        at_barrier = (bracket.hi.value > line.value + line.noise) & ~(jnp.abs(bracket.hi.slope) > 0)
+        curvature = (trial.slope >= self.c2 * line.slope) | (at_barrier & bracket.is_closed)
+        if self._is_strong:
+            curvature &= ~(trial.slope > -self.c2 * line.slope)
+        return self._sufficient_decrease(line, trial) & curvature
 
     def retry(self, state: Array, line: Line, trial: Trial) -> tuple[Array, Array]:
-        end, (last, _) = End(trial.step, trial.value, trial.slope), ends(state)
-        falls = self._is_low(line, trial) & (trial.slope < 0)
-        falls &= trial.value <= last.value + line.noise
-        replaced = computed_once(falls) == jnp.array([[True], [False]])
-        bracket = computed_once(jnp.where(replaced, jnp.array([end]), state))
-        short, long = ends(bracket)
+        old = Bracket(state)
+        is_lower = trial.value <= old.lo.value + line.noise
+        if self._is_strong:
+            is_lower |= self._is_narrow(old) & (old.hi.slope > 0)
+        descends = self._sufficient_decrease(line, trial) & (trial.slope < 0) & is_lower
+        bracket = old.with_end(trial, is_lower=descends)
 
-        width = long.step - short.step
-        inside = jnp.where(
-            _is_flat(line, long) & (long.slope > 0),
-            _zero_of_slope(short, long),
-            cubic_minimum(short, long),
-        )
-        near, far = short.step + 0.1 * width, long.step - 0.1 * width
-        nearest = jnp.where(short.step > 0, near, 0.01 * width)
+        farthest = trial.step * _GROWTH * trial.number.astype(state.dtype) ** 2
+        beyond = jnp.where(trial.slope > old.lo.slope, secant_minimum(old.lo, trial), farthest)
+        beyond = jnp.clip(beyond, 2 * trial.step, farthest)
+        return bracket.ends, jnp.where(bracket.is_closed, self._zoom(old, bracket, line), beyond)
+
+    def _zoom(self, old: Bracket, bracket: Bracket, line: Line) -> Array:
+        """The next trial inside the bracket, or NaN if narrowing it further would gain nothing."""
+        lo, hi, width = bracket.lo, bracket.hi, bracket.width
+        values_are_level, gives_up = _is_level(line, hi), self._is_narrow(bracket)
+        if self._is_strong:
+            # A tiny φ′(0) asks for the zero of the slope to more digits than the values have.
+            values_are_level |= gives_up
+            is_smooth = hi.slope - lo.slope < _KINK * (old.hi.slope - old.lo.slope)
+            gives_up &= ~(is_smooth & (hi.slope > 0))
+        by_slopes = values_are_level & (hi.slope > 0)
+        inside = jnp.where(by_slopes, secant_minimum(lo, hi), cubic_minimum(lo, hi))
+        near, far = lo.step + MARGIN * width, hi.step - MARGIN * width
+        nearest = jnp.where(lo.step > 0, near, _MARGIN_AT_ZERO * width)
         inside = jnp.where(jnp.isfinite(inside), jnp.clip(inside, nearest, far), near)
-        # Closing in further on a step that is never accepted would gain nothing.
-        inside = jnp.where(width > 1e-3 * self.c2 * short.step, inside, jnp.nan)
+        return jnp.where(gives_up, jnp.nan, inside)
 
-        # The longer φ keeps falling the bolder the leap, so that any scale is soon reached.
-        boldest = trial.step * 4 * trial.number.astype(width.dtype) ** 2
-        beyond = jnp.where(end.slope > last.slope, _zero_of_slope(last, end), boldest)
-        beyond = jnp.clip(beyond, 2 * trial.step, boldest)
-        return bracket, jnp.where(long.step < jnp.inf, inside, beyond)
+    def _is_narrow(self, bracket: Bracket) -> Array:
+        return ~(bracket.width > _NARROW * self.c2 * bracket.lo.step)
 
-    def _is_low(self, line: Line, trial: Trial) -> Array:
-        change, promised = trial.value - line.value, trial.step * line.slope
-        # A slope that vanishes after a sliver of the promised decrease marks a plateau.
-        on_plateau = (change > 0.1 * promised) & (jnp.abs(trial.slope) < -1e-3 * line.slope)
-        low_by_slope = _is_flat(line, trial) & (trial.slope <= (2 * self.c1 - 1) * line.slope)
-        return ((change <= self.c1 * promised) & ~on_plateau) | low_by_slope
-
-    def _overshoots(self, line: Line, trial: Trial) -> Array:
-        # At a kink the slope is nowhere small, so the demand lapses after ten trials.
-        return (trial.slope > -self.c2 * line.slope) & (trial.number <= 10)
+    def _sufficient_decrease(self, line: Line, trial: Trial) -> Array:
+        change, linear = trial.value - line.value, trial.step * line.slope
+        by_value = change <= self.c1 * linear
+        if self.avoid_plateaus:
+            has_levelled = jnp.abs(trial.slope) < -_PLATEAU_SLOPE * line.slope
+            by_value &= ~((change > _PLATEAU_DECREASE * linear) & has_levelled)
+        by_slope = sufficient_decrease_by_slope(self.c1, line, trial)
+        return by_value | (_is_level(line, trial) & by_slope)
 
 
-def _is_flat(line: Line, end: End | Trial) -> Array:
-    unmeasurable = (end.value <= line.value + line.noise) & (
-        -end.step * line.slope <= 10 * line.noise
-    )
-    return unmeasurable | (end.value == line.value)
+def _is_level(line: Line, end: End | Trial) -> Array:
+    """Whether the values cannot tell this point from t = 0."""
+    return is_unmeasurable(line, end.step, end.value) | (end.value == line.value)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -135,9 +124,10 @@ class WeakWolfe(StrongWolfe):
     """As `StrongWolfe`, but the slope need only rise: φ′(t) ≥ c2·φ′(0) (Nocedal & Wright, eq. 3.6).
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, line_search=qnjax.WeakWolfe()).success)
-        True
+        >>> search = qnjax.WeakWolfe()
+        >>> wood = problems.get("wood", n=4)
+        >>> qnjax.minimize(wood.fun, wood.x0, line_search=search).x.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
-    def _overshoots(self, line: Line, trial: Trial) -> Array:
-        return jnp.asarray(False)
+    _is_strong: ClassVar[bool] = False

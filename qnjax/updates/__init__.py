@@ -1,14 +1,14 @@
 """Gradient methods, one file for each family."""
 
+from qnjax.updates._al_bayati_shareef import AlBayatiShareef
 from qnjax.updates._base import DenseMethod, Method, Step
 from qnjax.updates._bfgs import BFGS, SelfScaledBFGS
 from qnjax.updates._broyden import DFP, Broyden, SelfScaledBroyden
-from qnjax.updates._limited_memory import LBFGS, LimitedMemoryInverseHessian
+from qnjax.updates._lbfgs import LBFGS, LimitedMemoryInverseHessian
 from qnjax.updates._multistep import MinimumCurvature, RationalMinimumCurvature, TwoStep
 from qnjax.updates._newton import FiniteDifferenceNewton, Newton
 from qnjax.updates._ocssr1 import OCSSR1
-from qnjax.updates._rank_one import AlBayatiShareef
-from qnjax.updates._self_scaling import AlBayati, Oren, OrenAlBayati
+from qnjax.updates._oren_al_bayati import AlBayati, Oren, OrenAlBayati
 from qnjax.updates._sr1 import SR1
 
 __all__ = [

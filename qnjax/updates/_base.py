@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import diagonal_matrix, norm, times
-from qnjax._problem import Box, Objective
+from qnjax._core.linalg import diagonal_matrix, matvec
+from qnjax._core.problem import Box, InverseHessian, Objective
 from qnjax.line_search import LineSearch, StrongWolfe
 
 
@@ -28,8 +28,10 @@ class Step(NamedTuple):
             and `y` are then zero where they do not apply, and `s` may differ from `t * d`.
 
     Example:
-        >>> "s" in qnjax.Step._fields and "y" in qnjax.Step._fields
-        True
+        >>> s, y, g = jnp.array([[1.0, 0.0], [2.0, 1.0], [1.0, 1.0]])
+        >>> step = qnjax.Step(x=s, g=g, s=s, y=y, d=s, t=1.0, slope=-1.0, is_first=False)
+        >>> (qnjax.BFGS().next_inverse_hessian(jnp.eye(2), step) @ y).round(3).tolist()[0]  # s[0]
+        1.0
     """
 
     x: Array
@@ -56,8 +58,10 @@ class Method(abc.ABC):
         ...         return (), -diagonal * g
         ...     def update(self, state, step):
         ...         return state, -step.g
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=SteepestDescent()).success)
-        True
+        >>> def bowl(x):
+        ...     return (x[0] - 1) ** 2 + 4 * (x[1] + 2) ** 2
+        >>> qnjax.minimize(bowl, [0, 0], method=SteepestDescent()).x.round(2).tolist()
+        [1.0, -2.0]
     """
 
     @abc.abstractmethod
@@ -72,7 +76,7 @@ class Method(abc.ABC):
         """The search to use when `minimize` is given none."""
         return StrongWolfe()
 
-    def inverse_hessian(self, state: Any) -> Any:
+    def inverse_hessian(self, state: Any) -> InverseHessian:
         """What `Result.hess_inv` holds."""
         return None
 
@@ -86,12 +90,20 @@ class Method(abc.ABC):
         """The step to try first along a direction of this slope, after f fell by `decrease`."""
         return jnp.ones_like(slope)
 
-    def _resume(self, hess_inv: Any, x: Array) -> Any:
+    def _resume(self, hess_inv: InverseHessian, x: Array) -> Any:
         """The state for a warm start."""
         raise ValueError(
             f"hess_inv0 was given, but {type(self).__name__} cannot start from an inverse "
             "Hessian: leave it out, or use method='auto'."
         )
+
+    @property
+    def _can_resume(self) -> bool:
+        return type(self)._resume is not Method._resume
+
+    def _stored(self, state: Any) -> Any:
+        """The state from `start` or `_resume`, in the form that the loop carries to `update`."""
+        return state
 
     def _check(self, line_search: LineSearch, has_bounds: bool) -> None:
         """Raise a ValueError, with the reason, for a combination that cannot work."""
@@ -118,8 +130,13 @@ class DenseMethod(Method):
         ...     def next_inverse_hessian(self, H, step):
         ...         s, y, Hy = step.s, step.y, H @ step.y
         ...         return H + jnp.outer(s, s) / (s @ y) - jnp.outer(Hy, Hy) / (y @ Hy)
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=PlainDFP()).success)
-        True
+        >>> A = jnp.array([[4.0, 1.0], [1.0, 0.5]])
+        >>> exact = qnjax.StrongWolfe(c1=1e-6, c2=1e-3)
+        >>> result = qnjax.minimize(
+        ...     lambda x: x @ A @ x / 2, [1, 1], method=PlainDFP(), line_search=exact, maxiter=2
+        ... )
+        >>> result.hess_inv.round(2).tolist()  # A⁻¹, after n exact searches
+        [[0.5, -1.0], [-1.0, 4.0]]
     """
 
     @abc.abstractmethod
@@ -131,22 +148,22 @@ class DenseMethod(Method):
 
     def update(self, state: Array, step: Step) -> tuple[Array, Array]:
         H = self.next_inverse_hessian(state, step)
-        return H, -times(H, step.g)
+        return H, -matvec(H, step.g)
 
     def inverse_hessian(self, state: Array) -> Array:
         return state
 
-    def _resume(self, hess_inv: Any, x: Array) -> Array:
+    def _is_overridden(self, name: str) -> bool:
+        """Whether the method of this name comes from a user's subclass, and not from qnjax."""
+        owner = next(kind for kind in type(self).__mro__ if name in vars(kind))
+        return owner.__module__.partition(".")[0] != "qnjax"
+
+    def _resume(self, hess_inv: InverseHessian, x: Array) -> Array:
         return as_dense(hess_inv)
 
     def _is_dense(self) -> bool:
         return True
 
 
-def as_dense(hess_inv: Any) -> Array:
+def as_dense(hess_inv: InverseHessian) -> Array:
     return hess_inv.todense() if hasattr(hess_inv, "todense") else hess_inv
-
-
-def identity_start(g: Array) -> tuple[Array, Array]:
-    """The textbook start: H = I, and a first step no longer than 1."""
-    return jnp.ones_like(g), jnp.minimum(1, 1 / norm(g))

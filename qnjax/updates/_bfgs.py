@@ -6,8 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax.line_search import LineSearch, WeakWolfe
-from qnjax.updates._base import identity_start
+from qnjax.updates._initial_hessian import identity_start
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
+
+# A step that gives less than this share of the decrease that the slope predicts has often crossed
+# into another basin. Fitted.
+CAUTIOUS_C1 = 0.05
 
 
 def bfgs_correction(secant: Secant, scale: Array | float) -> Correction:
@@ -31,8 +35,9 @@ class BFGS(LowRankMethod):
 
     Example:
         >>> method = qnjax.BFGS(initial_scaling=False)
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=method).success)
-        True
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     initial_scaling: bool = True
@@ -54,16 +59,18 @@ class SelfScaledBFGS(LowRankMethod):
     The first H is diagonal and follows the sizes of the entries of x0.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.SelfScaledBFGS()).success)
-        True
+        >>> method = qnjax.SelfScaledBFGS()
+        >>> cubic = problems.get("cubic", n=2)
+        >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def default_line_search(self) -> LineSearch:
-        # A step that keeps so little of its promise has often crossed into another basin.
-        return WeakWolfe(c1=0.05)
+        return WeakWolfe(c1=CAUTIOUS_C1, avoid_plateaus=True)
 
     def _first_trial(self, decrease: Array, slope: Array) -> Array:
-        # H errs on the large side, so expect at most twice the last decrease from a parabola.
+        # H errs on the large side. So take at most the step to the minimum of the parabola that
+        # falls by twice the last decrease (after Nocedal & Wright, eq. 3.60).
         return jnp.minimum(1, 4 * decrease / -slope)
 
     def _correction(self, secant: Secant) -> Correction:

@@ -5,13 +5,16 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import dot
-from qnjax._settings import check_number
+from qnjax._core.checks import check_number
+from qnjax._core.linalg import dot
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates._base import Step
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
 Weight = Array | float
+
+# The usual c2 of the Wolfe conditions for BFGS, and for methods that need a nearly exact search.
+_LOOSE_C2, _EXACT_C2 = 0.9, 0.1
 
 
 def weighted_broyden(secant: Secant, mu: Weight, tau: Weight, rho: Weight) -> Correction:
@@ -49,8 +52,10 @@ class Broyden(LowRankMethod):
             too short for their own search. With a loose search DFP stalls without it.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.Broyden(phi=0.8)).success)
-        True
+        >>> method = qnjax.Broyden(phi=0.8)
+        >>> wood = problems.get("wood", n=4)
+        >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
     phi: float = 0.5
@@ -62,20 +67,20 @@ class Broyden(LowRankMethod):
     def default_line_search(self) -> LineSearch:
         return StrongWolfe(c2=self._tolerated_slope())
 
-    def update(self, state: Array, step: Step) -> tuple[Array, Array]:
-        if self.sizing and self.phi < 1:
-            slope_left = dot(step.g, step.d) / step.slope
-            # sᵀH⁻¹s/sᵀy is t/(1 − slope_left). The first update sizes H in the same way.
-            is_small = (slope_left > self._tolerated_slope()) & (step.t > 1 - slope_left)
-            step = step._replace(is_first=step.is_first | is_small)
-        return super().update(state, step)
+    def _may_rescale(self, step: Step) -> Array:
+        if not self.sizing or self.phi >= 1:
+            return step.is_first
+        slope_left = dot(step.g, step.d) / step.slope
+        # sᵀH⁻¹s/sᵀy is t/(1 − slope_left). The first update sizes H by that same factor.
+        is_small = (slope_left > self._tolerated_slope()) & (step.t > 1 - slope_left)
+        return step.is_first | is_small
 
     def _tolerated_slope(self) -> float:
-        return min(max(0.9 * self.phi, 0.1), 0.9)
+        return min(max(_LOOSE_C2 * self.phi, _EXACT_C2), _LOOSE_C2)
 
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.where(secant.is_first, secant.sBs / secant.sy, 1)
-        # H₊ is singular at φ = −1/misalignment.
+        # H₊ is singular at φ = −1/misalignment, so φ keeps half that distance.
         phi = self.phi if self.phi >= 0 else jnp.maximum(self.phi, -0.5 / _misalignment(secant))
         return broyden_class(secant, scale, phi)
 
@@ -88,8 +93,10 @@ class DFP(Broyden):
         sizing: As for `Broyden`.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.DFP()).success)
-        True
+        >>> method = qnjax.DFP()
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     phi: float = dataclasses.field(default=0.0, init=False, repr=False)
@@ -104,8 +111,10 @@ class SelfScaledBroyden(LowRankMethod):
     τ = min(1, 1/b)·min(p, 1/θ) if θ > 0, and min(min(1, 1/b)·p, σ) otherwise (Al-Baali 1998).
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.SelfScaledBroyden()).success)
-        True
+        >>> method = qnjax.SelfScaledBroyden()
+        >>> cubic = problems.get("cubic", n=2)
+        >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def _correction(self, secant: Secant) -> Correction:

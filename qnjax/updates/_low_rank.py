@@ -3,12 +3,20 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import combination, computed_once, dot, padded, plus_squares
+from qnjax._core.linalg import (
+    add_low_rank,
+    aligned,
+    dot,
+    matvec,
+    symmetric_matvec,
+    unaligned,
+    where_once,
+)
 from qnjax.updates._base import DenseMethod, Step
 
 
@@ -32,18 +40,18 @@ class Correction(NamedTuple):
 
 
 def correct(H: Array, correction: Correction, g: Array, Hg: Array) -> tuple[Array, Array]:
-    """Return H₊, in one pass over H, and H₊g, in O(n). The rows of H may be padded."""
+    """Return H₊, in one pass over H, and H₊g, in O(n)."""
     scale, terms, applies = correction
     corrected = sum((c * dot(v, g) * v for c, v in terms), start=scale * Hg)
 
     # Sharing each weight between both factors keeps H symmetric to the last bit. Otherwise
     # self-scaling would multiply the asymmetry at each step, and no update would remove it.
-    squares = []
-    for c, v in terms:
-        row = jnp.where(applies, jnp.sqrt(abs(c)) * v, 0)
-        squares += [jnp.where(c < 0, -1, 1).astype(H.dtype), padded(row, H.shape[1])]
-    H = plus_squares(jnp.where(applies, scale, 1) * H, *squares)
-    return H, computed_once(jnp.where(applies, corrected, Hg))
+    squares = [
+        (jnp.where(c < 0, -1, 1).astype(H.dtype), jnp.where(applies, jnp.sqrt(abs(c)) * v, 0))
+        for c, v in terms
+    ]
+    H = add_low_rank(jnp.where(applies, scale, 1) * H, squares)
+    return H, where_once(applies, corrected, Hg)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,25 +62,35 @@ class LowRankMethod(DenseMethod):
     def _correction(self, secant: Secant) -> Correction: ...
 
     def next_inverse_hessian(self, H: Array, step: Step) -> Array:
-        return self.update(H, step)[0]
-
-    def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Array, Array]:
-        H, d = super().start(x, g, diagonal)
-        return self._resume(H, x), d
-
-    def inverse_hessian(self, state: Array) -> Array:
-        return state[..., : state.shape[-2]]
-
-    def _resume(self, hess_inv: Any, x: Array) -> Array:
-        # A CPU updates four entries of a row at once, if none is left over.
-        return padded(super()._resume(hess_inv, x), x.size + (-x.size % 4 if x.size > 2 else 0))
+        return self._corrected(H, step, matvec(H, step.g), matvec(H, step.y))[0]
 
     def update(self, state: Array, step: Step) -> tuple[Array, Array]:
-        H, s, y = state, step.s, step.y
-        Hg = combination(step.g, H)[: len(H)]
-        # Bounds mask the gradients, and then d is not −H times the old one.
-        Hy = Hg + step.d if step.free is None else combination(y, H)[: len(H)]
-        sBs = -step.t * step.t * step.slope
-        secant = Secant(s, Hy, dot(y, Hy), dot(s, y), sBs, step.is_first)
-        H, Hg = correct(H, self._correction(secant), step.g, Hg)
+        if self._is_overridden("next_inverse_hessian"):
+            return super().update(state, step)
+        Hg = symmetric_matvec(state, step.g)
+        # d is −H times the old gradient, unless bounds have masked the gradients.
+        Hy = Hg + step.d if step.free is None else symmetric_matvec(state, step.y)
+        H, Hg = self._corrected(state, step, Hg, Hy)
         return H, -Hg
+
+    def inverse_hessian(self, state: Array) -> Array:
+        return unaligned(state)
+
+    def _corrected(self, H: Array, step: Step, Hg: Array, Hy: Array) -> tuple[Array, Array]:
+        secant = Secant(
+            s=step.s,
+            Hy=Hy,
+            yHy=dot(step.y, Hy),
+            sy=dot(step.s, step.y),
+            sBs=-step.t * step.t * step.slope,
+            is_first=self._may_rescale(step),
+        )
+        return correct(H, self._correction(secant), step.g, Hg)
+
+    def _may_rescale(self, step: Step) -> Array:
+        """Whether to treat the size of H as arbitrary."""
+        return step.is_first
+
+    def _stored(self, state: Array) -> Array:
+        hooks = ("update", "next_inverse_hessian", "inverse_hessian")
+        return state if any(map(self._is_overridden, hooks)) else aligned(state)

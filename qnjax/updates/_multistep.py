@@ -2,23 +2,28 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._control import select, while_loop
-from qnjax._linalg import diagonal_matrix, dot, norm, times
-from qnjax._settings import check_choice, check_number
+from qnjax._core.checks import check_choice, check_number
+from qnjax._core.linalg import diagonal_matrix, dot, matvec, norm
+from qnjax._core.problem import InverseHessian
+from qnjax._xla.control_flow import select, while_loop
 from qnjax.line_search import LineSearch, ObeidCubic, StrongWolfe
-from qnjax.updates import _curves as curves
-from qnjax.updates._base import Method, Step, as_dense, identity_start
+from qnjax.updates import _multistep_curves as curves
+from qnjax.updates._base import Method, Step, as_dense
 from qnjax.updates._bfgs import bfgs_correction
+from qnjax.updates._initial_hessian import identity_start
 from qnjax.updates._low_rank import Secant, correct
 
 # Beyond this δ, the older step outweighs the newer and the gain over BFGS is lost.
 _WIDEST_SPACING = 3.0
+# Rounds of optimising δ and θ in turn. Fitted.
 _ALTERNATIONS = 8
+# Between r and w, for the pair to count as having positive curvature. Fitted.
+_LEAST_COSINE = 1e-4
 
 
 class Memory(NamedTuple):
@@ -46,18 +51,20 @@ class MultistepMethod(Method):
         mu = self._weight(self._chords(state, step))
         r, w = step.s - mu * state.s, step.y - mu * state.y
         # Without an older step μ is NaN, and this fails too.
-        is_curved = dot(r, w) > 1e-4 * norm(r) * norm(w)
+        is_curved = dot(r, w) > _LEAST_COSINE * norm(r) * norm(w)
         r, w = select(is_curved, (r, w), (step.s, step.y))
 
-        Hw = times(state.H, w)
+        Hw = matvec(state.H, w)
         rw, wHw = dot(r, w), dot(w, Hw)
-        secant = Secant(r, Hw, wHw, rw, jnp.full_like(rw, jnp.nan), step.is_first)
+        secant = Secant(
+            s=r, Hy=Hw, yHy=wHw, sy=rw, sBs=jnp.full_like(rw, jnp.nan), is_first=step.is_first
+        )
         if self.self_scaling:
             ratio = -step.t * step.t * step.slope / dot(step.s, step.y)
             scale = jnp.where(step.is_first, ratio, jnp.maximum(1, ratio))
         else:
             scale = jnp.where(step.is_first, rw / wHw, 1)
-        H, Hg = correct(state.H, bfgs_correction(secant, scale), step.g, times(state.H, step.g))
+        H, Hg = correct(state.H, bfgs_correction(secant, scale), step.g, matvec(state.H, step.g))
         return Memory(H, step.s, step.y), -Hg
 
     def default_line_search(self) -> LineSearch:
@@ -82,7 +89,7 @@ class MultistepMethod(Method):
     def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
         return super()._first_diagonal(g, unit_free) if self.self_scaling else identity_start(g)
 
-    def _resume(self, hess_inv: Any, x: Array) -> Memory:
+    def _resume(self, hess_inv: InverseHessian, x: Array) -> Memory:
         return Memory(as_dense(hess_inv), jnp.zeros_like(x), jnp.zeros_like(x))
 
     def _is_dense(self) -> bool:
@@ -109,8 +116,10 @@ class TwoStep(MultistepMethod):
             distances from the newest point, and "unit" evenly.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.TwoStep(nodes="unit")).success)
-        True
+        >>> method = qnjax.TwoStep(nodes="unit")
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     nodes: str = "accumulative"
@@ -138,8 +147,10 @@ class MinimumCurvature(MultistepMethod):
         self_scaling: As for `TwoStep`.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.MinimumCurvature()).success)
-        True
+        >>> method = qnjax.MinimumCurvature()
+        >>> cubic = problems.get("cubic", n=2)
+        >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def _weight(self, chords: curves.Chords) -> Array:
@@ -161,8 +172,9 @@ class RationalMinimumCurvature(MultistepMethod):
 
     Example:
         >>> method = qnjax.RationalMinimumCurvature(theta=-0.5)
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=method).success)
-        True
+        >>> wood = problems.get("wood", n=4)
+        >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
     theta: float | str = "optimal"

@@ -6,13 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._control import cond, vary, varying_axes
-from qnjax._linalg import anywhere, diagonal_matrix, dot, outer
-from qnjax._problem import Box, Objective
-from qnjax._scaling import overall_size, unit_free_diagonal
-from qnjax._settings import check_choice
+from qnjax._core.checks import check_choice
+from qnjax._core.linalg import all_, diagonal_matrix, dot, outer, overall_size
+from qnjax._core.problem import Box, Objective
+from qnjax._xla.control_flow import cond, vary, varying_axes
 from qnjax.updates._base import Method, Step
-from qnjax.updates._indefinite import REMEDIES, newton_direction
+from qnjax.updates._initial_hessian import unit_free_diagonal
+from qnjax.updates._newton_modifications import REMEDIES, newton_direction
+
+# Products in one batch: enough to fill a matrix routine, and few enough to bound the memory.
+_COLUMNS_AT_ONCE = 64
+# A variable near zero is differenced on this share of the size of x. Fitted.
+_LEAST_SCALE = 1e-2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,8 +37,9 @@ class Newton(Method):
 
     Example:
         >>> method = qnjax.Newton(remedy="modified-cholesky")
-        >>> bool(qnjax.minimize(jnp.cos, 1.0, method=method).success)
-        True
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     remedy: str = "levenberg-marquardt"
@@ -65,28 +71,28 @@ class Newton(Method):
             )
         G, full_g = self._hessian(self._objective, x, g)
         # The curvature at which a step would be about as long as x.
-        modest = 1 / unit_free_diagonal(x, g)
-        G = jnp.where(jnp.isfinite(G), G, diagonal_matrix(modest))
+        default_curvature = 1 / unit_free_diagonal(x, g)
+        G = jnp.where(jnp.isfinite(G), G, diagonal_matrix(default_curvature))
         if self._box is not None:
-            free = ~self._box.blocks(x, -full_g)
-            G = jnp.where(free[:, None] & free[None, :], G, diagonal_matrix(modest))
+            free = ~self._box.active_set(x, full_g)
+            G = jnp.where(free[:, None] & free[None, :], G, diagonal_matrix(default_curvature))
         G = (G + G.T) / 2
         factor = jnp.linalg.cholesky(G)
         d = newton_direction(factor, g)
 
         def remedied() -> tuple[Array, Array]:
-            unit = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(G)), modest))
+            unit = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(G)), default_curvature))
             factor, d = REMEDIES[self.remedy](outer(unit, unit) * G, unit * g)
             return factor / unit[:, None], unit * d
 
-        is_sound = ~anywhere(~jnp.isfinite(d)) & (dot(d, g) <= 0)
+        is_sound = all_(jnp.isfinite(d)) & (dot(d, g) <= 0)
         return cond(is_sound, lambda: (factor, d), remedied)
 
     def _hessian(self, objective: Objective, x: Array, g: Array) -> tuple[Array, Array]:
         """The Hessian, and the gradient with no entry masked by a bound."""
         full_g, product = jax.linearize(lambda x: objective.evaluate(x).gradient(), x)
         basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
-        return lax.map(product, basis, batch_size=64), full_g
+        return lax.map(product, basis, batch_size=_COLUMNS_AT_ONCE), full_g
 
     def _bind(self, objective: Objective, box: Box | None) -> Method:
         if objective.values_per_gradient and type(self) is Newton:
@@ -113,14 +119,16 @@ class FiniteDifferenceNewton(Newton):
         remedy: As for `Newton`.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.FiniteDifferenceNewton()).success)
-        True
+        >>> method = qnjax.FiniteDifferenceNewton()
+        >>> cubic = problems.get("cubic", n=2)
+        >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def _hessian(self, objective: Objective, x: Array, g: Array) -> tuple[Array, Array]:
         # A gradient that itself comes from differences has half the digits.
         share = objective.precision.coarsest ** (0.25 if objective.values_per_gradient else 0.5)
-        h = share * jnp.maximum(jnp.abs(x), 1e-2 * jnp.minimum(overall_size(x), 1))
+        h = share * jnp.maximum(jnp.abs(x), _LEAST_SCALE * jnp.minimum(overall_size(x), 1))
         moved = x + h
         if self._box is not None:
             has_room = self._box.upper - x >= jnp.minimum(h, x - self._box.lower)

@@ -2,12 +2,13 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import diagonal_matrix, dot, times
+from qnjax._core.linalg import diagonal_matrix, dot, matvec
+from qnjax._core.problem import InverseHessian
 from qnjax.line_search import LineSearch
 from qnjax.line_search._armijo import Backtracking
 from qnjax.updates._base import Method, Step, as_dense
@@ -47,11 +48,18 @@ class RestartedMethod(Method):
 
     def update(self, state: Cycle, step: Step) -> tuple[Cycle, Array]:
         s, y, g = step.s, step.y, step.g
-        Hy, sy = times(state.H, y), dot(s, y)
+        Hy, sy = matvec(state.H, y), dot(s, y)
         # The updates here never read sᵀH⁻¹s, which a conjugate direction leaves unknown.
-        secant = Secant(s, Hy, dot(y, Hy), sy, jnp.full_like(sy, jnp.nan), state.steps == 0)
+        secant = Secant(
+            s=s,
+            Hy=Hy,
+            yHy=dot(y, Hy),
+            sy=sy,
+            sBs=jnp.full_like(sy, jnp.nan),
+            is_first=state.steps == 0,
+        )
         correction = self._correction(secant)
-        H, Hg = correct(state.H, correction, g, times(state.H, g))
+        H, Hg = correct(state.H, correction, g, matvec(state.H, g))
 
         d, steps, resets = -Hg, state.steps + 1, self._must_reset(step, correction)
         if self.conjugate:
@@ -75,7 +83,7 @@ class RestartedMethod(Method):
     def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
         return jnp.ones_like(g) if self.as_published else unit_free, jnp.ones((), g.dtype)
 
-    def _resume(self, hess_inv: Any, x: Array) -> Cycle:
+    def _resume(self, hess_inv: InverseHessian, x: Array) -> Cycle:
         H = as_dense(hess_inv)
         return Cycle(H, jnp.abs(jnp.diagonal(H)), jnp.zeros((), jnp.int32))
 

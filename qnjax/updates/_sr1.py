@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._linalg import dot, times, total
+from qnjax._core.linalg import dot, matvec, sum_
 from qnjax.updates._base import DenseMethod, Step
 from qnjax.updates._low_rank import Correction, correct
 
@@ -19,18 +19,28 @@ class SR1(DenseMethod):
     the exact inverse Hessian, whatever their lengths.
 
     Example:
-        >>> bool(qnjax.minimize(jnp.cosh, 1.0, method=qnjax.SR1()).success)
-        True
+        >>> method = qnjax.SR1()
+        >>> rosenbrock = problems.get("rosenbrock", n=2)
+        >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def next_inverse_hessian(self, H: Array, step: Step) -> Array:
-        return self.update(H, step)[0]
+        return _updated(H, step)[0]
 
     def update(self, state: Array, step: Step) -> tuple[Array, Array]:
-        H, y, g = state, step.y, step.g
-        v = step.s - times(H, y)
-        vy = dot(v, y)
-        # Unlike the usual ‖v‖‖y‖, this bound ignores the units of the variables.
-        applies = jnp.abs(vy) > float(jnp.finfo(vy.dtype).eps) ** 0.5 * total(jnp.abs(v * y))
-        H, Hg = correct(H, Correction(1.0, [(1 / vy, v)], applies), g, times(H, g))
-        return H, jnp.where(dot(g, Hg) < 0, Hg, -Hg)
+        if self._is_overridden("next_inverse_hessian"):
+            H = self.next_inverse_hessian(state, step)
+            Hg = matvec(H, step.g)
+        else:
+            H, Hg = _updated(state, step)
+        return H, jnp.where(dot(step.g, Hg) < 0, Hg, -Hg)
+
+
+def _updated(H: Array, step: Step) -> tuple[Array, Array]:
+    """H₊ and H₊g."""
+    v = step.s - matvec(H, step.y)
+    vy = dot(v, step.y)
+    # Unlike the usual ‖v‖‖y‖, this bound ignores the units of the variables.
+    applies = jnp.abs(vy) > float(jnp.finfo(vy.dtype).eps) ** 0.5 * sum_(jnp.abs(v * step.y))
+    return correct(H, Correction(1.0, [(1 / vy, v)], applies), step.g, matvec(H, step.g))

@@ -30,6 +30,10 @@ def judge(search, state, line, trial):
     return search.accepts(state, line, trial), search.retry(state, line, trial)
 
 
+class GaveUp(Exception):
+    """Its arguments are the trials."""
+
+
 def run(search, phi, guess, noise=0.0):
     """The line, and every trial up to the accepted one."""
     line = qnjax.Line(*map(np.float64, (*phi(0.0), guess, noise)))
@@ -43,7 +47,9 @@ def run(search, phi, guess, noise=0.0):
         accepted, (state, t) = judge(search, state, line, trials[-1])
         if accepted:
             return line, trials
-    raise AssertionError(f"No step was accepted: {trials}")
+        if np.isnan(t):
+            break
+    raise GaveUp(*trials)
 
 
 def share(line, trial):
@@ -55,14 +61,56 @@ def each_search(search):
     return (run(search, phi, guess) for phi in LINES.values() for guess in GUESSES)
 
 
-@pytest.mark.parametrize("c2", [0.9, 0.1])
-def test_strong_wolfe(c2):
-    for name in ("parabola", "steep wall", "long tail"):
-        for guess in GUESSES:
-            line, (*_, last) = run(qnjax.StrongWolfe(c2=c2), LINES[name], guess)
-            assert share(line, last) >= 1e-4
-            assert last.slope >= c2 * line.slope
-            assert last.slope <= -c2 * line.slope or last.number > 10  # as at a kink
+def wiggles(t, beta=0.01, waves=39):
+    smoothed = np.clip((t - 1) / beta, -1, 1)
+    base = abs(t - 1) if abs(t - 1) > beta else (t - 1) ** 2 / (2 * beta) + beta / 2
+    angle = waves * np.pi / 2
+    return base + (1 - beta) / angle * np.sin(angle * t), smoothed + (1 - beta) * np.cos(angle * t)
+
+
+def nearly_kinked(b1, b2):
+    def phi(t):
+        left, right = np.hypot(t, b1), np.hypot(1 - t, b2)
+        w1, w2 = np.hypot(1, b1) - b1, np.hypot(1, b2) - b2
+        return w1 * right + w2 * left, w1 * (t - 1) / right + w2 * t / left
+
+    return phi
+
+
+MORE_THUENTE = [
+    LINES["long tail"],
+    LINES["concave start"],
+    wiggles,
+    nearly_kinked(0.001, 0.001),
+    nearly_kinked(0.01, 0.001),
+    nearly_kinked(0.001, 0.01),
+]
+
+
+@pytest.mark.parametrize(("c1", "c2"), [(1e-4, 0.9), (1e-4, 0.1), (0.09, 0.1), (1e-4, 1e-3)])
+@pytest.mark.parametrize("phi", [*MORE_THUENTE, LINES["parabola"], LINES["steep wall"]])
+def test_strong_wolfe_meets_both_its_conditions(phi, c1, c2):
+    for guess in GUESSES if phi is LINES["steep wall"] else (*GUESSES, 10.0, 1e3):
+        line, (*_, last) = run(qnjax.StrongWolfe(c1=c1, c2=c2), phi, guess)
+        assert share(line, last) >= c1
+        assert abs(last.slope) <= c2 * abs(line.slope)
+
+
+def test_only_a_search_that_avoids_plateaus_rejects_a_flat_minimum():
+    def phi(t):
+        return (1 - t) ** 12, -12 * (1 - t) ** 11
+
+    for kind in (qnjax.StrongWolfe, qnjax.WeakWolfe):
+        assert [trial.step for trial in run(kind(), phi, 1.0)[1]] == [1]
+        assert run(kind(avoid_plateaus=True), phi, 1.0)[1][-1].step < 1
+
+
+def test_strong_wolfe_soon_gives_up_at_a_kink():
+    with pytest.raises(GaveUp) as caught:
+        run(qnjax.StrongWolfe(), lambda t: (abs(t - 0.7), np.sign(t - 0.7) or 1), 1.0)
+
+    assert len(caught.value.args) < 15
+    assert caught.value.args[-1].step == pytest.approx(0.7, abs=1e-3)
 
 
 @pytest.mark.parametrize("search", [qnjax.WeakWolfe(), qnjax.ObeidCubic()], ids=repr)

@@ -14,15 +14,19 @@ def gradients(*words):
     _derivative_free.run(parser.parse_args(words))
 
 
-def test_suns_rows_in_ten_variables_stay_near_the_printed_counts():
-    table = zip(problems.collection("sun-1994"), printed_rows("sun-1994"), strict=True)
-    rows, printed = zip(*(pair for pair in table if pair[0].n == 10), strict=True)
+def test_every_row_of_suns_table_is_solved_near_its_printed_count():
+    printed = printed_rows("sun-1994")
 
-    runs = _derivative_free.run_as_in_paper(rows)
+    runs = _derivative_free.run_as_in_paper(problems.collection("sun-1994"))
 
-    assert all(run.succeeded for run in runs)
-    ours, theirs = (sum(row.evaluations for row in column) for column in (runs, printed))
-    assert 0.5 < ours / theirs < 1.6
+    assert [run.succeeded for run in runs] == [True] * 22
+    pairs = [pair for pair in zip(runs, printed, strict=True) if pair[1].problem != "oren-power"]
+    for run, row in pairs:
+        # The paper names no search, and ours takes up to four times its counts on these two.
+        factor = 5 if row.problem in ("penalty-1", "rosenbrock") else 2
+        assert 1 / 2 <= run.evaluations / row.evaluations <= factor, row
+    ours, theirs = (sum(row.evaluations for row in column) for column in zip(*pairs, strict=True))
+    assert ours == pytest.approx(theirs, rel=0.3)
 
 
 def test_the_comparison_prints_both_runs_and_saves_a_plot(capsys, tmp_path):

@@ -9,6 +9,7 @@ from problems import collection
 from problems.__main__ import main
 from problems._reproduce import (
     MULTISTEP,
+    PAPERS_BFGS,
     PUBLISHED,
     evaluation_ratios,
     run_as_in_papers,
@@ -26,10 +27,13 @@ def test_the_table_of_2005(capsys):
     def counts(cell):
         return [int(number) for number in re.findall(r"\d+", cell)]
 
-    assert counts(solved[4]) == [28, 28]
+    assert counts(solved[4]) == counts(solved[5]) == [28, 28]
     assert counts(total[2]) == [671, 1748]
     assert counts(total[4]) == pytest.approx([671, 1748], rel=0.15)
-    for name, _, printed, _, ours, _ in rows:
+    for name, n, printed, printed_bfgs, ours, bfgs, _ in rows:
+        # With more blocks, the count measures the rounding that breaks their symmetry.
+        if int(n) == 4:
+            assert counts(bfgs) == pytest.approx(counts(printed_bfgs), rel=0.3)
         if name.strip() != "edgar":  # misprinted
             # On Wood, only a search that may step uphill comes near the printed counts.
             factor = 2 if name.strip() == "wood" else 1.5
@@ -46,6 +50,19 @@ def test_the_table_of_2006():
     for run, row in zip(runs, printed_rows(name), strict=True):
         if row.problem != "cantrell":  # not reproduced: ours is several times faster
             assert 1 / 2 <= run.evaluations / row.evaluations <= 2
+
+
+def test_the_bfgs_column_of_2006():
+    name = "al-bayati-abdullah-2006"
+    table = zip(collection(name), printed_rows(name), strict=True)
+    problems, printed = zip(*(pair for pair in table if pair[0].n in (2, 3, 4, 450)), strict=True)
+
+    runs = run_as_in_papers(problems, *PAPERS_BFGS)
+
+    for run, row in zip(runs, printed, strict=True):
+        if row.problem not in ("dixon", "cantrell"):  # a misprint, and an uncertain formula
+            assert run.evaluations == pytest.approx(row.bfgs_evaluations, rel=0.3), row
+    assert len(runs) == 12
 
 
 def test_minimum_curvature_saves_evaluations():

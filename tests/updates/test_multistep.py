@@ -5,7 +5,7 @@ from numpy.polynomial import Polynomial
 from scipy import integrate, optimize
 
 import qnjax
-from qnjax.updates import _curves as curves
+from qnjax.updates import _multistep_curves as curves
 from qnjax.updates._multistep import Memory
 from tests.updates.pairs import (
     N,

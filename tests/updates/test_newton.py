@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import qnjax
-from qnjax.updates._indefinite import REMEDIES
+from qnjax.updates._newton_modifications import REMEDIES
 from tests.updates.pairs import assert_close
 
 INDEFINITE = np.array([[1.0, 0.9, 0.2], [0.9, -0.5, 0.7], [0.2, 0.7, 0.3]])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import qnjax
-from qnjax.updates._product_form import ocssr1_update
+from qnjax.updates._ocssr1 import ocssr1_update
 from tests.updates.pairs import N, assert_close, make_step, padded, random_step, sr1, update
 
 product_update = jax.jit(ocssr1_update)

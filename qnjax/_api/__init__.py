@@ -1,0 +1,1 @@
+"""The public functions: check the arguments, solve, and build the result."""

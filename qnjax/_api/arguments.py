@@ -1,0 +1,129 @@
+"""From the arguments of `minimize` to a task and its arrays, and from a solution to a `Result`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._api.bounds import Bounds, flat_box, read_bounds
+from qnjax._api.options import read_options
+from qnjax._api.registry import choose_method, find_line_search
+from qnjax._core.problem import InverseHessian, PyTree, Solution
+from qnjax._core.result import Result
+from qnjax._core.status import Status
+from qnjax._objective.pytree import Layout
+from qnjax._objective.traced import Constants, trace_objective
+from qnjax._solve.monitor import monitor_for
+from qnjax._solve.task import Inputs, Limits, Task
+from qnjax.derivative_free._base import ValueMethod
+from qnjax.line_search import LineSearch
+from qnjax.updates import LimitedMemoryInverseHessian, Method
+
+
+class Operands(NamedTuple):
+    """The arrays of one call, x0 apart. They are traced, so new values need no new compilation."""
+
+    constants: Constants
+    bounds: Bounds | None
+    limits: Limits
+    hess_inv0: InverseHessian
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...],
+    *,
+    method: str | Method | ValueMethod = "auto",
+    line_search: str | LineSearch | None = None,
+    jac: str | bool | Callable[..., Any] | None = None,
+    bounds: Any = None,
+    tol: float | Array | None = None,
+    maxiter: int | Array | None = None,
+    maxfev: int | Array | None = None,
+    has_aux: bool = False,
+    hess_inv0: InverseHessian = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> tuple[Task, PyTree, Operands]:
+    """Check the arguments. Return the task, x0 as arrays, and the other arrays to pass."""
+    others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options))
+    traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
+    objective, constants, x0 = trace_objective(fun, x0, args, jac, has_aux, traced)
+    layout = objective.layout
+    settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
+    bounds = read_bounds(bounds, layout)
+    hess_inv0 = _checked_hess_inv0(hess_inv0, layout)
+
+    chosen, objective = choose_method(method, objective, settings, line_search, hess_inv0)
+    search = find_line_search(line_search, chosen)
+    chosen._check(search, bounds is not None)  # type: ignore[arg-type]
+    if isinstance(chosen, Method):
+        objective = objective.with_rules_in_key(constants, x0)
+    task = Task(
+        objective=objective,
+        method=chosen,
+        line_search=search,
+        norm=settings.norm,
+        max_trials=settings.line_search_maxiter,
+        monitor=monitor_for(layout, callback, settings.progress, settings.trace),
+        batching=settings.batching,
+        fast_sincos=settings.fast_sincos,
+    )
+    limits = Limits(
+        tol=settings.tol, ftol=settings.ftol, maxiter=settings.maxiter, maxfev=settings.maxfev
+    )
+    return task, x0, Operands(constants, bounds, limits, hess_inv0)
+
+
+def flat_inputs(task: Task, x0: PyTree, operands: Operands) -> Inputs:
+    layout, limits = task.objective.layout, operands.limits
+    return Inputs(
+        x0=layout.flatten(x0),
+        constants=operands.constants,
+        box=None if operands.bounds is None else flat_box(operands.bounds, layout),
+        limits=Limits(
+            tol=None if limits.tol is None else jnp.asarray(limits.tol, layout.dtype),
+            ftol=None if limits.ftol is None else jnp.asarray(limits.ftol, layout.dtype),
+            maxiter=jnp.asarray(limits.maxiter, jnp.int32),
+            maxfev=jnp.asarray(limits.maxfev, jnp.int32),
+        ),
+        hess_inv0=jax.tree.map(
+            lambda a: a if a.dtype == jnp.int32 else a.astype(layout.dtype), operands.hess_inv0
+        ),
+    )
+
+
+def as_result(task: Task, solution: Solution) -> Result:
+    layout = task.objective.layout
+    return Result(
+        x=layout.unflatten(solution.x),
+        fun=solution.f.astype(task.objective.fun.output[0].dtype),
+        jac=layout.unflatten(solution.g, gradient=True),
+        hess_inv=solution.hess_inv,
+        success=solution.status == Status.SUCCESS,
+        status=solution.status,
+        nit=solution.nit,
+        nfev=solution.nfev,
+        njev=solution.njev,
+        aux=solution.aux,
+        trace=solution.trace,
+    )
+
+
+def _checked_hess_inv0(hess_inv0: InverseHessian, layout: Layout) -> InverseHessian:
+    if hess_inv0 is None:
+        return None
+    if isinstance(hess_inv0, LimitedMemoryInverseHessian):
+        shape = (*hess_inv0._scale.shape, *hess_inv0._s.shape[-1:] * 2)
+    else:
+        hess_inv0 = jnp.asarray(hess_inv0, layout.dtype)
+        shape = hess_inv0.shape
+    if shape != (layout.size, layout.size):
+        raise ValueError(
+            f"hess_inv0 has shape {shape}, but x0 has {layout.size} real variables: pass a "
+            f"{layout.size} × {layout.size} matrix, such as an earlier result's hess_inv."
+        )
+    return hess_inv0

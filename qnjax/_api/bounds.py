@@ -1,0 +1,159 @@
+"""Read `bounds` into two pytrees shaped like x0."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._core.problem import Box
+from qnjax._objective.pytree import Layout
+
+Side = Array | np.ndarray
+Bounds = tuple[list[Side], list[Side]]  # each side has one array for each leaf of x0
+
+_SPELLING = "bounds=(lower, upper), a tuple with each side a number or shaped like x0"
+
+
+def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
+    if bounds is None:
+        return None
+    if layout.is_complex:
+        raise ValueError(
+            "bounds cannot order the complex numbers in x0: pass the real and imaginary parts "
+            "as separate real arrays."
+        )
+    lower, upper = _sides(bounds, layout)
+    lower, upper = _like_x0(lower, -np.inf, layout), _like_x0(upper, np.inf, layout)
+    for low, high in zip(lower, upper, strict=True):
+        if not _is_traced((low, high)) and not np.all(np.asarray(low) <= np.asarray(high)):
+            raise ValueError(
+                f"bounds has a lower bound above its upper bound, or a NaN: write {_SPELLING}."
+            )
+    return lower, upper
+
+
+def flat_box(bounds: Bounds, layout: Layout) -> Box:
+    """The box, with each bound rounded inwards to the dtype of its leaf."""
+
+    def side(leaves: list[Side], inwards: float) -> jax.Array:
+        rounded = []
+        for bound, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True):
+            bound = jnp.broadcast_to(jnp.asarray(bound), shape)
+            near = bound.astype(dtype)
+            if jnp.finfo(bound.dtype).bits > jnp.finfo(dtype).bits:
+                fixed = jax.lax.stop_gradient(near)
+                outside = (near.astype(bound.dtype) - bound) * inwards < 0
+                nudge = jnp.nextafter(fixed, jnp.full_like(fixed, inwards * np.inf)) - fixed
+                near += jnp.where(outside, nudge, 0)
+            rounded.append(near)
+        return layout.flatten(rounded)
+
+    lower, upper = side(bounds[0], 1.0), side(bounds[1], -1.0)
+    # Equal bounds that the dtype cannot hold have crossed.
+    crossed_by_rounding = (lower > upper) & layout.flatten(
+        [
+            jnp.broadcast_to(_in_order(low, high), shape)
+            for low, high, shape in zip(*bounds, layout.shapes, strict=True)
+        ]
+    ).astype(bool)
+    return Box(jnp.where(crossed_by_rounding, upper, lower), upper)
+
+
+def _in_order(low: Side, high: Side) -> jax.Array:
+    widest = jnp.result_type(float)
+    low, high = jnp.broadcast_arrays(jnp.asarray(low, widest), jnp.asarray(high, widest))
+    return (low <= high).astype(widest)
+
+
+def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return _squeezed(bounds.lb), _squeezed(bounds.ub)
+    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array):
+        raise TypeError(f"bounds is {bounds!r}: write {_SPELLING}, or a scipy.optimize.Bounds.")
+    is_vector = jax.tree_util.treedef_is_leaf(layout.structure)
+    reads_as_pairs = is_vector and len(bounds) == layout.size and all(map(_is_pair, bounds))
+    if reads_as_pairs and len(bounds) != 2:
+        return _transposed(bounds, layout)
+    if len(bounds) != 2:
+        raise ValueError(f"bounds has {len(bounds)} entries: write {_SPELLING}.")
+    # A tuple of two arrays or lists is the documented form; anything else might be SciPy's.
+    is_documented = isinstance(bounds, tuple) and not any(isinstance(b, tuple) for b in bounds)
+    if reads_as_pairs and not is_documented:
+        return _only_valid_reading(bounds, layout)
+    return bounds[0], bounds[1]
+
+
+def _only_valid_reading(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    (a, b), (c, d) = bounds
+    if not _is_traced((a, b, c, d)):
+        as_pairs = _ordered(a, b) and _ordered(c, d)
+        as_sides = _ordered(a, c) and _ordered(b, d)
+        if as_pairs and not as_sides:
+            return _transposed(bounds, layout)
+        if not as_pairs or (b == c and b is not None):
+            return bounds[0], bounds[1]
+    raise ValueError(
+        "bounds is ambiguous for two variables: it reads both as SciPy's (low, high) pairs and as "
+        "(lower, upper). Write bounds=(lower, upper) with two arrays or lists, such as "
+        "([low1, low2], [high1, high2]), or scipy.optimize.Bounds(lower, upper)."
+    )
+
+
+def _ordered(low: Any, high: Any) -> bool:
+    return low is None or high is None or bool(low <= high)
+
+
+def sides_of_pairs(pairs: Iterable[Any]) -> tuple[Side, Side]:
+    """The lower and the upper ends of SciPy's (low, high) pairs, as two vectors."""
+    lower, upper = zip(*((_squeezed(low), _squeezed(high)) for low, high in pairs), strict=True)
+    return _as_array(lower, -np.inf), _as_array(upper, np.inf)
+
+
+def _transposed(pairs: Any, layout: Layout) -> tuple[Any, Any]:
+    lower, upper = (side.reshape(layout.shapes[0]) for side in sides_of_pairs(pairs))
+    return lower, upper
+
+
+def _is_pair(entry: Any) -> bool:
+    if isinstance(entry, tuple | list):
+        return len(entry) == 2 and all(np.ndim(end) == 0 for end in entry)
+    return getattr(entry, "shape", None) == (2,)
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _squeezed(side: Any) -> Any:
+    return np.reshape(side, ()) if np.ndim(side) > 0 and np.size(side) == 1 else side
+
+
+def _as_array(bound: Any, missing: float) -> Side:
+    filled = jax.tree.map(lambda b: missing if b is None else b, bound, is_leaf=lambda b: b is None)
+    if not _is_traced(filled):
+        return np.asarray(filled, float)
+    array = jnp.asarray(filled)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def _like_x0(side: Any, missing: float, layout: Layout) -> list[Side]:
+    """One array for each leaf of x0, which broadcasts to it."""
+    try:
+        if side is None or isinstance(side, int | float | np.number | np.ndarray | jax.Array):
+            array = _as_array(side, missing)
+            if array.shape == (layout.size,) and len(layout.shapes) > 1:
+                parts = np.split(np.arange(layout.size), np.cumsum(layout.sizes)[:-1])
+                return [array[i.reshape(s)] for i, s in zip(parts, layout.shapes, strict=True)]
+            leaves = [array] * len(layout.shapes)
+        else:
+            leaves = [_as_array(leaf, missing) for leaf in layout.structure.flatten_up_to(side)]
+        pairs = zip(leaves, layout.shapes, strict=True)
+        if all(np.broadcast_shapes(leaf.shape, shape) == shape for leaf, shape in pairs):
+            return leaves
+    except (TypeError, ValueError):
+        pass
+    shapes = layout.structure.unflatten(layout.shapes)
+    raise ValueError(f"bounds does not match x0, whose shape is {shapes}: write {_SPELLING}.")

@@ -1,0 +1,110 @@
+"""`minimize`."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from jax import Array
+
+from qnjax._api.arguments import Operands, as_result, flat_inputs, prepare
+from qnjax._core.problem import InverseHessian, PyTree
+from qnjax._core.result import Result
+from qnjax._solve.task import Task
+from qnjax._transforms.implicit_diff import solve_differentiable
+from qnjax.derivative_free._base import ValueMethod
+from qnjax.line_search import LineSearch
+from qnjax.updates import Method
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | Method | ValueMethod = "auto",
+    line_search: str | LineSearch | None = None,
+    jac: str | bool | Callable[..., Any] | None = None,
+    bounds: Any = None,
+    tol: float | Array | None = None,
+    maxiter: int | Array | None = None,
+    maxfev: int | Array | None = None,
+    has_aux: bool = False,
+    hess_inv0: InverseHessian = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find a local minimum of `fun`. Works under `jit`, `vmap`, `grad` and `shard_map`.
+
+    Args:
+        fun: The objective: `fun(x, *args)` is a real scalar.
+        x0: The start: any pytree of arrays, numbers or lists of numbers, real or complex.
+        args: A tuple of further arguments for `fun` and `jac`.
+        method: A name in any letter case, or a method object. "auto" is self-scaled BFGS up to
+            100 variables, or 500 if `fun` is costly; L-BFGS above that; and "derivative-free" for
+            a `black_box`.
+        line_search: A name or an object. None is the method's own.
+        jac: None for reverse mode; "forward-mode"; "2-point" or "3-point" differences; a function
+            `jac(x, *args)`; or True if `fun` returns (value, gradient).
+        bounds: `(lower, upper)`, each a number or shaped like `x0`; or a `scipy.optimize.Bounds`.
+            The objective is never evaluated outside them.
+        tol: Stop at max|gradient| ≤ `tol`. None is a rule that follows the dtype and ignores the
+            units of the objective and the variables.
+        maxiter: The most iterations. The default is 2000 + 200n, and 100,000 at most.
+        maxfev: The most evaluations of `fun`.
+        has_aux: Whether `fun` returns (value, aux).
+        hess_inv0: The inverse Hessian to start from, such as an earlier result's `hess_inv`.
+        callback: Called after each iteration with x, or, if its parameter is named
+            `intermediate_result`, with an object that has `x`, `fun`, `jac` and `nit`. It ends
+            the run by raising StopIteration.
+        options: Further settings.
+
+            - "maxiter", "maxfev" and "gtol": as `maxiter`, `maxfev` and `tol`.
+            - "ftol": also stop when a step lowers f by less than ftol·max(|f|, 1).
+            - "maxcor": the memory of L-BFGS.
+            - "norm": the order of the norm that `tol` bounds.
+            - "line_search_maxiter": the most trials in one line search (60).
+            - "batching": how `vmap` runs a batch: "auto", "sequential" or "lockstep".
+            - "fast_sincos": False keeps XLA's own `sin` and `cos` in `fun` on a CPU.
+            - "max_dense_size": the largest n that a dense method takes on (10,000).
+            - "progress": show a progress bar.
+            - "trace": how many iterations to record in `Result.trace`; True is 1000.
+
+    Returns:
+        A `Result`. A run that fails raises nothing: its `status` says why.
+
+    Example:
+        >>> def rosenbrock(x):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> starts = jnp.array([[-1.2, 1.0], [2.0, -2.0]])
+        >>> results = jax.jit(jax.vmap(lambda x0: qnjax.minimize(rosenbrock, x0)))(starts)
+        >>> bool(results.success.all()), bool(jnp.allclose(results.x, 1, atol=1e-3))
+        (True, True)
+    """
+    task, x0, operands = prepare(
+        fun,
+        x0,
+        args,
+        method=method,
+        line_search=line_search,
+        jac=jac,
+        bounds=bounds,
+        tol=tol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        hess_inv0=hess_inv0,
+        callback=callback,
+        options=options,
+    )
+    try:
+        return _minimize(task, x0, operands)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" in str(error):
+            error.add_note("For a while_loop in fun, pass jac='forward-mode' to minimize.")
+        raise
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _minimize(task: Task, x0: PyTree, operands: Operands) -> Result:
+    return as_result(task, solve_differentiable(task, flat_inputs(task, x0, operands)))

@@ -1,0 +1,1 @@
+"""Types, statuses, vector arithmetic, and the driver that every method runs under."""

@@ -1,0 +1,86 @@
+"""Vector arithmetic. The operations that are tuned for XLA are offered here too."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._xla.kernels import (
+    add_low_rank,
+    aligned,
+    any_,
+    matvec,
+    max_abs,
+    sum_,
+    symmetric_matvec,
+    unaligned,
+    vecmat,
+    where_once,
+    with_row,
+)
+
+__all__ = [
+    "add_low_rank",
+    "aligned",
+    "any_",
+    "matvec",
+    "max_abs",
+    "sum_",
+    "symmetric_matvec",
+    "unaligned",
+    "vecmat",
+    "where_once",
+    "with_row",
+]
+
+# About 2π/φ². The cosines of its multiples never repeat, and so match no symmetry of a problem.
+GOLDEN_ANGLE = 2.4
+
+
+def all_(mask: Array) -> Array:
+    return ~any_(~mask)
+
+
+def dot(u: Array, v: Array) -> Array:
+    # Unlike `@`, this fuses with its neighbours, and accelerators do not round its inputs.
+    return sum_(u * v)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm, safe from overflow and underflow of the squares."""
+    largest = max_abs(v)
+    unit = v / jnp.where(largest > 0, largest, 1)
+    return largest * jnp.sqrt(dot(unit, unit))
+
+
+def outer(u: Array, v: Array) -> Array:
+    return u[:, None] * v[None, :]
+
+
+def diagonal_matrix(diagonal: Array) -> Array:
+    index = jnp.arange(diagonal.size)
+    return jnp.where(index[:, None] == index[None, :], diagonal[None, :], 0)
+
+
+def first_true(mask: Array) -> Array:
+    """The index of the first true entry. Unlike argmax, this compiles into the loop's kernel."""
+    return jnp.min(jnp.where(mask, jnp.arange(mask.size), mask.size - 1))
+
+
+def unit_vector(index: Array, like: Array) -> Array:
+    return (jnp.arange(like.size) == index).astype(like.dtype)
+
+
+def row_norms(matrix: Array) -> Array:
+    largest = jnp.max(jnp.abs(matrix), axis=1)
+    unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
+    return largest * jnp.sqrt(jnp.sum(unit * unit, axis=1))
+
+
+def overall_size(x: Array) -> Array:
+    """max|x|, and 1 for a vector of zeros."""
+    largest = max_abs(x)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def typical_x(x0: Array) -> Array:
+    """The size of each variable as its start suggests: |x0|, and 1 for a zero."""
+    return jnp.where(x0 == 0, 1, jnp.abs(x0))

@@ -1,0 +1,110 @@
+"""What a solver is given and what it returns, all in flat real vectors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._core.result import Trace
+
+PyTree = Any
+InverseHessian = Any  # a matrix, an operator with `@` and `todense`, or None
+
+
+class Precision(NamedTuple):
+    """Relative rounding errors, known when the solver is traced."""
+
+    value: float
+    x: float | np.ndarray  # one for each variable if the dtypes differ
+
+    @property
+    def coarsest(self) -> float:
+        return max(self.value, float(np.max(self.x)))
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def is_active(self, x: Array, direction: Array) -> Array:
+        """Which variables a bound keeps from moving along `direction`."""
+        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+
+    def active_set(self, x: Array, g: Array) -> Array:
+        """Which variables a bound keeps from going downhill."""
+        return self.is_active(x, -g)
+
+
+class Evaluation(NamedTuple):
+    value: Array
+    aux: PyTree
+    gradient: Callable[[], Array]  # computed only if called
+
+
+class Objective(NamedTuple):
+    """The function to minimise. All its arrays but `aux` have the dtype of x."""
+
+    value: Callable[[Array], tuple[Array, PyTree]]  # (f, aux), with no differentiation
+    evaluate: Callable[[Array], Evaluation]
+    representable: Callable[[Array], Array]  # rounds x to the dtypes of the user's parameters
+    aux_zeros: PyTree
+    precision: Precision
+    values_per_gradient: int = 0  # above zero for differences
+    gradient_is_free: bool = False  # it comes with each value, wanted or not
+    # For differences: (x, f, spare) ↦ (gradient, how many of `spare` further values it took).
+    refined_gradient: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
+
+
+class Monitor(Protocol):
+    """Sees each iterate. Its trace is part of the loop's carry."""
+
+    def start(self, x: Array) -> Trace | None: ...
+
+    def observe(
+        self,
+        trace: Trace | None,
+        is_new: Array,
+        nit: Array,
+        x: Array,
+        f: Array,
+        g: Array,
+        step: Array,
+    ) -> tuple[Trace | None, Array]:
+        """Return the new trace, and whether to stop. Does nothing unless `is_new`."""
+        ...
+
+
+class Problem(NamedTuple):
+    objective: Objective
+    x0: Array  # inside the box
+    x0_size: Array  # its largest entry in size, or 1 if all are zero
+    box: Box | None
+    tol: Array | None
+    norm: float  # the order of the norm that `tol` bounds
+    maxiter: Array
+    maxfev: Array
+    max_trials: int  # of one line search
+    hess_inv0: InverseHessian
+    monitor: Monitor | None
+    ftol: Array | None = None  # also stop when a step lowers f by less than this share
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        return g if self.box is None else jnp.where(self.box.active_set(x, g), 0, g)
+
+
+class Solution(NamedTuple):
+    x: Array
+    f: Array
+    g: Array
+    aux: PyTree
+    hess_inv: InverseHessian
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    trace: Trace | None

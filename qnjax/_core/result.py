@@ -1,0 +1,134 @@
+"""What `minimize` returns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnjax._core.status import Status
+
+
+class Trace(NamedTuple):
+    """The history of a run. Entry k belongs to iteration k; entries past the end are NaN.
+
+    Attributes:
+        fun: The value.
+        gradient_norm: The largest absolute entry of the gradient.
+        step_norm: The Euclidean length of the step that led here; 0 at the start.
+
+    Example:
+        >>> result = qnjax.minimize(lambda x: x**2, 3.0, options={"trace": 50})
+        >>> float(result.trace.fun[0])
+        9.0
+    """
+
+    fun: Array
+    gradient_norm: Array
+    step_norm: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `minimize`: a pytree, so `vmap` gives every field a batch axis.
+
+    Attributes:
+        x: The best point found, laid out as `x0`.
+        fun: The objective at `x`.
+        jac: The gradient at `x`, laid out as `x0`.
+        hess_inv: The method's estimate of the inverse Hessian, over the flattened `x`, or None.
+            It serves as `hess_inv0`; for standard errors use `covariance`.
+        success: Whether `status` is `Status.SUCCESS`.
+        status: A `Status`, as an integer array.
+        nit: Iterations.
+        nfev: Evaluations of the objective, those for differences included.
+        njev: Gradients.
+        aux: The objective's auxiliary output at `x` if `has_aux`, else None.
+        trace: A `Trace` if `options["trace"]` asks for one, else None.
+
+    Example:
+        >>> result = qnjax.minimize(lambda x: (x - 2) ** 2, 0.0)
+        >>> round(float(result.x), 3), result.message
+        (2.0, 'Converged: the stopping rule is met at x.')
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    hess_inv: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    aux: Any = None
+    trace: Trace | None = None
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, with a remedy. For a batch, one line for each status in it."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "result.message is text, which jit and vmap cannot carry: use result.status "
+                "inside, or return the result and read its message outside."
+            )
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status) == 0:
+            return Status(codes[0]).message
+        return "\n".join(
+            f"{count} of {counts.sum()}: {Status(code).message}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        fields = {name: getattr(self, name) for name in ("success", "status", "fun", "x", "jac")}
+        fields |= {"nit": self.nit, "nfev": self.nfev, "njev": self.njev}
+        if self.aux is not None:
+            fields["aux"] = self.aux
+        shown = {name: _show(value) for name, value in fields.items()}
+        if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
+            if self.status.ndim == 0:
+                shown["status"] = Status(int(self.status)).name
+            shown = {"message": self.message, **shown}
+        indent = "\n" + " " * 11
+        lines = (f"{name:>9}: {indent.join(text.splitlines())}" for name, text in shown.items())
+        return "Result(\n" + "\n".join(lines) + "\n)"
+
+    # jax.scipy's result is a named tuple, and a program written for it may use it as one.
+    _fields = ("x", "success", "status", "fun", "jac", "hess_inv", "nfev", "njev", "nit")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._asdict().values())
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        """A field by position, or by name as in SciPy. For one lane, use `jax.tree.map`."""
+        if not isinstance(key, str):
+            return tuple(self)[key]
+        if key != "message" and key not in vars(self):
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def _replace(self, **changes: Any) -> "Result":
+        return dataclasses.replace(self, **changes)
+
+
+def _is_concrete(value: Any) -> bool:
+    if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
+        return isinstance(value, np.ndarray | np.generic)
+    return value.is_fully_addressable or value.is_fully_replicated
+
+
+def _show(value: Any) -> str:
+    with np.printoptions(threshold=12, edgeitems=2):
+        if _is_concrete(value):
+            return str(np.asarray(value))
+        return str(jax.tree.map(lambda v: np.asarray(v) if _is_concrete(v) else v, value))

@@ -1,0 +1,38 @@
+"""Tests for the end of a run that several methods share."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import all_, any_, norm
+from qnjax._core.problem import Precision, Problem
+
+# Powers of 1/ε by which x must have grown for f to count as unbounded: while the run still moves,
+# and once rounding has halted it. Fitted.
+RUNAWAY_WHILE_MOVING, RUNAWAY_WHEN_HALTED = 2, 0.75
+# Fitted: some tens of roundings in float32, and a thousand in float64.
+ROUNDING_ERROR_POWER = 0.8
+
+
+def rounding_error(precision: Precision, f: Array) -> Array:
+    """A bound on the error of a computed f, where none has been measured."""
+    return precision.coarsest**ROUNDING_ERROR_POWER * jnp.abs(f)
+
+
+def meets_tolerance(problem: Problem, g: Array) -> Array:
+    if problem.tol is None:
+        return jnp.asarray(False)
+    if problem.norm == jnp.inf:
+        return all_(jnp.abs(g) <= problem.tol)
+    return (norm(g) if problem.norm == 2 else jnp.linalg.norm(g, problem.norm)) <= problem.tol
+
+
+def meets_ftol(problem: Problem, before: Array, after: Array) -> Array:
+    if problem.ftol is None:
+        return jnp.asarray(False)
+    return before - after < problem.ftol * jnp.maximum(jnp.maximum(abs(before), abs(after)), 1)
+
+
+def has_run_away(problem: Problem, f_start: Array, x: Array, f: Array, power: float) -> Array:
+    """Whether x has grown, and f is below zero, by a `power` of the precision."""
+    far = jnp.maximum(problem.x0_size, 1) * float(jnp.finfo(x.dtype).eps) ** -power
+    return any_(jnp.abs(x) > far) & (f < jnp.minimum(f_start, 0))

@@ -1,0 +1,1 @@
+"""The step of every gradient method: one evaluation, and what follows from it."""

@@ -1,0 +1,189 @@
+"""The step of every gradient method, which makes one evaluation.
+
+It evaluates the trial point, and then either tries another step length on the same line, or moves
+and updates the method. The first step, and any that the stopping rule flags, go on to a
+convergence test and perhaps a restart.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.driver import drive, empty_trace
+from qnjax._core.linalg import any_, dot
+from qnjax._core.problem import Problem, Solution
+from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away, meets_tolerance
+from qnjax._gradient_loop import convergence
+from qnjax._gradient_loop.plateau import look_back
+from qnjax._gradient_loop.restart import test_or_restart
+from qnjax._gradient_loop.state import Context, Point, State
+from qnjax._gradient_loop.trial import evaluate
+from qnjax._xla.control_flow import cond, select
+from qnjax.line_search import Line, LineSearch, Trial
+from qnjax.updates import Method, Step
+
+# A decrease sets the next first trial only if it is so many times the noise of f. Fitted.
+_MEASURABLE_DECREASE = 100
+
+
+class GradientStepper(Context):
+    @classmethod
+    def of(cls, problem: Problem, method: Method, line_search: LineSearch) -> Self:
+        return cls(problem, method._bind(problem.objective, problem.box), line_search)
+
+    def begin(self) -> State:
+        """The state before the first evaluation: a step of zero leads to x0."""
+        x0 = self.problem.x0
+        zero, count = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32)
+        point = Point(x0, zero, jnp.zeros_like(x0), self.problem.objective.aux_zeros)
+        progress = convergence.begin(zero)
+        if self.problem.hess_inv0 is None:
+            model, _ = _zeros_like_result(self.method.start, x0, x0, x0)
+        else:
+            model = self.method._resume(self.problem.hess_inv0, x0)
+        search = _zeros_like_result(self.begin_search, point, x0, zero, progress)
+        return State(
+            point=point,
+            model=self.method._stored(model),
+            is_first_model=jnp.asarray(True),
+            search=search,
+            progress=progress,
+            status=jnp.asarray(RUNNING, jnp.int32),
+            nit=count,
+            nfev=count,
+            njev=count,
+        )
+
+    def step(self, state: State) -> State:
+        is_start = state.nfev == 0
+        state, new, line, trial, accepted = evaluate(self, state, is_start)
+        # The last evaluation that the budget allows is kept if it is the lowest.
+        accepted |= self.is_spent(state, steps=1) & (trial.value < state.search.best_value)
+
+        def stay() -> tuple[State, Array]:
+            retry = functools.partial(self._retry, state, new, line, trial)
+            if self.problem.tol is not None:
+                return retry()
+            return cond(state.search.is_look_back, lambda: look_back(self, state, new), retry)
+
+        moves = accepted & ~is_start & ~state.search.is_look_back
+        state, needs_test = cond(moves, lambda: self._advance(state, new), stay)
+        needs_test = is_start | (needs_test & (state.status == RUNNING))
+        return cond(needs_test, lambda: test_or_restart(self, state, new, is_start), lambda: state)
+
+    def iterate(self, state: State) -> tuple[Array, Array, Array]:
+        return state.point.x, state.point.f, self.projected_gradient(state.point)
+
+    def _advance(self, state: State, new: Point) -> tuple[State, Array]:
+        """Move to the accepted point, and let the method choose the next direction."""
+        old, search = state.point, state.search
+        s, y, g, free = new.x - old.x, new.g - old.g, self.projected_gradient(new), None
+        if self.problem.box is not None:
+            free = ~self.problem.box.active_set(new.x, new.g)
+            y = jnp.where(self.problem.box.is_active(old.x, search.d), 0, y)
+        step = Step(
+            x=new.x,
+            g=g,
+            s=s,
+            y=y,
+            d=search.d,
+            t=search.step,
+            slope=search.line.slope,
+            is_first=state.is_first_model,
+            free=free,
+        )
+        model, d = self.method.update(state.model, step)
+        d = self.feasible(new, d)
+        decrease = jnp.where(
+            old.f - new.f > _MEASURABLE_DECREASE * search.line.noise, old.f - new.f, jnp.inf
+        )
+        next_search = self.begin_search(
+            new, d, self.method._first_trial(decrease, dot(new.g, d)), state.progress
+        )
+        progress, due = convergence.after_step(
+            self.problem, state.progress, new.x, new.f, g, next_search.predicted_decrease
+        )
+        status = first_status(
+            (search.is_fallback & (search.best_value == -jnp.inf), Status.UNBOUNDED),
+            (meets_tolerance(self.problem, g), Status.SUCCESS),
+            (self._has_run_away(state, new), Status.UNBOUNDED),
+        )
+        state = self.charge_for_direction(state)._replace(
+            point=new,
+            model=model,
+            is_first_model=jnp.asarray(False),
+            search=next_search,
+            progress=progress,
+            status=status,
+            nit=state.nit + 1,
+        )
+        return state, due
+
+    def _retry(self, state: State, new: Point, line: Line, trial: Trial) -> tuple[State, Array]:
+        """Choose another step on the same line, or give the line up."""
+        search, old = state.search, state.point
+        search_state, step = self.line_search.retry(search.state, line, trial)
+        step = jnp.asarray(step, trial.step.dtype)
+        is_best = trial.value < search.best_value
+        best_step, best_value = select(
+            is_best, (trial.step, trial.value), (search.best_step, search.best_value)
+        )
+        has_moved = any_(new.x != old.x)
+        is_minus_inf = new.f == -jnp.inf
+        failed = ~((step > 0) & (step < jnp.inf)) | (trial.number >= self.problem.max_trials)
+        failed |= (~has_moved & (step <= trial.step)) | search.is_fallback | is_minus_inf
+        failed |= is_best & self._has_run_away(state, new)
+        falls_back = (
+            (failed | self.is_spent(state, steps=2)) & (best_step > 0) & ~search.is_fallback
+        )
+
+        # If f is convex, a line whose slope has turned offers less than −t·φ′(0).
+        turned = dot(new.g, search.d) > 0
+        predicted_decrease = jnp.where(
+            turned,
+            jnp.minimum(search.predicted_decrease, -trial.step * line.slope),
+            search.predicted_decrease,
+        )
+        search = search._replace(
+            state=search_state,
+            step=jnp.where(falls_back, best_step, step),
+            trials=trial.number,
+            best_step=best_step,
+            best_value=jnp.where(is_minus_inf, -jnp.inf, best_value),
+            is_fallback=falls_back,
+            predicted_decrease=predicted_decrease,
+        )
+        status = first_status((is_minus_inf & ~falls_back, Status.UNBOUNDED))
+        precision = self.problem.objective.precision
+        progress = convergence.after_rejection(
+            precision, state.progress, old.x, old.f, new.x, new.f
+        )
+        return state._replace(search=search, progress=progress, status=status), failed & ~falls_back
+
+    def _has_run_away(self, state: State, new: Point) -> Array:
+        return has_run_away(
+            self.problem, state.progress.f_start, new.x, new.f, RUNAWAY_WHILE_MOVING
+        )
+
+
+def _zeros_like_result(function: Callable[..., Any], *inputs: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *inputs))
+
+
+def solve_with_gradients(problem: Problem, method: Method, line_search: LineSearch) -> Solution:
+    stepper = GradientStepper.of(problem, method, line_search)
+    state, trace = drive(stepper, stepper.begin(), empty_trace(problem))
+    return Solution(
+        **state.point._asdict(),
+        hess_inv=stepper.method.inverse_hessian(state.model),
+        status=state.status,
+        nit=state.nit,
+        nfev=state.nfev,
+        njev=state.njev,
+        trace=trace,
+    )

@@ -1,0 +1,105 @@
+"""What the loop carries, and the operations on it that its parts share."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.driver import exceeds_budget
+from qnjax._core.linalg import dot
+from qnjax._core.problem import Problem, PyTree
+from qnjax._core.termination import rounding_error
+from qnjax._gradient_loop import convergence
+from qnjax._gradient_loop.convergence import Progress
+from qnjax.line_search import Line, LineSearch
+from qnjax.updates import Method
+
+
+class Point(NamedTuple):
+    x: Array
+    f: Array
+    g: Array
+    aux: PyTree
+
+
+class Search(NamedTuple):
+    """The search in progress along `d`."""
+
+    d: Array
+    line: Line
+    state: PyTree  # the line search's own
+    step: Array  # the next to try
+    trials: Array
+    best_step: Array
+    best_value: Array
+    is_fallback: Array  # the search is over, and this trial returns to its best step
+    predicted_decrease: Array  # the most that f is thought to fall along this line
+    is_look_back: Array  # not a search: the run has converged, and checks for a plateau
+
+
+class State(NamedTuple):
+    point: Point
+    model: PyTree  # the method's state
+    is_first_model: Array
+    search: Search
+    progress: Progress
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """What stays the same throughout a run."""
+
+    problem: Problem
+    method: Method
+    line_search: LineSearch
+
+    def begin_search(self, point: Point, d: Array, guess: Array, progress: Progress) -> Search:
+        """Begin a search from `point` along `d`."""
+        f, precision = point.f, self.problem.objective.precision
+        noise = convergence.allowed_rise(precision, progress, f, rounding_error(precision, f))
+        line = Line(f, dot(point.g, d), guess, noise)
+        state, step = self.line_search.start(line)
+        no, count = jnp.asarray(False), jnp.zeros((), jnp.int32)
+        step = jnp.asarray(step, f.dtype)
+        return Search(
+            d=d,
+            line=line,
+            state=state,
+            step=step,
+            trials=count,
+            best_step=jnp.zeros_like(f),
+            best_value=f,
+            is_fallback=no,
+            predicted_decrease=-line.slope / 2,
+            is_look_back=no,
+        )
+
+    def feasible(self, point: Point, d: Array) -> Array:
+        box = self.problem.box
+        if box is None:
+            return d
+        return jnp.where(box.is_active(point.x, d) | box.active_set(point.x, point.g), 0, d)
+
+    def projected_gradient(self, point: Point) -> Array:
+        return self.problem.projected_gradient(point.x, point.g)
+
+    def direction_cost(self) -> tuple[int, int]:
+        gradients = self.method._gradients_per_direction(self.problem.x0.size)
+        return gradients * (1 + self.problem.objective.values_per_gradient), gradients
+
+    def charge_for_direction(self, state: State) -> State:
+        values, gradients = self.direction_cost()
+        return state._replace(nfev=state.nfev + values, njev=state.njev + gradients)
+
+    @property
+    def step_cost(self) -> int:
+        return 1 + self.problem.objective.values_per_gradient + self.direction_cost()[0]
+
+    def is_spent(self, state: State, steps: int) -> Array:
+        """Whether so many more steps could exceed `maxfev`."""
+        return exceeds_budget(self.problem, state.nfev, steps * self.step_cost)

@@ -1,0 +1,76 @@
+"""The first part of a step: evaluate the trial point, and let the line search judge it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import dot
+from qnjax._gradient_loop import convergence
+from qnjax._gradient_loop.state import Context, Point, State
+from qnjax._xla.control_flow import cond
+from qnjax.line_search import Line, Trial
+
+
+def evaluate(
+    context: Context, state: State, is_start: Array
+) -> tuple[State, Point, Line, Trial, Array]:
+    """Evaluate the trial point, with its gradient if that is of use, and judge it."""
+    objective, search = context.problem.objective, state.search
+    x = _trial_point(context, state)
+    f, aux, gradient = objective.evaluate(x)
+    line, d = _chord(context, state, x)
+    value = jnp.where(jnp.isfinite(f), f, jnp.inf)
+    trial = Trial(search.step, value, jnp.full_like(f, jnp.nan), search.trials + 1)
+
+    def accepts(trial: Trial) -> Array:
+        return search.is_fallback | context.line_search.accepts(search.state, line, trial)
+
+    uses_slope, cost = context.line_search.uses_slope, objective.values_per_gradient
+    extra = jnp.zeros((), jnp.int32)
+    if objective.gradient_is_free or (uses_slope and cost == 0):
+        has_gradient, g = jnp.asarray(True), gradient()
+    else:
+        promising = value <= line.value + line.noise if uses_slope else accepts(trial)
+        has_gradient = jnp.isfinite(f) & (is_start | promising | search.is_look_back)
+        has_gradient &= state.nfev + 1 + cost <= context.problem.maxfev
+        spare = context.problem.maxfev - (state.nfev + 1 + cost + context.direction_cost()[0])
+        refined = objective.refined_gradient
+        g, extra = cond(
+            has_gradient,
+            lambda: (gradient(), extra) if refined is None else refined(x, f, spare),
+            lambda: (jnp.full_like(x, jnp.nan), extra),
+        )
+
+    # A gradient with NaN or inf in any entry shows in the slope.
+    parabola = 2 * (value - line.value) / search.step - line.slope
+    slope = jnp.where(has_gradient, dot(g, d), parabola)
+    usable = jnp.isfinite(f) & jnp.isfinite(slope)
+    trial = trial._replace(value=jnp.where(usable, f, jnp.inf))
+    if uses_slope:
+        trial = trial._replace(slope=jnp.where(usable, slope, jnp.nan))
+        shown = convergence.shown_noise(objective.precision, state.progress, line, trial)
+        line = line._replace(noise=jnp.maximum(line.noise, shown))
+    accepted = usable & has_gradient & accepts(trial)
+    accepted &= value <= line.value + line.noise
+
+    gradients = has_gradient.astype(jnp.int32)
+    nfev = state.nfev + 1 + cost * gradients + extra
+    state = state._replace(nfev=nfev, njev=state.njev + gradients)
+    return state, Point(x, f, g, aux), line, trial, accepted
+
+
+def _trial_point(context: Context, state: State) -> Array:
+    x = state.point.x + state.search.step * state.search.d
+    x = context.problem.objective.representable(x)
+    return x if context.problem.box is None else context.problem.box.clip(x)
+
+
+def _chord(context: Context, state: State, x: Array) -> tuple[Line, Array]:
+    """The line to judge the trial at x by, and the path's direction there. Bounds bend it."""
+    search, box = state.search, context.problem.box
+    if box is None:
+        return search.line, search.d
+    blocked = box.is_active(x, search.d)
+    chord = jnp.where(blocked, (x - state.point.x) / search.step, search.d)
+    slope = dot(state.point.g, chord)
+    line = search.line._replace(slope=jnp.where(slope < 0, slope, search.line.slope))
+    return line, jnp.where(blocked, 0, search.d)

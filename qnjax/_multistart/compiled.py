@@ -1,0 +1,132 @@
+"""Solve from many starts in one program: a share for each device, taken a chunk at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from qnjax._api.arguments import Operands, flat_inputs
+from qnjax._core.problem import PyTree, Solution
+from qnjax._core.status import Status
+from qnjax._multistart.plan import Plan
+from qnjax._solve.task import Inputs, Task
+from qnjax._transforms.batching import traced_solver
+from qnjax._xla.control_flow import select, vary, varying_axes
+
+T = TypeVar("T")
+
+
+def solve_all(
+    task: Task, plan: Plan, starts: PyTree, operands: Operands, is_real: Array | None = None
+) -> tuple[Solution, Solution]:
+    """The solution from each start, and the best of each device. The devices never communicate.
+
+    Starts that only fill up a chunk are marked in `is_real`, and cost one evaluation.
+    """
+    inputs = flat_inputs(task, lane(starts, 0), operands)
+    on_one_device = functools.partial(_solve_in_chunks, traced_solver(task, inputs), plan)
+    points = jax.vmap(lambda start: flat_inputs(task, start, operands).x0)(starts)
+    if plan.mesh is None:
+        return on_one_device(points, is_real, inputs)
+    split = PartitionSpec(plan.mesh.axis_names)
+    # The solver was traced outside the map, so its types do not say what varies.
+    spread = jax.shard_map(
+        on_one_device,
+        mesh=plan.mesh,
+        in_specs=(split, split, PartitionSpec()),
+        out_specs=split,
+        check_vma=False,
+    )
+    solutions, winners = spread(*_filled_up(points, is_real, plan.devices), inputs)
+    return _first(count_of(starts), solutions), winners
+
+
+def _solve_in_chunks(
+    solver: Callable[[Inputs], Solution],
+    plan: Plan,
+    starts: Array,
+    is_real: Array | None,
+    shared: Inputs,
+) -> tuple[Solution, Solution]:
+    def solve_one(start: Array, is_real: Array | None) -> Solution:
+        limits = shared.limits
+        if is_real is not None:
+            limits = limits._replace(maxiter=jnp.where(is_real, limits.maxiter, 0))
+        return solver(shared._replace(x0=start, limits=limits))
+
+    @jax.jit  # traced once, for its shapes and for the scan
+    def solve_chunk(chunk: Any) -> tuple[Solution, Solution]:
+        solutions = jax.vmap(solve_one)(*chunk)
+        best = best_of(solutions)
+        return solutions if plan.keeps_hess_inv else solutions._replace(hess_inv=None), best
+
+    count = count_of(starts)
+    chunks = -(-count // plan.lanes)
+    if chunks == 1:
+        solutions, best = solve_chunk((starts, is_real))
+    else:
+        filled = _filled_up(starts, is_real, chunks)
+        stacked = jax.tree.map(lambda leaf: leaf.reshape(chunks, -1, *leaf.shape[1:]), filled)
+        solutions, best = _scan_keeping_best(solve_chunk, stacked)
+        lanes = count_of(filled)
+        solutions = jax.tree.map(lambda leaf: leaf.reshape(lanes, *leaf.shape[2:]), solutions)
+    return _first(count, solutions), jax.tree.map(lambda leaf: leaf[None], best)
+
+
+def _scan_keeping_best(solve_chunk: Any, chunks: Any) -> tuple[Solution, Solution]:
+    def step(best: Solution, numbered: Any) -> tuple[Solution, Solution]:
+        number, chunk = numbered
+        solutions, new = solve_chunk(chunk)
+        solved = jnp.stack([best.status, new.status]) == Status.SUCCESS
+        is_better = winner(solved, jnp.stack([best.f, new.f])) == 1
+        return select((number == 0) | is_better, new, best), solutions
+
+    shapes = jax.eval_shape(solve_chunk, lane(chunks, 0))[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    numbered = (jnp.arange(count_of(chunks)), chunks)
+    best, solutions = lax.scan(step, vary(blank, varying_axes(chunks)), numbered)
+    return solutions, best
+
+
+def winner(success: Any, value: Any) -> Any:
+    """The index of the lowest success, or of the lowest failure if there is no success."""
+    xp = np if isinstance(value, np.ndarray) else jnp
+    competes = success | (~success.any() & ~xp.isnan(value))
+    return xp.argmin(xp.where(competes, value, np.inf))
+
+
+def best_of(solutions: Solution) -> Solution:
+    return lane(solutions, winner(solutions.status == Status.SUCCESS, solutions.f))
+
+
+def count_of(batch: Any) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
+def lane(batch: T, index: int | Array) -> T:
+    def pick(leaf: Array) -> Array:
+        sharding = jax.typeof(leaf).sharding
+        if sharding.spec[0] is None:
+            return leaf[index]
+        unsplit = sharding.update(spec=PartitionSpec(None, *sharding.spec[1:]))
+        return leaf.at[jnp.asarray(index)[None]].get(out_sharding=unsplit)[0]
+
+    return jax.tree.map(pick, batch)
+
+
+def _first(count: int, batch: T) -> T:
+    return batch if count_of(batch) == count else jax.tree.map(lambda leaf: leaf[:count], batch)
+
+
+def _filled_up(starts: Array, is_real: Array | None, divisor: int) -> tuple[Array, Array | None]:
+    """Add copies of the last start, which cannot beat it, until `divisor` divides their number."""
+    missing = -len(starts) % divisor
+    if not missing:
+        return starts, is_real
+    is_real = jnp.ones(len(starts), bool) if is_real is None else is_real
+    return jnp.pad(starts, ((0, missing), (0, 0)), mode="edge"), jnp.pad(is_real, (0, missing))

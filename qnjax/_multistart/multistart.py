@@ -1,0 +1,176 @@
+"""`multistart`: check the arguments, plan the chunks and the devices, and build the result."""
+
+import dataclasses
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import lax
+
+from qnjax._api.arguments import Operands, as_result, flat_inputs, prepare
+from qnjax._api.minimize import minimize
+from qnjax._core.checks import positive_integer, unknown_name
+from qnjax._core.problem import PyTree, Solution
+from qnjax._core.result import Result
+from qnjax._multistart.compiled import best_of, count_of, lane, solve_all
+from qnjax._multistart.eager import Collector, run_chunks
+from qnjax._multistart.minima import MultistartResult
+from qnjax._multistart.plan import (
+    Plan,
+    choose_mesh,
+    existing_mesh,
+    is_split,
+    plan_chunks,
+    warn_of_deadlock,
+)
+from qnjax._objective.pytree import as_arrays
+from qnjax._solve.task import Inputs, Task
+from qnjax._transforms.implicit_diff import with_tangent
+from qnjax._xla.control_flow import vary, varying_axes
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    **settings: Any,
+) -> MultistartResult:
+    """Run `minimize` from many starts, on all devices. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: The objective: `fun(x, *args)` is a real scalar.
+        starts: A pytree like one start, each leaf with a leading axis over the starts.
+            `starts_in_box` draws them.
+        args: A tuple of further arguments for `fun`. Each device gets a copy.
+        chunk_size: The most starts that a device takes at a time. Lower it to save memory, or for
+            finer progress.
+        devices: The devices to use. None is those of the mesh that the inputs are sharded on,
+            if any; one if `fun` or `callback` runs Python; and otherwise `jax.devices()`. After
+            `jax.distributed.initialize`, every process makes the same call.
+        **settings: The keywords of `minimize`, shared by all starts. Outside `jit`,
+            `options={"progress": True}` shows a bar of the finished starts.
+
+    Returns:
+        A `MultistartResult`.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C outside `jit`. Its attribute `result` is the
+            `MultistartResult` of the finished starts, which are the first ones, or None.
+
+    Example:
+        >>> def bumpy(x):
+        ...     return jnp.sum((x - 1) ** 2 - 3 * jnp.cos(3 * (x - 1)))
+        >>> search = qnjax.multistart(bumpy, qnjax.starts_in_box([-5, -5], [5, 5], 128))
+        >>> bool(jnp.allclose(search.best.x, 1, atol=1e-3))
+        True
+    """
+    _check_keywords(settings)
+    starts = _checked_starts(starts)
+    task, first, operands = prepare(fun, lane(starts, 0), args, **settings)
+    starts = vary(starts, varying_axes(first))
+    task, progress = _without_progress(task)
+    chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
+
+    mesh = existing_mesh((starts, operands))
+    is_placed_by_user = not mesh.empty and not mesh.are_all_axes_auto
+    is_traced = any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((first, operands))
+    )
+    in_python = not (is_traced or is_placed_by_user or is_split(starts))
+    if is_placed_by_user and devices is not None:
+        raise ValueError(
+            "devices is given, but shard_map or explicit mesh axes already say where the starts "
+            "run: leave devices out."
+        )
+    spread_over = None if is_placed_by_user else choose_mesh(task, mesh, devices)
+    warn_of_deadlock(spread_over)
+    count = count_of(starts)
+    plan = plan_chunks(task, count, spread_over, chunk_size, in_python)
+    if mesh.explicit_axes:  # chunks would cut across the shards
+        plan = dataclasses.replace(plan, lanes=count)
+    if in_python:
+        return _search_from_python(task, plan, starts, operands, progress)
+    if progress:
+        warnings.warn(
+            "options['progress'] has no effect when multistart is traced or its starts are "
+            "sharded: call it outside jit, with starts on one device.",
+            stacklevel=2,
+        )
+    return _search(task, plan, starts, operands)
+
+
+def _search_from_python(
+    task: Task, plan: Plan, starts: PyTree, operands: Operands, progress: bool
+) -> MultistartResult:
+    collector = Collector(count_of(starts))
+    try:
+        run_chunks(task, plan, starts, operands, collector, progress)
+    except KeyboardInterrupt as interrupt:
+        finished = MultistartResult(*collector.hand_over()) if collector.finished else None
+        interrupt.result = finished  # type: ignore[attr-defined]
+        interrupt.add_note(
+            f"multistart finished {collector.finished:,} of {collector.count:,} starts. They are "
+            "in this exception's `result`: at a prompt, sys.last_value.result."
+        )
+        raise
+    return MultistartResult(*collector.hand_over())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _search(task: Task, plan: Plan, starts: PyTree, operands: Operands) -> MultistartResult:
+    solutions, winners = solve_all(task, plan, *lax.stop_gradient((starts, operands)))
+    inputs = flat_inputs(task, lane(starts, 0), operands)
+
+    # The winner gets a derivative of its own, which the NaN of a failed start cannot reach.
+    def finish(solution: Solution) -> Result:
+        return as_result(task, _differentiable(task, inputs, solution))
+
+    return MultistartResult(finish(best_of(winners)), jax.vmap(finish)(solutions))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(task: Task, inputs: Inputs, solution: Solution) -> Solution:
+    return solution
+
+
+def _differentiable_jvp(task: Task, primals: Any, tangents: Any) -> Any:
+    return with_tangent(task, primals[0], tangents[0], _differentiable(task, *primals))
+
+
+_differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+
+
+def _check_keywords(settings: dict[str, Any]) -> None:
+    parameters = inspect.signature(minimize).parameters.values()
+    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    for name in settings:
+        if name in ("progress", "batching", "trace"):
+            raise TypeError(f"{name} is an option, not a keyword: write options={{{name!r}: ...}}.")
+        if name not in known:
+            raise TypeError(*unknown_name("keyword", name, [*known, "chunk_size", "devices"]).args)
+
+
+def _checked_starts(starts: PyTree) -> Any:
+    starts = as_arrays(starts, "starts")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(lengths) > 1 or () in lengths:
+        raise ValueError(
+            f"starts has shape {jax.tree.map(lambda leaf: leaf.shape, starts)}: give every array "
+            "in it a leading axis with one entry for each start. For one start, use minimize."
+        )
+    return starts
+
+
+def _without_progress(task: Task) -> tuple[Task, bool]:
+    """Take the bar away from the single runs, and say whether there was one."""
+    if task.monitor is None or not task.monitor.progress:
+        return task, False
+    monitor = dataclasses.replace(task.monitor, progress=False)
+    is_needed = monitor.calls_python or monitor.trace_length
+    return dataclasses.replace(task, monitor=monitor if is_needed else None), True

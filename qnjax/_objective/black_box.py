@@ -1,0 +1,219 @@
+"""Turn a function that JAX cannot trace into one that it calls back."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnjax._objective.host import Parcel, call_pure
+from qnjax._objective.pytree import as_arrays
+from qnjax._xla.programs import hashable
+
+
+def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Callable[..., Any]:
+    """Make an objective of any Python function, such as NumPy code or a call to a simulator.
+
+    The objective works under `jit` and `vmap`, and has no derivative: `minimize` uses the method
+    "derivative-free" for it, or 3-point differences with a gradient method. `python_fun` is called
+    exactly `nfev` times. An exception in it ends the run, with its own text in the error.
+
+    Args:
+        python_fun: `python_fun(x, *args)` is a real number. `x` is laid out as `x0`, with NumPy
+            arrays for leaves; `args` may hold any objects. If the black box is passed as `jac`,
+            or with `jac=True`, it returns the gradient, or (value, gradient).
+        batched: Hand over all the points of a difference gradient at once, for instance to spread
+            them over processes. Each leaf of `x` then has one more axis in front, of any length,
+            and so has the answer; `args` have not. `nfev` counts the points.
+
+    Returns:
+        A function `(x, *args)` whose value has the dtype of `x`, and float32 at least.
+
+    Example:
+        >>> import math
+        >>> objective = qnjax.black_box(lambda x: math.cosh(x[0] - 1) + (x[1] + 2) ** 2)
+        >>> tuple(round(float(x), 2) for x in qnjax.minimize(objective, jnp.zeros(2)).x)
+        (1.0, -2.0)
+    """
+    if not callable(python_fun):
+        raise TypeError(
+            f"python_fun is a {type(python_fun).__name__}, not a function: pass the objective "
+            "itself, as in black_box(fun)."
+        )
+    return python_fun if isinstance(python_fun, BlackBox) else BlackBox(python_fun, bool(batched))
+
+
+def with_roles(fun: Any, jac: Any, has_aux: bool) -> tuple[Any, Any]:
+    """Tell black boxes what they return, since they cannot be called to find out."""
+    if isinstance(fun, BlackBox) and has_aux:
+        raise ValueError(
+            "has_aux=True, but a black_box returns the value alone: leave has_aux out, and call "
+            "the Python function at result.x for its other outputs."
+        )
+    if isinstance(fun, BlackBox) and jac is True:
+        fun = dataclasses.replace(fun, returns="pair")
+    if isinstance(jac, BlackBox):
+        jac = dataclasses.replace(jac, returns="gradient")
+    return fun, jac
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BlackBox:
+    python_fun: Callable[..., Any]
+    batched: bool
+    returns: str = "value"  # or "gradient", or "pair" for both
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return functools.partial(black_box, batched=self.batched), (self.python_fun,)
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(as_arrays(x, "x"))
+        like_x = tuple(map(Parcel.of, leaves))
+        is_double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
+        value = Parcel((), np.dtype(np.float64 if is_double else np.float32))
+        outputs = {"value": (value,), "gradient": like_x, "pair": (value, *like_x)}[self.returns]
+
+        arrays: list[Any] = []
+        recipes = tuple(_take_apart(arg, arrays) for arg in args)
+        host = _Host(
+            _held(self.python_fun), self.batched, self.returns, structure, like_x, outputs, recipes
+        )
+        results = call_pure(host, outputs, leaves, arrays)
+        if self.returns == "value":
+            return results[0]
+        gradient = jax.tree.unflatten(structure, results[-len(leaves) :])
+        return gradient if self.returns == "gradient" else (results[0], gradient)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Held:
+    """An object that stays on the host."""
+
+    key: Any
+    value: Any = dataclasses.field(compare=False)
+
+    def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
+        return self.value
+
+
+class _Sent(NamedTuple):
+    """An array that travels as an operand, so that new data needs no new compilation."""
+
+    position: int
+    parcel: Parcel
+    is_number: bool
+
+    def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
+        array = self.parcel.read(operands[self.position])
+        return array.item() if self.is_number else array
+
+
+class _Tree(NamedTuple):
+    structure: Any
+    parts: tuple[_Held | _Sent, ...]
+
+    def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
+        return self.structure.unflatten(part.rebuild(operands) for part in self.parts)
+
+
+def _held(value: Any) -> _Held:
+    return _Held((type(value), hashable(value)), value)
+
+
+def _is_sendable(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array):
+        return not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+    return type(leaf) is np.ndarray and leaf.dtype.kind in "biufc" and leaf.size > 0
+
+
+def _take_apart(arg: Any, arrays: list[Any]) -> _Held | _Tree:
+    """Append the arrays of `arg` to `arrays`, and return the way to put it together again."""
+    leaves, structure = jax.tree.flatten(arg)
+    if not any(map(_is_sendable, leaves)):
+        return _held(arg)
+
+    def part(leaf: Any) -> _Held | _Sent:
+        if not _is_sendable(leaf):
+            return _held(leaf)
+        arrays.append(leaf)
+        is_number = isinstance(leaf, jax.Array) and leaf.ndim == 0 and jax.typeof(leaf).weak_type
+        return _Sent(len(arrays) - 1, Parcel.of(leaf), is_number)
+
+    return _Tree(structure, tuple(map(part, leaves)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Host:
+    """The callback. Equal ones share a compilation. Each `vmap` adds an axis to all its inputs."""
+
+    function: _Held
+    batched: bool
+    returns: str
+    structure: Any
+    like_x: tuple[Parcel, ...]
+    outputs: tuple[Parcel, ...]
+    recipes: tuple[_Held | _Tree, ...]
+
+    def __call__(self, leaves: list[Any], operands: list[Any], _: Any) -> list[np.ndarray]:
+        leaves, operands = list(map(np.asarray, leaves)), list(map(np.asarray, operands))
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in (*leaves, *operands)))
+
+        def as_rows(array: np.ndarray) -> np.ndarray:
+            width = array.shape[-1]
+            return np.broadcast_to(array, (*batch, width)).reshape(math.prod(batch), width)
+
+        points = [kind.read(as_rows(leaf)) for kind, leaf in zip(self.like_x, leaves, strict=True)]
+        if all(array.size == array.shape[-1] for array in operands):
+            answers = self._answer(points, [array.ravel() for array in operands])
+        else:
+            rows = [
+                self._answer([leaf[row : row + 1] for leaf in points], own)
+                for row, own in enumerate(zip(*map(as_rows, operands), strict=True))
+            ]
+            answers = [np.concatenate(column) for column in zip(*rows, strict=True)]
+        return [kind.write(part, batch) for kind, part in zip(self.outputs, answers, strict=True)]
+
+    def _answer(self, points: list[np.ndarray], operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The outputs at points that share their `args`."""
+        args = [recipe.rebuild(operands) for recipe in self.recipes]
+
+        def call(rows: int | slice, batch: tuple[int, ...]) -> list[np.ndarray]:
+            # A copy, since the function may keep its argument or write to it.
+            x = self.structure.unflatten(np.array(leaf[rows]) for leaf in points)
+            return self._checked(self.function.value(x, *args), batch)
+
+        count = len(points[0])
+        if self.batched:
+            return call(slice(None), (count,))
+        rows = [call(row, ()) for row in range(count)]
+        return [np.stack(column) for column in zip(*rows, strict=True)]
+
+    def _checked(self, answer: Any, batch: tuple[int, ...]) -> list[np.ndarray]:
+        try:
+            if self.returns == "pair":
+                value, gradient = answer
+                parts = [value, *self.structure.flatten_up_to(gradient)]
+            else:
+                is_value = self.returns == "value"
+                parts = [answer] if is_value else self.structure.flatten_up_to(answer)
+            with np.errstate(over="ignore"):
+                return [
+                    np.asarray(part)
+                    .astype(kind.dtype, casting="same_kind")
+                    .reshape(batch + kind.shape)
+                    for part, kind in zip(parts, self.outputs, strict=True)
+                ]
+        except (TypeError, ValueError):
+            wanted = {
+                "value": "one real number",
+                "gradient": "a gradient laid out as x",
+                "pair": "(value, gradient)",
+            }[self.returns]
+            each = f" for each of the {batch[0]} points, since batched=True" if batch else ""
+            raise TypeError(
+                f"The function in black_box returned {answer!r}: return {wanted}{each}."
+            ) from None

@@ -1,0 +1,1 @@
+"""One solve: an objective, a method and a monitor, joined."""

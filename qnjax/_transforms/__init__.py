@@ -1,0 +1,1 @@
+"""The rules by which `grad` and `vmap` pass through a solve."""

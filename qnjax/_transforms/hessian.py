@@ -1,0 +1,147 @@
+"""Solve with the exact Hessian, and tell whether it is positive definite beyond doubt.
+
+All tests are made after scaling the variables, so that none depends on their units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qnjax._core.linalg import dot, max_abs
+from qnjax._xla.control_flow import vary, varying_axes, while_loop
+
+LinearMap = Callable[[Array], Array]
+
+# Above this size the Hessian is never formed.
+LARGEST_DENSE = 500
+# The share by which rounding, or the error of x, may change a curvature that is to be trusted.
+CURVATURE_TOLERANCE = 0.1
+# Products in one batch: enough to fill a matrix routine, and few enough to bound the memory.
+_COLUMNS_AT_ONCE = 64
+# Rounding makes an ill-conditioned solve take many times n, so the limit does not follow n.
+_MOST_CG_ITERATIONS = 50_000
+# Each full sweep halves the exponent of a bad scale. The damped ones average the noise out.
+_SWEEP_WEIGHTS = (1, 1, 1, 1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4)
+_PROBES_PER_SWEEP = 4  # fitted
+# Scales closer than this differ mostly by noise, which would break up clusters of eigenvalues.
+_LEAST_SPREAD = 8
+
+
+class Inverse(NamedTuple):
+    solve: LinearMap
+    unit: Array  # scales the variables so that the Hessian's diagonal is about 1
+    weakest: Array  # a direction of little curvature
+    is_regular: Array
+
+
+def hessian_product(gradient: LinearMap, x: Array, by_transpose: bool) -> LinearMap:
+    """The map v ↦ ∇²f·v. `by_transpose` serves an objective that has no forward mode."""
+    if not by_transpose:
+        return jax.linearize(gradient, x)[1]
+    pull_back = jax.vjp(gradient, x)[1]
+    return lambda v: pull_back(v)[0]
+
+
+def invert(hvp: LinearMap, x: Array, eps: float, dense: bool) -> Inverse:
+    """Invert the Hessian at x, whose products have the relative error `eps`."""
+    solve, unit = (_by_cholesky if dense else _by_conjugate_gradients)(hvp, x)
+    probe = _random_signs(jnp.zeros((), jnp.uint32), x)
+    weakest = solve(probe / unit)
+    curvature = dot(weakest, probe / unit)
+    above_rounding = curvature > 10 * eps * dot(weakest / unit, weakest / unit)
+    # Rounding can lift a zero eigenvalue further, but not by the same amount in a fresh product.
+    repeatable = jnp.abs(dot(weakest, hvp(weakest)) - curvature) < CURVATURE_TOLERANCE * curvature
+    return Inverse(solve, unit, weakest, above_rounding & repeatable)
+
+
+def curvatures_agree(inverse: Inverse, here: LinearMap, there: LinearMap, share: float) -> Array:
+    """Whether two Hessians have the same curvature in every direction, to within `share`.
+
+    One step of the power method finds the direction in which they differ most.
+    """
+    v = inverse.solve(there(inverse.weakest) - here(inverse.weakest))
+    size = max_abs(v / inverse.unit)
+    v = v / jnp.where(size > 0, size, 1)
+    curvature = dot(v, here(v))
+    return jnp.abs(dot(v, there(v)) - curvature) <= share * curvature
+
+
+def _random_signs(seed: Array, x: Array) -> Array:
+    """A fixed vector like x, of sizes from 0.5 to 1.5, with no pattern that a problem shares.
+
+    A hash of the index compiles in a fraction of the time that `jax.random` takes.
+    """
+    bits = jnp.arange(1, x.size + 1, dtype=jnp.uint32) + seed * np.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    uniform = (bits >> 8).astype(x.dtype) / 2**23 - 1
+    return vary(jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5), varying_axes(x))
+
+
+def _by_cholesky(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]:
+    def column(index: Array) -> Array:
+        return hvp(vary((jnp.arange(x.size) == index).astype(x.dtype), varying_axes(x)))
+
+    # Blocks of one width, so that the product is compiled once.
+    blocks = -(-x.size // _COLUMNS_AT_ONCE)
+    indices = jnp.arange(blocks * -(-x.size // blocks)).reshape(blocks, -1)
+    hessian = lax.map(jax.vmap(column), indices).reshape(-1, x.size)[: x.size]
+    unit = lax.rsqrt(jnp.diagonal(hessian))
+    factor = jnp.linalg.cholesky(hessian * unit[:, None] * unit[None, :])
+    return lambda b: unit * jax.scipy.linalg.cho_solve((factor, True), unit * b), unit
+
+
+def _by_conjugate_gradients(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]:
+    """JAX's `cg` reports neither failure nor negative curvature, and both must give NaN here."""
+    unit = _equilibrate(hvp, x)
+    eps = float(jnp.finfo(x.dtype).eps)
+
+    def solve(b: Array) -> Array:
+        size = max_abs(unit * b)
+        b = unit * b / jnp.where(size > 0, size, 1)
+        target = eps**1.5 * dot(b, b)
+
+        def going(carry: tuple[Array, ...]) -> Array:
+            count, _, _, _, square = carry
+            return (square > target) & (count < _MOST_CG_ITERATIONS)
+
+        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, v, residual, direction, square = carry
+            product = unit * hvp(unit * direction)
+            curvature = dot(direction, product)
+            is_curved = curvature > eps * dot(direction, direction)
+            step = jnp.where(is_curved, square / curvature, jnp.nan)
+            residual = residual - step * product
+            new_square = dot(residual, residual)
+            new_direction = residual + new_square / square * direction
+            return count + 1, v + step * direction, residual, new_direction, new_square
+
+        start: tuple[Array, ...] = (jnp.zeros((), jnp.int32), jnp.zeros_like(b), b, b, dot(b, b))
+        _, v, _, _, square = while_loop(going, iterate, start)
+        return jnp.where(square <= target, size * unit * v, jnp.nan)
+
+    return solve, unit
+
+
+def _equilibrate(hvp: LinearMap, x: Array) -> Array:
+    """Find u such that the rows of diag(u)·∇²f·diag(u) have a size of about 1.
+
+    This is Ruiz's iteration, with the sizes of the rows estimated from random products.
+    """
+
+    def sweep(unit: Array, plan: tuple[Array, Array]) -> tuple[Array, None]:
+        weight, seeds = plan
+        probes = jax.vmap(lambda seed: _random_signs(seed, x))(seeds)
+        products = jax.vmap(lambda probe: unit * hvp(unit * probe))(probes)
+        rows = jnp.abs(products).sum(axis=0) / jnp.abs(probes).sum(axis=0)
+        return unit * rows ** (-weight / 2), None
+
+    weights = jnp.asarray(_SWEEP_WEIGHTS, x.dtype)
+    seeds = 1 + jnp.arange(weights.size * _PROBES_PER_SWEEP, dtype=jnp.uint32)
+    ones = vary(jnp.ones_like(x), varying_axes(x))
+    unit, _ = lax.scan(sweep, ones, (weights, seeds.reshape(weights.size, -1)))
+    return jnp.where(unit.max() < _LEAST_SPREAD * unit.min(), unit.mean(), unit)

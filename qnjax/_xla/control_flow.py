@@ -1,0 +1,56 @@
+"""Control flow whose carry may mix constants with values that vary across a `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.lax import optimization_barrier
+from jax.sharding import PartitionSpec
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which any leaf differs."""
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary(tree: T, axes: frozenset[str]) -> T:
+    """Mark every leaf as differing along `axes`."""
+
+    def mark(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    axes = varying_axes(condition)
+    # Under vmap each output becomes a selection, which would work out the condition for itself.
+    condition = optimization_barrier(condition)
+    return lax.cond(condition, lambda: vary(if_true(), axes), lambda: vary(if_false(), axes))
+
+
+def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    axes = varying_axes(carry)
+    return lax.while_loop(going, lambda carry: vary(body(carry), axes), vary(carry, axes))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def gathered(tree: Any) -> Any:
+    """`tree`, with whole copies of the arrays that explicit mesh axes split."""
+
+    def gather(leaf: jax.Array) -> jax.Array:
+        sharding = jax.typeof(leaf).sharding
+        if not any(sharding.spec):
+            return leaf
+        return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec()))
+
+    return jax.tree.map(gather, tree)

@@ -1,0 +1,149 @@
+"""Forms of small operations that XLA's CPU compiler turns into faster code.
+
+Each has the value of the operation that it stands for, up to rounding.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.lax import optimization_barrier
+
+from qnjax._xla import kernels
+from qnjax._xla.kernels import padded
+from qnjax._xla.loop_fusion import LIBRARY_SIZE, can_merge, multiplications, types_of
+from qnjax._xla.sincos import cosine, sine
+
+Form = Callable[..., Any]
+
+# The compiler splits a longer reduction into three kernels.
+_LONGEST_PLAIN_REDUCTION = 32
+# Independent partial sums, enough to hide the latency of an addition.
+_MOST_FOLDS = 8
+# Shorter reductions gain nothing from folding. Measured.
+_SHORTEST_FOLDED = 8
+# Rows of this length are vectorised as they are.
+_SHORTEST_VECTORISED_ROW = 16
+# The compiler unrolls a loop up to this long, and then uses no vector instructions for it.
+_LONGEST_UNROLLED = 32
+_SINES = {"sin": sine, "cos": cosine}
+# Fewer gain too little for the time that they take to compile.
+_FEWEST_SINES = 8
+_FUSES_ACROSS_BARRIERS = jax.__version_info__ < (0, 11)
+
+
+def faster_form(eqn: core.JaxprEqn, is_invariant: bool, fast_sincos: bool) -> Form | None:
+    """What to compute in place of `eqn` when one lane runs at a time, if anything."""
+    name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
+    shapes: list[tuple[int, ...]] = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
+    if name in _FOLDED:
+        return _FOLDED[name] if _is_vector(shapes[0], shortest=_SHORTEST_FOLDED) else None
+    if name == "reduce_sum" and _is_vector(shapes[0], shortest=_LONGEST_PLAIN_REDUCTION + 1):
+        is_plain = eqn.params["axes"] and types_of(eqn.invars)[0].dtype.kind == "f"
+        return _sum_by_columns if is_plain else None
+    if name == kernels.plus_squares.__name__:
+        width = shapes[0][1]
+        return (
+            _plus_stacked_squares
+            if width <= _LONGEST_UNROLLED and width % kernels.VECTOR_WIDTH == 0
+            else None
+        )
+    if eqn.primitive.name in ("sin", "cos", "tan", "tanh"):
+        # As it stands, an invariant one can be moved out of the loop.
+        return None if is_invariant else _elementary_form(eqn, fast_sincos)
+    if name == "optimization_barrier" and not any(shapes):
+        # A barrier on scalars pays only in lockstep, where they are vectors over the lanes.
+        return _unchanged
+    if name == "dot_general" and _is_tiny_matrix_product(eqn):
+        # It would go to a library, and keep the loop from being one kernel.
+        return functools.partial(_summed_product, *eqn.params["dimension_numbers"])
+    return None
+
+
+def _elementary_form(eqn: core.JaxprEqn, fast_sincos: bool) -> Form | None:
+    name, (kind,) = eqn.primitive.name, types_of(eqn.invars)
+    plain = functools.partial(eqn.primitive.bind, **eqn.params)
+    if name == "tanh":
+        if kind.ndim < 2 or kind.shape[-1] >= _SHORTEST_VECTORISED_ROW:
+            return None
+        # Over short rows it would be computed one entry at a time.
+        return lambda x: optimization_barrier(plain(optimization_barrier(x.ravel()))).reshape(
+            x.shape
+        )
+    is_plain = kind.dtype.name in ("float32", "float64") and eqn.params.get("accuracy") is None
+    if fast_sincos and name in _SINES and is_plain and kind.size >= _FEWEST_SINES:
+        return _SINES[name]
+    # XLA takes these for cheap, and repeats them in each entry of the gradient.
+    if is_plain and _FUSES_ACROSS_BARRIERS:
+        return lambda x: plain(x) / (1 + 0 * x)  # XLA never repeats a division
+    return lambda x: optimization_barrier(plain(x))
+
+
+def _is_vector(shape: tuple[int, ...], shortest: int) -> bool:
+    return len(shape) == 1 and shortest <= shape[0] <= _MOST_FOLDS * _LONGEST_PLAIN_REDUCTION
+
+
+def _folded(v: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """A shorter vector with the same reduction. Zero must be neutral for `combine`.
+
+    Each step of a reduction waits for the one before. The steps of a fold do not.
+    """
+    count = 4 if v.size <= 4 * _LONGEST_PLAIN_REDUCTION else _MOST_FOLDS
+    width = -(-v.size // count)
+    parts = list(lax.split(padded(v, count * width), [width] * count))
+    while len(parts) > 1:
+        parts = list(map(combine, parts[::2], parts[1::2]))
+    return parts[0]
+
+
+_FOLDED: dict[str, Form] = {
+    kernels.sum_.__name__: lambda v: jnp.sum(_folded(v, lax.add)),
+    kernels.any_.__name__: lambda mask: jnp.any(_folded(mask, lax.bitwise_or)),
+    kernels.max_abs.__name__: lambda v: jnp.max(_folded(lax.abs(v), lax.max)),
+}
+
+
+def _sum_by_columns(v: Array) -> Array:
+    """Unlike a fold, this does not repeat the code of the terms, which may be long."""
+    rows = padded(v, v.size + -v.size % _MOST_FOLDS).reshape(-1, _MOST_FOLDS)
+    return jnp.sum(optimization_barrier(jnp.sum(rows, axis=0)))
+
+
+def _plus_stacked_squares(H: Array, *terms: Array) -> Array:
+    """`plus_squares` as a reduction over the terms.
+
+    The compiler unrolls a short row of plain sums into scalar code, but vectorises a reduction.
+    """
+    signs, rows = jnp.stack(terms[::2]), optimization_barrier(jnp.stack(terms[1::2]))
+    squares = (signs[:, None] * rows[:, : len(H)])[:, :, None] * rows[:, None, :]
+    # Adding −0 changes no number, so the compiler drops it.
+    return H + lax.reduce(squares, jnp.array(-0.0, H.dtype), lax.add, (0,))
+
+
+def _unchanged(*values: Array) -> tuple[Array, ...]:
+    return values
+
+
+def _is_tiny_matrix_product(eqn: core.JaxprEqn) -> bool:
+    types = types_of([*eqn.invars, *eqn.outvars])
+    is_plain = {kind.dtype.name for kind in types} in ({"float32"}, {"float64"})
+    is_plain &= math.prod(kind.size for kind in types) > 0
+    return is_plain and not can_merge(eqn) and multiplications(eqn) < LIBRARY_SIZE
+
+
+def _summed_product(contracted: Any, batched: Any, a: Array, b: Array) -> Array:
+    def arranged(array: Array, side: int) -> tuple[Array, int]:
+        shared = (*contracted[side], *batched[side])
+        own = [axis for axis in range(array.ndim) if axis not in shared]
+        return array.transpose(*shared, *own), len(own)
+
+    (a, own_a), (b, own_b) = arranged(a, 0), arranged(b, 1)
+    shared = a.ndim - own_a
+    a = jnp.expand_dims(a, tuple(range(a.ndim, a.ndim + own_b)))
+    b = jnp.expand_dims(b, tuple(range(shared, shared + own_a)))
+    return jnp.sum(a * b, axis=tuple(range(len(contracted[0]))))

@@ -1,0 +1,78 @@
+"""What a traced program shows of its cost, its calls to Python and its derivatives."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from qnjax._xla.programs import Program, equations
+
+_CALLBACKS = ("pure_callback", "io_callback")
+
+
+def calls_python(program: Program) -> bool:
+    return any(eqn.primitive.name in _CALLBACKS for eqn in equations(program.jaxpr))
+
+
+def is_opaque(program: Program, leaves_of_x: int) -> bool:
+    """Whether x, the program's last inputs, reaches a callback that has no derivative rule."""
+    return _feeds_callback(program.jaxpr, program.jaxpr.invars[-leaves_of_x:])
+
+
+def lacks_forward_mode(program: Program) -> bool:
+    return any(eqn.primitive.name.startswith("custom_vjp") for eqn in equations(program.jaxpr))
+
+
+def numbers_read(program: Program) -> float:
+    """By all its operations together; inf if a loop or Python hides that."""
+    steps = list(equations(program.jaxpr))
+    if any(eqn.primitive.name in ("while", "scan", *_CALLBACKS) for eqn in steps):
+        return math.inf
+    return sum(getattr(atom.aval, "size", 0) for eqn in steps for atom in eqn.invars)
+
+
+def axes_of_value(program: Program) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which the first output differs."""
+    value_type: Any = program.jaxpr.outvars[0].aval
+    return value_type.manual_axis_type.varying
+
+
+def points_at_once(function: Callable[[Array], Array], x: Array, most_elements: int) -> int:
+    """At how many points one `vmap` may call `function`, if its arrays hold `most_elements`."""
+    program = jax.make_jaxpr(function)(x)
+    steps = list(equations(program.jaxpr))
+    # A batch would merge effects, and call Python in branches that are not taken.
+    if program.effects or any(map(_hides_a_callback, steps)):
+        return 1
+    try:
+        jax.eval_shape(jax.vmap(function), x[None])
+    except (NotImplementedError, ValueError):  # an operation has no rule for vmap
+        return 1
+    elements = sum(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
+    return max(1, most_elements // (elements + x.size))
+
+
+def _feeds_callback(jaxpr: core.Jaxpr, sources: Sequence[Any]) -> bool:
+    reached = set(sources)
+    for eqn in jaxpr.eqns:
+        if not any(isinstance(atom, core.Var) and atom in reached for atom in eqn.invars):
+            continue
+        name = eqn.primitive.name
+        if name in _CALLBACKS and eqn.outvars:
+            return True
+        inner = () if name.startswith("custom_") else core.jaxprs_in_params(eqn.params)
+        if any(_feeds_callback(part, part.invars) for part in inner):
+            return True
+        if name != "stop_gradient":
+            reached.update(eqn.outvars)
+    return False
+
+
+def _hides_a_callback(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name not in ("cond", "while"):
+        return False
+    parts = core.jaxprs_in_params(eqn.params)
+    return any(step.primitive.name == "pure_callback" for p in parts for step in equations(p))

@@ -1,0 +1,99 @@
+"""The solver's vector and matrix operations, in the forms that XLA compiles best.
+
+Each has the value of its plain formula. XLA fuses a cheap operation into every reader of its
+result, and so repeats it; `optimization_barrier` has it computed once.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.lax import optimization_barrier
+from jax.sharding import PartitionSpec
+
+# Up to this length, calling the matrix routine costs more than it saves. Measured.
+_LARGEST_INLINE_PRODUCT = 12
+# The float64 entries of one AVX register. A row with entries left over is not vectorised.
+VECTOR_WIDTH = 4
+
+
+def _replaceable(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Trace `function` as one named call, which `cpu_rules` can swap for a CPU's form of it."""
+    function.__name__ = f"qnjax_{function.__name__}"
+    return jax.jit(function)
+
+
+@_replaceable
+def sum_(v: Array) -> Array:
+    return jnp.sum(v)
+
+
+@_replaceable
+def any_(mask: Array) -> Array:
+    return jnp.any(mask)
+
+
+@_replaceable
+def max_abs(v: Array) -> Array:
+    return jnp.max(lax.abs(v))
+
+
+def where_once(condition: Array, if_true: Array, if_false: Array | float) -> Array:
+    """`jnp.where`, for a result that several operations read."""
+    return optimization_barrier(jnp.where(condition, if_true, if_false))
+
+
+def with_row(matrix: Array, is_first: Array, row: Array) -> Array:
+    """A matrix of two rows, with `row` in place of the first or else of the second."""
+    return where_once(optimization_barrier(is_first) == jnp.array([[True], [False]]), row, matrix)
+
+
+def matvec(matrix: Array, v: Array) -> Array:
+    if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
+        return jnp.sum(matrix * v[None, :], axis=1)
+    split = jax.typeof(v).sharding
+    whole = split.update(spec=PartitionSpec()) if any(split.spec) else None
+    return jnp.dot(matrix, v, precision="highest", out_sharding=whole)
+
+
+def vecmat(v: Array, matrix: Array) -> Array:
+    if matrix.shape[1] <= _LARGEST_INLINE_PRODUCT:
+        return optimization_barrier(jnp.sum(matrix * v[:, None], axis=0))
+    return optimization_barrier(jnp.dot(v, matrix, precision="highest"))
+
+
+def padded(array: Array, width: int) -> Array:
+    """`array`, with zeros that fill its last axis up to `width`."""
+    if array.shape[-1] == width:
+        return array
+    edges = [(0, 0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1], 0)]
+    return lax.pad(array, jnp.zeros((), array.dtype), edges)
+
+
+def aligned(H: Array) -> Array:
+    """A symmetric matrix as the loop stores it, for `symmetric_matvec` and `add_low_rank`."""
+    n = len(H)
+    return padded(H, n + (-n % VECTOR_WIDTH if n > 2 else 0))
+
+
+def unaligned(H: Array) -> Array:
+    return H[..., : H.shape[-2]]
+
+
+def symmetric_matvec(H: Array, v: Array) -> Array:
+    """Hv, for a symmetric H that may be `aligned`."""
+    return vecmat(v, H)[: len(H)]
+
+
+def add_low_rank(H: Array, terms: Sequence[tuple[Array, Array]]) -> Array:
+    """H + Σ sign·vvᵀ over the pairs (sign, v), for a symmetric H that may be `aligned`."""
+    return plus_squares(H, *(part for sign, v in terms for part in (sign, padded(v, H.shape[1]))))
+
+
+@_replaceable
+def plus_squares(H: Array, *terms: Array) -> Array:
+    """`add_low_rank`, where `terms` is sign, v, sign, v, … and each v is as long as a row of H."""
+    for sign, v in zip(terms[::2], optimization_barrier(terms[1::2]), strict=True):
+        H += (sign * v[: len(H)])[:, None] * v[None, :]
+    return H

@@ -1,0 +1,157 @@
+"""Run the lanes of a batch. A lane is one solve: one start, or one data set.
+
+In *lockstep* all lanes take a trip together until the slowest ends, which suits an accelerator and
+keeps a sharded batch sharded. On one CPU it is mostly faster to run them in *sequence*: no lane
+waits, and each keeps its data in the cache. Lanes that multiply by one large matrix run in
+*blocks*: a sequence of groups in lockstep.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend import core
+
+from qnjax._xla.loop_fusion import as_one_kernel, can_merge, in_a_loop
+from qnjax._xla.meshes import (
+    batch_axes,
+    in_mesh_of,
+    on_current_mesh,
+    on_each_shard,
+    with_selections,
+)
+from qnjax._xla.per_platform import per_platform
+from qnjax._xla.programs import equations
+from qnjax._xla.rewrite import tuned_for_cpu
+
+Solver = Callable[..., list[Any]]  # from the leaves of `Inputs` to those of `Solution`
+Level = tuple[bool, ...]  # which leaves one `vmap` batches
+
+# A loop that is not one kernel pays for dispatch at each trip, and lockstep shares that cost. It
+# wins until a lane has arrays of this many elements, which are work enough by themselves.
+_LARGEST_FOR_LOCKSTEP = 512
+# A matrix of this many elements outgrows the cache, so lanes gain by reading it together.
+_SMALLEST_SHARED_MATRIX = 2**15
+# Wider blocks wait longer for their slowest lane, and larger ones outgrow the cache. Measured.
+_MOST_LANES_IN_A_BLOCK, _MOST_ELEMENTS_IN_A_BLOCK = 2**8, 2**22
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+class Schedule(NamedTuple):
+    batching: str  # "auto", "sequential" or "lockstep"
+    fast_sincos: bool
+
+
+def batchable(
+    solve: Callable[[In], Out], example: In, x0: Array, schedule: Schedule
+) -> Callable[[In], Out]:
+    """`solve`, traced once for inputs like `example`, with our rule for any depth of `vmap`.
+
+    The solver's own vectors are sharded as `x0` is.
+    """
+    with in_mesh_of(x0):
+        one, shapes = jax.make_jaxpr(solve, return_shape=True)(example)
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def solver(inputs: In) -> Out:
+        here = one if jax.sharding.get_abstract_mesh() == mesh else on_current_mesh(one)
+        leaves = _batchable(here, schedule, levels=())(*jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return solver
+
+
+def _batchable(one: core.ClosedJaxpr, schedule: Schedule, levels: tuple[Level, ...]) -> Solver:
+    batched = custom_vmap(lambda *leaves: _run(one, schedule, levels, list(leaves)))
+
+    @batched.def_vmap
+    def one_level_more(size: int, in_batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        outputs = _batchable(one, schedule, (*levels, tuple(in_batched)))(*leaves)
+        return outputs, [True] * len(outputs)
+
+    return batched
+
+
+def _run(
+    one: core.ClosedJaxpr, schedule: Schedule, levels: tuple[Level, ...], leaves: list[Any]
+) -> list[Any]:
+    if any(batch_axes(levels, leaves)):
+        return on_each_shard(
+            lambda *own: _run(on_current_mesh(one), schedule, levels, list(own)), levels, leaves
+        )
+    if one.effects:
+        return _mapped(_in_sequence, one, levels)(*leaves)
+
+    def choose(on_one_cpu: bool) -> Solver:
+        batching = schedule.batching
+        if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
+            return _mapped(_in_lockstep, one, levels)
+        if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
+            blocks = _in_sequence(_for_lockstep(one), levels[0], size)
+            return functools.reduce(_in_sequence, levels[1:], blocks)
+        tuned = tuned_for_cpu(one, fast_sincos=schedule.fast_sincos) if on_one_cpu else one
+        steps = list(equations(tuned.jaxpr))
+        if on_one_cpu and all(map(can_merge, steps)):
+            solver = _mapped(_in_sequence, tuned, levels)
+            return as_one_kernel(solver if levels else in_a_loop(solver, outputs))
+        largest = max(_sizes(var for eqn in steps for var in eqn.outvars))
+        is_light = batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP
+        if is_light:
+            return _mapped(_in_lockstep, one, levels)
+        return _mapped(_in_sequence, tuned, levels)
+
+    # A sequence reuses the one trace of the solver, so it gives the types at little cost.
+    outputs = jax.make_jaxpr(_mapped(_in_sequence, one, levels))(*leaves).out_avals
+    return per_platform(choose, leaves, outputs)
+
+
+def _block_size(one: core.ClosedJaxpr, level: Level) -> int:
+    """How many lanes should multiply together by a matrix that they share.
+
+    An operand of a product counts as shared if it has the size of an input that is not batched.
+    """
+    steps = list(equations(one.jaxpr))
+    shared = _sizes(itertools.compress(one.jaxpr.invars, (not batched for batched in level)))
+    factors = _sizes(v for eqn in steps if eqn.primitive.name == "dot_general" for v in eqn.invars)
+    own = max(_sizes(v for eqn in steps for v in eqn.outvars) - shared | _sizes(one.jaxpr.outvars))
+    if max(shared & factors, default=0) < max(_SMALLEST_SHARED_MATRIX, 2 * own):
+        return 1
+    return min(_MOST_LANES_IN_A_BLOCK, _MOST_ELEMENTS_IN_A_BLOCK // own)
+
+
+def _sizes(atoms: Iterable[Any]) -> set[int]:
+    return {getattr(atom.aval, "size", 0) for atom in atoms}
+
+
+def _mapped(
+    way: Callable[[Solver, Level], Solver], one: core.ClosedJaxpr, levels: tuple[Level, ...]
+) -> Solver:
+    solver = _for_lockstep(one) if way is _in_lockstep and levels else core.jaxpr_as_fun(one)
+    return functools.reduce(way, levels, solver)
+
+
+def _for_lockstep(one: core.ClosedJaxpr) -> Solver:
+    is_in_shard_map = jax.sharding.get_abstract_mesh().manual_axes
+    return core.jaxpr_as_fun(with_selections(one) if is_in_shard_map else one)
+
+
+def _in_lockstep(solver: Solver, level: Level) -> Solver:
+    return jax.vmap(solver, in_axes=tuple(0 if batched else None for batched in level))
+
+
+def _in_sequence(solver: Solver, level: Level, block_size: int | None = None) -> Solver:
+    def run(*leaves: Any) -> list[Any]:
+        def one_lane(lane: list[Any]) -> list[Any]:
+            pairs = zip(lane, leaves, strict=True)
+            return solver(*(shared if own is None else own for own, shared in pairs))
+
+        lanes = [leaf if batched else None for leaf, batched in zip(leaves, level, strict=True)]
+        return lax.map(one_lane, lanes, batch_size=block_size)
+
+    return run

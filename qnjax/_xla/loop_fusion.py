@@ -1,0 +1,100 @@
+"""Help XLA's CPU compiler to emit a whole loop as one native function.
+
+It otherwise dispatches each operation apart, which for a small problem costs ten times the
+arithmetic. It merges a loop unless an operation in it is left to a library. Before JAX 0.11 it does
+so only when asked, and asking for a loop that it cannot merge is an error: there, only operations
+that are known to work count.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.lax import optimization_barrier
+
+from qnjax._xla.control_flow import vary
+
+_MUST_ASK = jax.__version_info__ < (0, 11)
+# From this many elements, a sum goes to a library.
+LIBRARY_SIZE = 4096
+
+_MERGEABLE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
+    gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
+    not optimization_barrier or pad pow pvary reduce reduce_precision rem reshape rev round rsqrt
+    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+_REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
+_NEVER_MERGED = frozenset(
+    """
+    cholesky conv_general_dilated eig eigh ffi_call fft geqrf householder_product lu pmax pmin
+    psum psum_invariant qnjax_per_platform qr sort svd top_k triangular_solve
+    """.split()  # noqa: SIM905
+)
+
+
+def can_merge(eqn: core.JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    shapes = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) < LIBRARY_SIZE
+    if name == "dot_general":
+        ranks = sorted(map(len, shapes))
+        contracted, batched = eqn.params["dimension_numbers"]
+        if ranks == [1, 2] and len(contracted[0]) == 1 and not batched[0]:
+            return all(min(shape) > 1 or max(shape) < LIBRARY_SIZE for shape in shapes)
+        return ranks[1] <= 1 and multiplications(eqn) < LIBRARY_SIZE
+    return name in _MERGEABLE if _MUST_ASK else name not in _NEVER_MERGED
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, all of whose equations `can_merge`, marked for the CPU compiler."""
+    if not _MUST_ASK:
+        return function
+
+    def kernel(*inputs: Any) -> Any:
+        # The compiler aborts on a parameter that the kernel does not use. So each is returned,
+        # and hidden from constant folding, which would otherwise replace its uses.
+        call = jax.jit(lambda *inputs: (function(*inputs), optimization_barrier(inputs)))
+        outputs, _ = call(*optimization_barrier(inputs))
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    return kernel
+
+
+def in_a_loop(function: Callable[..., Any], outputs: Sequence[Any]) -> Callable[..., Any]:
+    """`function` as a loop of one trip, so that what precedes its own loop joins the kernel.
+
+    Each variable of that loop is otherwise set up by a task of its own, on a pool of threads.
+    """
+    if _MUST_ASK:
+        return function
+
+    def looped(*inputs: Any) -> Any:
+        def trip(count: Any, _: Any) -> Any:
+            # The compiler would move what does not depend on the count out of the loop again.
+            return function(*optimization_barrier((count, inputs))[1])
+
+        blank = [vary(jnp.zeros_like(kind), kind.manual_axis_type.varying) for kind in outputs]
+        return jax.lax.fori_loop(0, optimization_barrier(1), trip, blank)
+
+    return looped
+
+
+def types_of(atoms: Sequence[Any]) -> list[Any]:
+    return [atom.aval for atom in atoms]
+
+
+def multiplications(product: core.JaxprEqn) -> int:
+    left, _, result = types_of([*product.invars, *product.outvars])
+    contracted = product.params["dimension_numbers"][0][0]
+    return math.prod(left.shape[axis] for axis in contracted) * result.size

@@ -1,0 +1,113 @@
+"""Run a batch that explicit mesh axes split, with each device solving its own lanes.
+
+JAX can neither scan over such a batch nor `vmap` a loop with constants along it, so it goes through
+`shard_map`. The solver was traced before that, and is moved to the mesh that holds inside.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+
+def batch_axes(levels: Sequence[Sequence[bool]], leaves: list[Any]) -> list[Any]:
+    """For each level of `vmap`, outermost first, the explicit mesh axes that split it, or None."""
+    specs = [iter(jax.typeof(leaf).sharding.spec) for leaf in leaves]
+    return [
+        [next(spec) for spec, batched in zip(specs, level, strict=True) if batched].pop()
+        for level in reversed(levels)
+    ]
+
+
+def on_each_shard(
+    run: Callable[..., Any], levels: Sequence[Sequence[bool]], leaves: list[Any]
+) -> Any:
+    axes = batch_axes(levels, leaves)
+    in_specs = tuple(
+        PartitionSpec(*(axis for axis, batched in zip(axes, own[::-1], strict=True) if batched))
+        for own in zip(*levels, strict=True)
+    )
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    return jax.shard_map(
+        run,
+        mesh=next(mesh for mesh in meshes if not mesh.empty),
+        in_specs=in_specs,
+        out_specs=PartitionSpec(*axes),
+        axis_names=set(jax.tree.leaves(axes)),
+        check_vma=False,
+    )(*leaves)
+
+
+def in_mesh_of(x: jax.Array) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays like `x` are split as it is, with or without `set_mesh`."""
+    sharding = jax.typeof(x).sharding
+    if any(sharding.spec) and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(sharding.mesh)
+    return contextlib.nullcontext()
+
+
+def with_selections(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """`program`, with each `cond` whose choice varies across a `shard_map` taking all branches.
+
+    `vmap` would do the same, but it makes every operand vary, which a branch then rejects.
+    """
+
+    def rewritten(item: Any) -> Any:
+        if isinstance(item, core.ClosedJaxpr):
+            return with_selections(item)
+        return tuple(map(rewritten, item)) if type(item) is tuple else item
+
+    def selection(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        eqn = eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})
+        types: list[Any] = [atom.aval for atom in eqn.invars]
+        if eqn.primitive.name != "cond" or not types[0].manual_axis_type.varying:
+            return eqn
+
+        def choose(index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
+            outputs = [core.jaxpr_as_fun(branch)(*operands) for branch in eqn.params["branches"]]
+            return [jax.lax.select_n(index, *cases) for cases in zip(*outputs, strict=True)]
+
+        (call,) = jax.make_jaxpr(jax.jit(choose))(*types).eqns
+        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+    equations = list(map(selection, program.jaxpr.eqns))
+    return core.ClosedJaxpr(program.jaxpr.replace(eqns=equations), program.consts)
+
+
+def on_current_mesh(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """`program` as if it had been traced here, inside a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    context = jax.make_jaxpr(jax.lax.neg)(0.0).eqns[0].ctx
+
+    @functools.cache
+    def moved_variable(var: core.Var) -> core.Var:
+        return type(var)(moved(var.aval))
+
+    def moved_body(jaxpr: core.Jaxpr) -> core.Jaxpr:
+        fields = ("constvars", "invars", "outvars", "eqns")
+        return jaxpr.replace(**{name: moved(getattr(jaxpr, name)) for name in fields})
+
+    def moved(item: Any) -> Any:
+        if isinstance(item, core.ClosedJaxpr):
+            return core.ClosedJaxpr(moved_body(item.jaxpr), item.consts)
+        if isinstance(item, core.Jaxpr):
+            return moved_body(item)
+        if isinstance(item, core.JaxprEqn):
+            params = {name: moved(value) for name, value in item.params.items()}
+            inputs, outputs = moved(item.invars), moved(item.outvars)
+            return item.replace(invars=inputs, outvars=outputs, params=params, ctx=context)
+        if isinstance(item, core.Var):
+            return moved_variable(item)
+        if isinstance(item, jax.core.ShapedArray):
+            return item.update(sharding=moved(item.sharding))
+        if isinstance(item, NamedSharding):
+            return NamedSharding(mesh, item.spec)
+        if isinstance(item, Mesh | AbstractMesh) and not item.empty:
+            return mesh
+        return type(item)(map(moved, item)) if type(item) in (tuple, list) else item
+
+    return moved(program)

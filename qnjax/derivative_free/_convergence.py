@@ -1,0 +1,82 @@
+"""When the adaptive method stops.
+
+A gradient that predicts no decrease is not believed until a *verification* has measured the noise
+again, and the whole Hessian in the frame. That exposes a narrow valley or a saddle, which no single
+column can see. A run that gains nothing over several verifications ends with the likeliest cause.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.driver import Stall
+from qnjax._core.problem import Problem
+from qnjax._core.status import Status, first_status
+from qnjax._core.termination import RUNAWAY_WHEN_HALTED, RUNAWAY_WHILE_MOVING, has_run_away
+from qnjax.derivative_free._line_search import Sample
+
+# Verifications without a decrease after which the run is stuck. It gives up after twice as many.
+_MOST_FRUITLESS = 4  # fitted
+
+
+class Progress(NamedTuple):
+    f_record: Array
+    stall: Stall
+    f_verified: Array
+    fruitless: Array  # verifications since f last fell, the latest included
+
+    @classmethod
+    def begin(cls, f: Array) -> "Progress":
+        return cls(f_record=f, stall=Stall.none(), f_verified=f, fruitless=jnp.zeros((), jnp.int32))
+
+    def after(self, f: Array, worthwhile: Array, is_asked: Array) -> tuple["Progress", Array]:
+        """The progress at a new value, and whether to verify."""
+        is_record = f < self.f_record - worthwhile
+        verifies = is_asked | self.stall.is_long
+        fruitless = jnp.where(f < self.f_verified - worthwhile, 1, self.fruitless + 1)
+        progress = Progress(
+            f_record=jnp.where(is_record, f, self.f_record),
+            stall=self.stall.after(is_record | verifies),
+            f_verified=jnp.where(verifies, f, self.f_verified),
+            fruitless=jnp.where(verifies, fruitless, self.fruitless),
+        )
+        return progress, verifies
+
+
+class TerminationTests(NamedTuple):
+    meets_tolerance: Array  # the user's
+    is_at_zero: Array  # f has fallen to 0, and stays there
+    is_verification: Array  # this step was a whole one
+    is_stationary: Array  # no decrease is predicted, and the frame proved right
+    is_nearly_stationary: Array
+    has_lower_probe: Array
+    is_noisy: Array
+    signal_is_below_noise: Array  # no probe changed f beyond its error
+    is_blocked: Array
+    met_minus_inf: Array
+
+
+def verdict(
+    problem: Problem, f_start: Array, point: Sample, progress: Progress, tests: TerminationTests
+) -> Array:
+    """The status, or RUNNING."""
+    ran_away = functools.partial(has_run_away, problem, f_start, point.x, point.f)
+    is_verified = tests.is_verification & tests.is_stationary
+    is_verified &= ~tests.is_blocked & ~tests.signal_is_below_noise
+    gives_up = progress.fruitless > 2 * _MOST_FRUITLESS
+    is_stuck = tests.is_verification & (progress.fruitless > _MOST_FRUITLESS)
+    is_stuck = (is_stuck & ~tests.has_lower_probe) | gives_up
+    at_minimum = Status.SUCCESS if problem.tol is None else Status.TOLERANCE_UNREACHABLE
+    return first_status(
+        (tests.met_minus_inf | ran_away(RUNAWAY_WHILE_MOVING), Status.UNBOUNDED),
+        (tests.meets_tolerance, Status.SUCCESS),
+        (tests.is_at_zero, Status.SUCCESS),
+        ((is_verified | is_stuck) & ran_away(RUNAWAY_WHEN_HALTED), Status.UNBOUNDED),
+        (is_verified & ~tests.is_noisy, at_minimum),
+        (is_stuck & tests.is_blocked, Status.BLOCKED),
+        (is_stuck & (tests.is_noisy | tests.signal_is_below_noise), Status.NOISE_LIMIT),
+        (is_stuck & tests.is_verification & tests.is_nearly_stationary, at_minimum),
+        (gives_up, Status.LINE_SEARCH_FAILED),
+    )

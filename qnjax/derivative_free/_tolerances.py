@@ -1,0 +1,89 @@
+"""The sizes of the variables, and the levels below which a change of f means nothing."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import max_abs, norm, row_norms, sum_, typical_x
+from qnjax._core.problem import Problem
+from qnjax.derivative_free._frame import Frame
+from qnjax.derivative_free._noise import Noise
+
+_SINGLE_EPS = 2.0**-23
+# The constants below are fitted, on Sun's problems and the small CUTEst set.
+# An error above this share of f is treated as that share, when intervals are chosen.
+_LARGEST_RELATIVE_ERROR = 1e-2
+# A variable near zero is taken to round as if it had this share of its typical size.
+_LEAST_SCALE = 1e-4
+# The floor is the larger of ε to this power and this number, times the decrease so far up to 1.
+_FLOOR_POWER, _LEAST_FLOOR = 1.5, 1e-18
+# A step is small below the larger of this share of x and ε to this power.
+_SMALL_STEP, _SMALL_STEP_POWER = 1e-4, 0.4
+# Ordinary arithmetic leaves this share of the digits of f.
+GOOD_DIGITS = 0.6
+# Allowances for the rounding of the terms of f, and for that of x.
+_TERM_ROUNDINGS, _X_ROUNDINGS = 4, 100
+# Cancellation is allowed ε to this power, or ε times that of the decrease so far.
+_CANCELLATION_POWER = 0.75
+
+
+class Tolerances:
+    def __init__(self, problem: Problem, f_start: Array) -> None:
+        self.f_start = f_start
+        self.precision = problem.objective.precision
+        self.eps = self.precision.coarsest
+        self.tiny = float(jnp.finfo(f_start.dtype).tiny)
+        self.typical = typical_x(problem.x0)
+
+    def size(self, x: Array) -> Array:
+        return jnp.maximum(jnp.abs(x), self.typical)
+
+    def extent(self, x: Array) -> Array:
+        """The size that caps steps and intervals: a variable may be tiny by accident."""
+        return jnp.maximum(self.size(x), 1)
+
+    def range(self, f: Array) -> Array:
+        """|f|, or its decrease if that is less: a constant added to f should loosen no test."""
+        return jnp.clip(self.f_start - f, 0, jnp.abs(f))
+
+    def value_error(self, noise: Noise, f: Array) -> Array:
+        return jnp.maximum(noise.at(f), self.precision.value * jnp.abs(f))
+
+    def relative_error(self, noise: Noise, f: Array, size: Array) -> Array:
+        share = self.value_error(noise, f) / jnp.maximum(size, self.tiny)
+        return jnp.clip(share, self.eps, _LARGEST_RELATIVE_ERROR)
+
+    def x_rounding(self, x: Array, frame: Frame) -> Array:
+        """The length, in the frame, of a rounding of x."""
+        size = jnp.maximum(jnp.abs(x), _LEAST_SCALE * jnp.minimum(self.typical, 1))
+        return norm(row_norms(frame.inverse.T) * jnp.asarray(self.precision.x, x.dtype) * size) / 2
+
+    def error(self, noise: Noise, f: Array, x_rounding: Array, slope_norm: Array) -> Array:
+        """The error of a value near x: that of f itself, and the effect of rounding x.
+
+        `slope_norm` is ‖ĝ‖, and the model's curvature in the frame is 1.
+        """
+        return self.value_error(noise, f) + x_rounding * (slope_norm + x_rounding) + self.tiny
+
+    def floor(self, f: Array) -> Array:
+        """Without it, a minimum with f = 0 at x = 0 would be chased until underflow."""
+        return max(self.precision.value**_FLOOR_POWER, _LEAST_FLOOR) * jnp.clip(
+            self.f_start - f, 0, 1
+        )
+
+    def is_small_step(self, x: Array, d: Array) -> Array:
+        """Whether the step is small too. The floor alone depends on the units of f."""
+        return max_abs(d / self.size(x)) <= max(_SMALL_STEP, self.eps**_SMALL_STEP_POWER)
+
+    def arithmetic_noise(self, x: Array, f: Array, frame: Frame) -> Array:
+        """As much noise as ordinary arithmetic makes. More than this spoils a success."""
+        digits = self.eps**GOOD_DIGITS * jnp.abs(f)
+        digits += _TERM_ROUNDINGS * _SINGLE_EPS * self.range(f)
+        # Near f = 0 the noise comes from terms that cancel, whose size the curvatures suggest.
+        terms = jnp.exp(2 * sum_(jnp.log(row_norms(frame.inverse.T) * self.size(x))) / x.size)
+        x_rounding = self.x_rounding(x, frame)
+        cancellation = _TERM_ROUNDINGS * self.eps * terms + _X_ROUNDINGS * x_rounding * (
+            x_rounding + jnp.sqrt(jnp.abs(f))
+        )
+        # Noise makes the measured curvatures too large, and would then excuse itself: so cap it.
+        most = self.eps**_CANCELLATION_POWER * jnp.maximum(1, self.eps * (self.f_start - f))
+        return digits + jnp.fmin(cancellation, most) + self.floor(f)

@@ -1,0 +1,37 @@
+"""A batch that is not one kernel is several times slower on a CPU, and nothing else shows it."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qnjax
+
+TIMES = np.linspace(0, 4, 48)
+
+
+def misfit(p):
+    return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) * jnp.cos(p[2] * TIMES + p[3]) - 1) ** 2)
+
+
+def is_one_kernel(solve):
+    """Whether the compiled batch has one loop, and calls it as one native function."""
+    text = jax.jit(jax.vmap(solve)).lower(np.ones((50, 4))).compile().as_text()
+    calls = re.findall(r" (?:while|call)\(.*", text[text.index("\nENTRY") :])
+    return len(calls) == 1 and 'xla_cpu_small_call="true"' in calls[0]
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"tol": 1e-5, "bounds": (0, 9), "method": "l-bfgs"}], ids=str
+)
+def test_a_typical_batch_compiles_to_one_kernel(settings):
+    assert is_one_kernel(lambda x0: qnjax.minimize(misfit, x0, **settings))
+
+
+def test_a_call_to_a_library_is_seen_to_break_the_kernel():
+    def solve(x0):
+        return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jnp.fft.fft(x).real + 1, x0)
+
+    assert not is_one_kernel(solve)

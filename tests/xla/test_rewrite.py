@@ -1,0 +1,142 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun
+
+import qnjax
+from qnjax._core.linalg import any_, dot, max_abs, norm
+from qnjax._xla.kernels import plus_squares
+from qnjax._xla.programs import equations
+from qnjax._xla.rewrite import tuned_for_cpu
+
+
+@pytest.mark.parametrize(
+    ("formula", "shapes"),
+    [
+        ("ij,jk->ik", [(2, 3), (3, 4)]),
+        ("ji,kj->ik", [(3, 2), (4, 3)]),
+        ("bij,bjk->bik", [(5, 2, 3), (5, 3, 4)]),
+        ("ibjl,ljkb->bik", [(2, 5, 3, 2), (2, 3, 4, 5)]),
+    ],
+)
+def test_a_tiny_product_inside_a_loop_becomes_a_sum_with_the_same_value(formula, shapes):
+    a, b = (np.random.default_rng(0).normal(size=shape) for shape in shapes)
+
+    def fun(a, b):
+        return jax.lax.map(lambda a: jnp.cos(jnp.einsum(formula, a, b)), a[None])[0]
+
+    tuned = tuned_for_cpu(jax.make_jaxpr(fun)(a, b))
+
+    assert "dot_general" not in {eqn.primitive.name for eqn in equations(tuned.jaxpr)}
+    np.testing.assert_allclose(jaxpr_as_fun(tuned)(a, b)[0], np.cos(np.einsum(formula, a, b)))
+
+
+def run_tuned(function, *inputs, is_rewritten=True):
+    plain = jax.make_jaxpr(function)(*inputs)
+    tuned = tuned_for_cpu(plain, [True] * len(inputs))
+    assert (str(tuned) != str(plain)) == is_rewritten
+    return jax.jit(jaxpr_as_fun(tuned))(*inputs)
+
+
+def calls_in(program):
+    return {eqn.params["name"] for eqn in equations(program.jaxpr) if eqn.primitive.name == "jit"}
+
+
+@pytest.mark.parametrize("n", [1, 8, 9, 32, 33, 67, 129, 256, 257])
+def test_reductions_match_numpy(n):
+    u, v = np.random.default_rng(n).normal(size=(2, n))
+
+    cases = [
+        (lambda u: dot(u, v), u @ v, 8),
+        (max_abs, abs(u).max(), 8),
+        (lambda u: norm(1e200 * u), 1e200 * np.linalg.norm(u), 8),
+        (lambda u: any_(u == u[-1]), 1, 8),
+        (lambda u: any_(u > 100), 0, 8),
+        (jnp.sum, u.sum(), 33),
+    ]
+    for reduction, expected, shortest in cases:
+        (found,) = run_tuned(reduction, u, is_rewritten=shortest <= n <= 256)
+        np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize(("n", "width"), [(2, 2), (3, 4), (10, 12), (32, 32), (33, 36)])
+def test_added_squares_match_numpy_and_stay_symmetric(n, width):
+    u, v = np.pad(np.random.default_rng(n).normal(size=(2, n)), [(0, 0), (0, width - n)])
+    H = np.eye(n, width)
+
+    (found,) = run_tuned(plus_squares, H, -1.0, u, 1.0, v, is_rewritten=width in (4, 12, 32))
+
+    np.testing.assert_allclose(found, H - np.outer(u[:n], u) + np.outer(v[:n], v))
+    np.testing.assert_array_equal(found[:, :n], found[:, :n].T)
+
+
+def test_tanh_of_short_rows_matches_numpy():
+    x = np.random.default_rng(0).normal(size=(7, 3))
+
+    np.testing.assert_allclose(run_tuned(jnp.tanh, x)[0], np.tanh(x))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["sin", "cos", "tan"])
+def test_circular_functions_match_numpy_to_the_last_places(name, dtype):
+    rng, limit = np.random.default_rng(0), {np.float32: 2**12, np.float64: 2**26}[dtype]
+    shape = (5, 2001)
+    ordinary = rng.uniform(-7, 7, shape)
+    cases = [
+        ordinary,
+        rng.uniform(-1, 1, shape) * (limit - 1),
+        np.pi / 2 * rng.integers(-limit // 2, limit // 2, shape),  # where the digits cancel
+        10 ** rng.uniform(-30, 0, shape),
+        *(np.where(ordinary > 6.99, far, ordinary) for far in (50 * limit, -1e30, np.inf, np.nan)),
+    ]
+    cases = np.stack(cases).astype(dtype)
+
+    (found,) = run_tuned(lambda cases: jax.lax.map(getattr(jnp, name), cases), cases)
+
+    with np.errstate(invalid="ignore"):
+        expected = getattr(np, name)(cases.astype(np.float64))
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, expected, rtol=3 * np.finfo(dtype).eps, atol=0)
+
+
+def test_only_the_sines_that_change_in_a_loop_are_rewritten():
+    def fun(t, scale):
+        def trip(x):
+            return x + jax.jit(lambda x, t: jnp.sin(scale * t) * jnp.cos(x * t))(x, t)
+
+        return jax.lax.while_loop(lambda x: x[0] < 3, trip, jnp.sin(t))
+
+    tuned = tuned_for_cpu(jax.make_jaxpr(fun)(np.ones(20), 2.0))
+
+    assert calls_in(tuned) & {"sine", "cosine"} == {"cosine"}
+
+
+@pytest.mark.parametrize(("name", "opcode"), [("sin", "sine"), ("cos", "cosine"), ("tan", "tan")])
+@pytest.mark.parametrize("points", [7, 40])
+def test_a_fit_does_not_repeat_a_circular_function_for_each_parameter(name, opcode, points):
+    t, truth = np.linspace(0, 1, points), np.array([2.0, 0.8, 0.3])
+    y = truth[0] * getattr(np, name)(truth[1] * t + truth[2])
+
+    def misfit(p):
+        return jnp.sum((p[0] * getattr(jnp, name)(p[1] * t + p[2]) - y) ** 2)
+
+    starts = truth * np.array([[0.9], [1.1]])
+    compiled = jax.jit(jax.vmap(lambda p: qnjax.minimize(misfit, p).x)).lower(starts).compile()
+
+    assert len(re.findall(rf" {opcode}\(", compiled.as_text())) == 1
+    np.testing.assert_allclose(compiled(starts), [truth, truth], rtol=1e-5)
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_the_switch_keeps_xlas_own_sine(fast):
+    t = np.linspace(0, 1, 40)
+
+    def solve(p):
+        return qnjax.minimize(lambda p: jnp.sum(jnp.sin(p * t)), p, options={"fast_sincos": fast}).x
+
+    text = jax.jit(jax.vmap(solve)).lower(np.ones(3)).as_text()
+
+    assert ("@sine" in text) == fast
