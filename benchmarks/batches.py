@@ -88,9 +88,8 @@ def main() -> None:
         against_vmap, against_map, compiling = map(geometric_mean, ratios)
         means = (f"**{against_vmap:.1f}×**", f"**{against_map:.2f}×**", f"{compiling:.2f}")
         print_row("geometric mean", *[""] * 5, *means, "")
-    print(
-        f"\nAll {len(rows)}: {geometric_mean([row[1] for row in rows]):.1f}× over the faster vmap peer"
-    )
+    overall = geometric_mean([row[1] for row in rows])
+    print(f"\nAll {len(rows)} workloads: {overall:.1f}× over the faster vmap peer")
     if arguments.plot:
         save_plot(arguments.plot, rows)
 
