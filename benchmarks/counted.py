@@ -29,6 +29,10 @@ class Counted:
         self.values.append(float(value))
         return value, gradient
 
+    def exact(self, x: Any) -> float:
+        """The value in float64, not counted."""
+        return float(self._value_and_grad(np.asarray(x, np.float64))[0])
+
     def with_qnjax(self, x0: np.ndarray, **settings: Any) -> tuple[qnjax.Result, list[float]]:
         _running[:], self.values = [self], []
         return jax.block_until_ready(qnjax.minimize(_objective, x0, **settings)), self.values
@@ -74,6 +78,14 @@ _objective.defvjp(_value_and_gradient, lambda gradient, weight: (weight * gradie
 def target(f_best: float, f_start: float) -> float:
     """A run has solved the problem once it evaluates a point this low."""
     return f_best + 1e-6 * max(abs(f_best), 0.01 * min(1, f_start - f_best))
+
+
+def single_precision_slack(problem: Counted, minimiser: np.ndarray) -> float:
+    """What float32 may leave of f − f*: 1e-5·|f*|, or ten times its own error near the minimum."""
+    rng, f_best = np.random.default_rng(0), problem.exact(minimiser)
+    near = (minimiser * (1 + 1e-7 * rng.normal(size=(16, minimiser.size)))).astype(np.float32)
+    error = np.sqrt(np.mean([(float(problem(x)[0]) - f_best) ** 2 for x in near]))
+    return max(1e-5 * abs(f_best), 10 * error)
 
 
 def evaluations_to(goal: float, values: list[float]) -> int | None:

@@ -110,6 +110,8 @@ def as_result(task: Task, solution: Solution) -> Result:
         njev=solution.njev,
         aux=solution.aux,
         trace=solution.trace,
+        edm=solution.edm.astype(task.objective.fun.output[0].dtype),
+        degenerate=solution.degenerate,
     )
 
 

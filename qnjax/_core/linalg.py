@@ -7,6 +7,8 @@ from qnjax._xla.kernels import (
     add_low_rank,
     aligned,
     any_,
+    each_max_abs,
+    each_sum,
     matvec,
     max_abs,
     sum_,
@@ -21,6 +23,8 @@ __all__ = [
     "add_low_rank",
     "aligned",
     "any_",
+    "each_max_abs",
+    "each_sum",
     "matvec",
     "max_abs",
     "sum_",
@@ -84,3 +88,8 @@ def overall_size(x: Array) -> Array:
 def typical_x(x0: Array) -> Array:
     """The size of each variable as its start suggests: |x0|, and 1 for a zero."""
     return jnp.where(x0 == 0, 1, jnp.abs(x0))
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """Unlike `jnp.diagonal`, this needs no gather. The matrix may be `aligned`."""
+    return matrix.ravel()[:: matrix.shape[1] + 1]

@@ -108,3 +108,5 @@ class Solution(NamedTuple):
     nfev: Array
     njev: Array
     trace: Trace | None
+    edm: Array
+    degenerate: Array

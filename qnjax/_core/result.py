@@ -10,6 +10,12 @@ from jax import Array
 
 from qnjax._core.status import Status
 
+_DEGENERATE = (
+    " The point is degenerate: the objective is flat along some direction there, so the data do "
+    "not fix x, or no finite minimum exists. Remove a redundant parameter, add a penalty, or start "
+    "elsewhere."
+)
+
 
 class Trace(NamedTuple):
     """The history of a run. Entry k belongs to iteration k; entries past the end are NaN.
@@ -48,6 +54,10 @@ class Result:
         njev: Gradients.
         aux: The objective's auxiliary output at `x` if `has_aux`, else None.
         trace: A `Trace` if `options["trace"]` asks for one, else None.
+        edm: The estimated distance to the minimum, f − f*, from measured curvature. NaN where that
+            was not measured, as with `tol`.
+        degenerate: Whether f was found to be flat along some direction at `x`: the data do not fix
+            `x`, or no finite minimum exists.
 
     Example:
         >>> result = qnjax.minimize(lambda x: (x - 2) ** 2, 0.0)
@@ -66,6 +76,8 @@ class Result:
     njev: Array
     aux: Any = None
     trace: Trace | None = None
+    edm: Array = None  # type: ignore[assignment]
+    degenerate: Array = None  # type: ignore[assignment]
 
     @property
     def message(self) -> str:
@@ -75,17 +87,26 @@ class Result:
                 "result.message is text, which jit and vmap cannot carry: use result.status "
                 "inside, or return the result and read its message outside."
             )
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        is_marked = False if self.degenerate is None else np.asarray(self.degenerate)
+        kinds, counts = np.unique(2 * np.asarray(self.status) + is_marked, return_counts=True)
+        lines = [Status(kind // 2).message + _DEGENERATE * int(kind % 2) for kind in kinds]
         if np.ndim(self.status) == 0:
-            return Status(codes[0]).message
+            return lines[0]
         return "\n".join(
-            f"{count} of {counts.sum()}: {Status(code).message}"
-            for code, count in zip(codes, counts, strict=True)
+            f"{n} of {counts.sum()}: {line}" for n, line in zip(counts, lines, strict=True)
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "edm" not in state:  # format 1 measured nothing
+            blank = np.full(np.shape(state["fun"]), np.nan, getattr(state["fun"], "dtype", float))
+            state = {**state, "edm": blank, "degenerate": np.zeros(blank.shape, bool)}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         fields = {name: getattr(self, name) for name in ("success", "status", "fun", "x", "jac")}
         fields |= {"nit": self.nit, "nfev": self.nfev, "njev": self.njev}
+        if self.edm is not None:
+            fields["edm"] = self.edm
         if self.aux is not None:
             fields["aux"] = self.aux
         shown = {name: _show(value) for name, value in fields.items()}

@@ -33,6 +33,6 @@ def meets_ftol(problem: Problem, before: Array, after: Array) -> Array:
 
 
 def has_run_away(problem: Problem, f_start: Array, x: Array, f: Array, power: float) -> Array:
-    """Whether x has grown, and f is below zero, by a `power` of the precision."""
-    far = jnp.maximum(problem.x0_size, 1) * float(jnp.finfo(x.dtype).eps) ** -power
-    return any_(jnp.abs(x) > far) & (f < jnp.minimum(f_start, 0))
+    """Whether x, or its size, has grown by a `power` of the precision, and f is below zero."""
+    is_far = jnp.abs(x) > jnp.maximum(problem.x0_size, 1) * float(jnp.finfo(x.dtype).eps) ** -power
+    return (any_(is_far) if x.ndim else is_far) & (f < jnp.minimum(f_start, 0))

@@ -19,10 +19,12 @@ from qnjax._core.problem import Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away, meets_tolerance
 from qnjax._gradient_loop import convergence
-from qnjax._gradient_loop.plateau import look_back
-from qnjax._gradient_loop.restart import test_or_restart
+from qnjax._gradient_loop.convergence import Progress
+from qnjax._gradient_loop.curvature import Curvature
+from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
 from qnjax._gradient_loop.state import Context, Point, State
-from qnjax._gradient_loop.trial import evaluate
+from qnjax._gradient_loop.trial import evaluate, with_infinite_slopes
+from qnjax._gradient_loop.verdict import Verification
 from qnjax._xla.control_flow import cond, select
 from qnjax.line_search import Line, LineSearch, Trial
 from qnjax.updates import Method, Step
@@ -41,7 +43,7 @@ class GradientStepper(Context):
         x0 = self.problem.x0
         zero, count = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32)
         point = Point(x0, zero, jnp.zeros_like(x0), self.problem.objective.aux_zeros)
-        progress = convergence.begin(zero)
+        progress, verifies = Progress.begin(zero), self.problem.tol is None
         if self.problem.hess_inv0 is None:
             model, _ = _zeros_like_result(self.method.start, x0, x0, x0)
         else:
@@ -57,10 +59,14 @@ class GradientStepper(Context):
             nit=count,
             nfev=count,
             njev=count,
+            curvature=Curvature.blank(x0) if verifies else None,
+            verification=Verification.blank(zero) if verifies else None,
         )
 
     def step(self, state: State) -> State:
         is_start = state.nfev == 0
+        if self.problem.box is not None:
+            is_start |= state.progress.restarts == MOVED_INSIDE
         state, new, line, trial, accepted = evaluate(self, state, is_start)
         # The last evaluation that the budget allows is kept if it is the lowest.
         accepted |= self.is_spent(state, steps=1) & (trial.value < state.search.best_value)
@@ -69,12 +75,12 @@ class GradientStepper(Context):
             retry = functools.partial(self._retry, state, new, line, trial)
             if self.problem.tol is not None:
                 return retry()
-            return cond(state.search.is_look_back, lambda: look_back(self, state, new), retry)
+            return cond(state.search.is_probe, lambda: (state, jnp.asarray(True)), retry)
 
-        moves = accepted & ~is_start & ~state.search.is_look_back
+        moves = accepted & ~is_start & ~state.search.is_probe
         state, needs_test = cond(moves, lambda: self._advance(state, new), stay)
         needs_test = is_start | (needs_test & (state.status == RUNNING))
-        return cond(needs_test, lambda: test_or_restart(self, state, new, is_start), lambda: state)
+        return cond(needs_test, lambda: after_halt(self, state, new, is_start), lambda: state)
 
     def iterate(self, state: State) -> tuple[Array, Array, Array]:
         return state.point.x, state.point.f, self.projected_gradient(state.point)
@@ -105,9 +111,14 @@ class GradientStepper(Context):
         next_search = self.begin_search(
             new, d, self.method._first_trial(decrease, dot(new.g, d)), state.progress
         )
-        progress, due = convergence.after_step(
-            self.problem, state.progress, new.x, new.f, g, next_search.predicted_decrease
-        )
+        precision, predicted = self.problem.objective.precision, next_search.predicted_decrease
+        progress = state.progress.after_step(precision, new.f, predicted)
+        due = ~((predicted > 0) & (predicted < jnp.inf)) | progress.stall.is_long
+        if state.verification is not None:
+            x_rounding = convergence.x_rounding(precision, new.x, g)
+            negligible = convergence.negligible_decrease(precision, progress, new.f, x_rounding)
+            due |= predicted <= negligible + state.verification.noise
+            due |= search.is_fallback & (old.f - new.f < convergence.LEAST_PROGRESS * predicted)
         status = first_status(
             (search.is_fallback & (search.best_value == -jnp.inf), Status.UNBOUNDED),
             (meets_tolerance(self.problem, g), Status.SUCCESS),
@@ -138,6 +149,8 @@ class GradientStepper(Context):
         failed = ~((step > 0) & (step < jnp.inf)) | (trial.number >= self.problem.max_trials)
         failed |= (~has_moved & (step <= trial.step)) | search.is_fallback | is_minus_inf
         failed |= is_best & self._has_run_away(state, new)
+        if self.problem.tol is None:
+            failed |= (trial.number > 1) & convergence.contradicts_gradient(line, trial)
         falls_back = (
             (failed | self.is_spent(state, steps=2)) & (best_step > 0) & ~search.is_fallback
         )
@@ -178,12 +191,19 @@ def _zeros_like_result(function: Callable[..., Any], *inputs: Any) -> Any:
 def solve_with_gradients(problem: Problem, method: Method, line_search: LineSearch) -> Solution:
     stepper = GradientStepper.of(problem, method, line_search)
     state, trace = drive(stepper, stepper.begin(), empty_trace(problem))
+    edm, degenerate = jnp.full_like(state.point.f, jnp.nan), jnp.asarray(False)
+    if (check := state.verification) is not None:
+        is_measured = state.search.is_probe
+        edm, degenerate = jnp.where(is_measured, check.edm, edm), is_measured & check.is_degenerate
+    point = state.point._replace(g=with_infinite_slopes(problem, state.point.x, state.point.g))
     return Solution(
-        **state.point._asdict(),
+        **point._asdict(),
         hess_inv=stepper.method.inverse_hessian(state.model),
         status=state.status,
         nit=state.nit,
         nfev=state.nfev,
         njev=state.njev,
         trace=trace,
+        edm=edm,
+        degenerate=degenerate,
     )

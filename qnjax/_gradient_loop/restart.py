@@ -1,66 +1,155 @@
-"""The rare part of a step: the start, restarts and verdicts."""
+"""The rare part of a step: the start, restarts, and what follows when the method has stopped."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.driver import initial_status
-from qnjax._core.linalg import any_, dot
-from qnjax._core.status import RUNNING, Status
-from qnjax._core.termination import meets_tolerance
+from qnjax._core.linalg import any_, dot, max_abs, sum_
+from qnjax._core.problem import Box
+from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.termination import meets_tolerance, rounding_error
 from qnjax._gradient_loop import convergence
-from qnjax._gradient_loop.plateau import begin_look_back
+from qnjax._gradient_loop.convergence import Progress
 from qnjax._gradient_loop.state import Context, Point, State
+from qnjax._gradient_loop.verdict import Sequel
+from qnjax._gradient_loop.verification import aim, judge_trial
 from qnjax._xla.control_flow import cond, select
 from qnjax.updates._initial_hessian import unit_free_diagonal
 
+# In `Progress.restarts`: x0 was unusable, and the next evaluation is a second start.
+MOVED_INSIDE = -2
+# A restart moves each variable far enough to change f by so many times its error. Fitted.
+_MEASURABLE = 100
+# A second start lies inside a bound by ε to this power of its size: near, but clear of rounding.
+_INSIDE_POWER = 0.25
 
-def test_or_restart(context: Context, state: State, new: Point, is_start: Array) -> State:
-    """Give a verdict, or start the method afresh."""
-    problem = context.problem
-    point = select(is_start, new, state.point)
-    x, f, g = point.x, point.f, context.projected_gradient(point)
-    progress, status = convergence.review(
-        problem, state.progress, x, f, g, state.search.predicted_decrease
+
+def after_halt(context: Context, state: State, new: Point, is_start: Array) -> State:
+    """Go on from the start, from a trial of the verification, or from where the method stopped."""
+    no, is_first = jnp.asarray(False), state.progress.restarts != MOVED_INSIDE
+    was_probe, aims, has_scales = state.search.is_probe, no, no
+    if state.verification is None:
+        status, is_settled = _verdict_with_tol(context, state)
+        state, restarts = state._replace(status=status), ~no
+    else:
+        is_settled = state.verification.site.is_settled
+
+        def without_probe() -> tuple[State, Sequel]:
+            # A method whose direction is not downhill needs a restart, and no measurement.
+            f, precision = state.point.f, context.problem.objective.precision
+            is_fruitless = convergence.is_fruitless(state.progress, f, rounding_error(precision, f))
+            restarts = ~(state.search.line.slope <= 0) & ~is_fruitless
+            return state, Sequel(aims=~restarts & ~is_start, restarts=restarts, has_scales=no)
+
+        state, sequel = cond(was_probe, lambda: judge_trial(context, state, new), without_probe)
+        aims, restarts, has_scales = sequel
+
+    state = cond(is_start, lambda: _started(context, state, new, is_first), lambda: state)
+    restarts = (restarts | is_start) & (state.status == RUNNING) & ~context.is_spent(state, steps=1)
+    state = cond(
+        restarts,
+        lambda: _restarted(context, state, is_start, is_settled, has_scales),
+        lambda: state,
     )
-    progress, status = select(
-        is_start,
-        (convergence.begin(f), _status_at_start(context, state, point)),
-        (progress, status),
-    )
-    state = state._replace(point=point, progress=progress, status=status)
-
-    def restart() -> State:
-        least = jnp.where(is_start, 0, convergence.measurable_sizes(problem, x, f, g))
-        diagonal, guess = unit_free_diagonal(x, g, least), jnp.ones_like(f)
-        first = context.method._first_diagonal(g, diagonal)
-        diagonal, guess = select(is_start, first, (diagonal, guess))
-        model, d = context.method.start(x, g, diagonal)
-        model, is_first_model = context.method._stored(model), is_start
-        if problem.hess_inv0 is not None:
-            warm_d = -(problem.hess_inv0 @ g)
-            is_warm = is_start & (dot(warm_d, g) < 0)
-            warm = (state.model, warm_d, jnp.ones_like(f))
-            model, d, guess = select(is_warm, warm, (model, d, guess))
-            is_first_model &= ~is_warm
-        search = context.begin_search(point, context.feasible(point, d), guess, progress)
-        return context.charge_for_direction(state)._replace(
-            model=model,
-            is_first_model=is_first_model,
-            # A fresh model knows nothing yet of what is left to gain.
-            search=search._replace(predicted_decrease=jnp.full_like(f, jnp.inf)),
-        )
-
-    restarts = (status == RUNNING) & ~context.is_spent(state, steps=1)
-    return cond(restarts, restart, lambda: begin_look_back(context, state))
+    if context.problem.box is not None:
+        state = _move_inside(context, state, context.problem.box, is_start & is_first)
+    if state.verification is None:
+        return state
+    # Where the gradient is zero, a restart leaves no direction to search.
+    aims = jnp.where(restarts, state.search.line.slope == 0, aims) & (state.status == RUNNING)
+    return cond(aims, lambda: aim(context, state, begins=restarts | ~was_probe), lambda: state)
 
 
-def _status_at_start(context: Context, state: State, point: Point) -> Array:
-    g, no_gradient = context.projected_gradient(point), any_(~jnp.isfinite(point.g))
-    is_differenced = context.problem.objective.values_per_gradient > 0
-    return initial_status(
-        point.x,
-        point.f,
+def _started(context: Context, state: State, new: Point, is_first: Array) -> State:
+    problem, no_gradient = context.problem, any_(~jnp.isfinite(new.g))
+    is_differenced = problem.objective.values_per_gradient > 0
+    status = initial_status(
+        new.x,
+        new.f,
         (no_gradient & is_differenced & context.is_spent(state, steps=1), Status.MAX_EVALUATIONS),
         (no_gradient, Status.NONFINITE_GRADIENT),
-        (~any_(g != 0) | meets_tolerance(context.problem, g), Status.SUCCESS),
+        (meets_tolerance(problem, context.projected_gradient(new)), Status.SUCCESS),
+    )
+    if problem.box is not None:
+        new = select(is_first | (status <= Status.SUCCESS), new, state.point)
+    # The start of the method counts as restart number zero.
+    progress = Progress.begin(new.f)._replace(restarts=jnp.asarray(-1, jnp.int32))
+    return state._replace(point=new, progress=progress, status=status)
+
+
+def _verdict_with_tol(context: Context, state: State) -> tuple[Array, Array]:
+    """`tol` is not met. Restart until that is fruitless, and then name the likeliest cause."""
+    problem, progress, (x, f, _, _) = context.problem, state.progress, state.point
+    precision, g = problem.objective.precision, context.projected_gradient(state.point)
+    x_size, g_sum = max_abs(x), sum_(jnp.abs(g))
+    noise = convergence.resolution(precision, progress, f, convergence.x_rounding(precision, x, g))
+    is_settled = convergence.is_settled(
+        precision, progress, f, g_sum * x_size, state.search.predicted_decrease
+    )
+    status = first_status(
+        (~convergence.is_fruitless(progress, f, noise + rounding_error(precision, f)), RUNNING),
+        (convergence.is_sliding(problem, progress, x_size, f, g_sum), Status.UNBOUNDED),
+        (progress.barrier == convergence.CLOSE_BARRIER, Status.BLOCKED),
+        (is_settled | progress.was_settled, Status.TOLERANCE_UNREACHABLE),
+        (progress.barrier == convergence.DISTANT_BARRIER, Status.BLOCKED),
+        otherwise=Status.LINE_SEARCH_FAILED,
+    )
+    return status, is_settled
+
+
+def _restarted(
+    context: Context, state: State, is_start: Array, is_settled: Array, has_scales: Array
+) -> State:
+    """Start the method from a diagonal H: the measured one if `has_scales`."""
+    problem, point, precision = context.problem, state.point, context.problem.objective.precision
+    x, f, g = point.x, point.f, context.projected_gradient(point)
+    farthest = jnp.maximum(max_abs(x), problem.x0_size) * precision.coarsest**-0.5
+    least = jnp.minimum(_MEASURABLE * rounding_error(precision, f) / jnp.abs(g), farthest)
+    diagonal = unit_free_diagonal(x, g, jnp.where(is_start | (g == 0), 0, least))
+    if (curvature := state.curvature) is not None:
+        diagonal = jnp.where(
+            has_scales & (curvature.diagonal > 0), 1 / curvature.diagonal, diagonal
+        )
+        state = state._replace(curvature=curvature._replace(scales=diagonal))
+    first = context.method._first_diagonal(g, diagonal)
+    diagonal, guess = select(is_start, first, (diagonal, jnp.ones_like(f)))
+    model, d = context.method.start(x, g, diagonal)
+    model, is_first_model = context.method._stored(model), is_start
+    if problem.hess_inv0 is not None:
+        warm_d = -(problem.hess_inv0 @ g)
+        is_warm = is_start & (dot(warm_d, g) < 0)
+        model, d, guess = select(
+            is_warm, (state.model, warm_d, jnp.ones_like(f)), (model, d, guess)
+        )
+        is_first_model &= ~is_warm
+    progress = state.progress.after_restart(f, is_settled & ~is_start)
+    search = context.begin_search(point, context.feasible(point, d), guess, progress)
+    return context.charge_for_direction(state)._replace(
+        model=model,
+        is_first_model=is_first_model,
+        progress=progress,
+        # A fresh model knows nothing yet of what is left to gain.
+        search=search._replace(predicted_decrease=jnp.full_like(f, jnp.inf)),
+    )
+
+
+def _move_inside(context: Context, state: State, box: Box, is_start: Array) -> State:
+    """Try once more, a little inside the box, if x0 is on a bound where f or g is not finite."""
+    problem, (x, f, g, _) = context.problem, state.point
+    inwards = jnp.where(x <= box.lower, 1, jnp.where(x >= box.upper, -1, 0)).astype(x.dtype)
+    distance = problem.objective.precision.coarsest**_INSIDE_POWER * jnp.where(
+        x == 0, jnp.minimum(problem.x0_size, 1), jnp.abs(x)
+    )
+    d = inwards * jnp.minimum(distance, (box.upper - box.lower) / 2)
+    d = jnp.where(jnp.isfinite(g) & jnp.isfinite(f), 0, d)
+    retries = is_start & any_(d != 0) & (problem.maxiter > 0)
+    retries &= (state.status != Status.NONFINITE_START) & ~context.is_spent(state, steps=1)
+    return state._replace(
+        search=state.search._replace(
+            d=jnp.where(retries, d, state.search.d), step=jnp.where(retries, 1, state.search.step)
+        ),
+        progress=state.progress._replace(
+            restarts=jnp.where(retries, MOVED_INSIDE, state.progress.restarts)
+        ),
+        status=first_status((retries, RUNNING), otherwise=state.status),
     )

@@ -12,6 +12,8 @@ from qnjax._core.problem import Problem, PyTree
 from qnjax._core.termination import rounding_error
 from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.convergence import Progress
+from qnjax._gradient_loop.curvature import Curvature
+from qnjax._gradient_loop.verdict import Verification
 from qnjax.line_search import Line, LineSearch
 from qnjax.updates import Method
 
@@ -35,7 +37,7 @@ class Search(NamedTuple):
     best_value: Array
     is_fallback: Array  # the search is over, and this trial returns to its best step
     predicted_decrease: Array  # the most that f is thought to fall along this line
-    is_look_back: Array  # not a search: the run has converged, and checks for a plateau
+    is_probe: Array  # not a search: the trial belongs to a verification
 
 
 class State(NamedTuple):
@@ -48,6 +50,8 @@ class State(NamedTuple):
     nit: Array
     nfev: Array
     njev: Array
+    curvature: Curvature | None  # these two are None with `tol`
+    verification: Verification | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +80,7 @@ class Context:
             best_value=f,
             is_fallback=no,
             predicted_decrease=-line.slope / 2,
-            is_look_back=no,
+            is_probe=no,
         )
 
     def feasible(self, point: Point, d: Array) -> Array:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.linalg import dot
+from qnjax._core.problem import Problem
 from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._xla.control_flow import cond
@@ -30,7 +31,7 @@ def evaluate(
         has_gradient, g = jnp.asarray(True), gradient()
     else:
         promising = value <= line.value + line.noise if uses_slope else accepts(trial)
-        has_gradient = jnp.isfinite(f) & (is_start | promising | search.is_look_back)
+        has_gradient = jnp.isfinite(f) & (is_start | promising | search.is_probe)
         has_gradient &= state.nfev + 1 + cost <= context.problem.maxfev
         spare = context.problem.maxfev - (state.nfev + 1 + cost + context.direction_cost()[0])
         refined = objective.refined_gradient
@@ -39,6 +40,8 @@ def evaluate(
             lambda: (gradient(), extra) if refined is None else refined(x, f, spare),
             lambda: (jnp.full_like(x, jnp.nan), extra),
         )
+
+    g = _without_infinite_slopes(context.problem, x, g)
 
     # A gradient with NaN or inf in any entry shows in the slope.
     parabola = 2 * (value - line.value) / search.step - line.slope
@@ -74,3 +77,22 @@ def _chord(context: Context, state: State, x: Array) -> tuple[Line, Array]:
     slope = dot(state.point.g, chord)
     line = search.line._replace(slope=jnp.where(slope < 0, slope, search.line.slope))
     return line, jnp.where(blocked, 0, search.d)
+
+
+def _without_infinite_slopes(problem: Problem, x: Array, g: Array) -> Array:
+    """An infinite slope against a bound becomes the least number of its sign.
+
+    That keeps the variable in the active set, and keeps inf·0 out of every product.
+    """
+    if problem.box is None:
+        return g
+    is_steep = jnp.isinf(g) & problem.box.active_set(x, g)
+    return jnp.where(is_steep, jnp.sign(g) * jnp.finfo(g.dtype).tiny, g)
+
+
+def with_infinite_slopes(problem: Problem, x: Array, g: Array) -> Array:
+    """Undo that."""
+    if problem.box is None:
+        return g
+    is_steep = (jnp.abs(g) == jnp.finfo(g.dtype).tiny) & problem.box.active_set(x, g)
+    return jnp.where(is_steep, jnp.sign(g) * jnp.inf, g)

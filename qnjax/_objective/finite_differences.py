@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from qnjax._core.linalg import all_, any_, first_true, overall_size
 from qnjax._core.problem import Box, Evaluation, Objective
-from qnjax._objective.sampling import Sampler, offsets_within, parabola
+from qnjax._objective.sampling import Sampler, offsets_within, parabola, without_penalties
 from qnjax._xla.control_flow import select, while_loop
 
 # A change of f below this many roundings says too little of the slope.
@@ -123,6 +123,9 @@ class _Differences:
 
 def _attempt_from(interval: Array, offsets: Array, values: Array, f: Array) -> _Attempt:
     changes = jnp.broadcast_to(values - f, offsets.shape)
+    # A forward difference has no other side to compare with, and is then taken again on both.
+    other_side = changes[::-1] if len(changes) > 1 else jnp.where(f == 0, jnp.inf, 0 * changes)
+    changes = without_penalties(changes, other_side, jnp.abs(f))
     slope, _ = parabola(offsets[0], changes[0], offsets[-1], changes[-1])
     change = jnp.max(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0), axis=0)
     single = jnp.finfo(jnp.float32)

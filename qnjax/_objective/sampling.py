@@ -12,6 +12,8 @@ from qnjax._xla.inspection import points_at_once
 
 # The most elements that the intermediate arrays of one chunk may hold together: 64 MiB.
 _CHUNK_ELEMENTS = 2**23
+# Over the short interval of a difference, no smooth function rises by so much. Fitted.
+_PENALTY_OVER_EXPECTED, _PENALTY_OVER_SIZE = 1e3, 10
 
 
 class Sampler:
@@ -65,3 +67,14 @@ def parabola(a: Array, change_a: Array, b: Array, change_b: Array) -> tuple[Arra
     slope = jnp.where(has_a & has_b, (1 - weight) * chord_a + weight * chord_b, one_sided)
     curvature = jnp.where(has_a & has_b, 2 * (chord_a - chord_b) / (a - b), jnp.nan)
     return jnp.where((a == 0) & (b == 0), 0, slope), curvature
+
+
+def without_penalties(changes: Array, expected: Array, size: Array) -> Array:
+    """`changes` of f, with NaN for each that is a simulator's code for failure, such as 1e10.
+
+    That is one far above both what was `expected` there and the `size` of f.
+    """
+    is_penalty = (changes > _PENALTY_OVER_EXPECTED * jnp.abs(expected)) & (
+        changes > _PENALTY_OVER_SIZE * size
+    )
+    return jnp.where(is_penalty, jnp.nan, changes)

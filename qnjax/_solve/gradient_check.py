@@ -25,6 +25,7 @@ _CURVATURE_MARGIN, _ERROR_MARGIN, _SLOPE_MARGIN = 0.02, 10, 0.01
 def check_gradient(problem: Problem, solution: Solution) -> Solution:
     objective, x, f = problem.objective, solution.x, solution.f
     stalled = (solution.status == Status.LINE_SEARCH_FAILED) | (solution.status == Status.BLOCKED)
+    stalled |= solution.status == Status.NOISE_LIMIT
     converged = (solution.status == Status.SUCCESS) | (
         solution.status == Status.TOLERANCE_UNREACHABLE
     )
@@ -51,7 +52,7 @@ def check_gradient(problem: Problem, solution: Solution) -> Solution:
         error = truncation + _ERROR_MARGIN * (
             jnp.abs(near - far) + rounding_error(objective.precision, f)
         )
-        claimed = dot(solution.g, probe)
+        claimed = dot(jnp.where(probe == 0, 0, solution.g), probe)
         return jnp.abs(near - claimed) > error + _SLOPE_MARGIN * jnp.abs(claimed)
 
     is_wrong = cond(wanted, disagrees, lambda: jnp.asarray(False))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.lax import optimization_barrier
 
-from qnjax._xla import kernels
+from qnjax._xla import kernels, scalar_logic
 from qnjax._xla.kernels import padded
 from qnjax._xla.loop_fusion import LIBRARY_SIZE, can_merge, multiplications, types_of
 from qnjax._xla.sincos import cosine, sine
@@ -41,6 +41,11 @@ def faster_form(eqn: core.JaxprEqn, is_invariant: bool, fast_sincos: bool) -> Fo
     """What to compute in place of `eqn` when one lane runs at a time, if anything."""
     name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
     shapes: list[tuple[int, ...]] = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
+    if name == scalar_logic.NAME:
+        is_plain = not any(kind.manual_axis_type.varying for kind in types_of(eqn.invars))
+        return (
+            functools.partial(scalar_logic.as_reduction, eqn.params["jaxpr"]) if is_plain else None
+        )
     if name in _FOLDED:
         return _FOLDED[name] if _is_vector(shapes[0], shortest=_SHORTEST_FOLDED) else None
     if name == "reduce_sum" and _is_vector(shapes[0], shortest=_LONGEST_PLAIN_REDUCTION + 1):

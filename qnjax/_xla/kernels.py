@@ -14,6 +14,8 @@ from jax.sharding import PartitionSpec
 
 # Up to this length, calling the matrix routine costs more than it saves. Measured.
 _LARGEST_INLINE_PRODUCT = 12
+# Longer vectors are better reduced one at a time, in vector instructions. Measured.
+_MOST_STACKED = 32
 # The float64 entries of one AVX register. A row with entries left over is not vectorised.
 VECTOR_WIDTH = 4
 
@@ -37,6 +39,19 @@ def any_(mask: Array) -> Array:
 @_replaceable
 def max_abs(v: Array) -> Array:
     return jnp.max(lax.abs(v))
+
+
+def each_sum(*vectors: Array) -> list[Array]:
+    """The sum of each vector. Short ones share a fusion."""
+    if vectors[0].size > _MOST_STACKED:
+        return list(map(sum_, vectors))
+    return list(jnp.sum(jnp.stack(vectors), axis=1))
+
+
+def each_max_abs(*vectors: Array) -> list[Array]:
+    if vectors[0].size > _MOST_STACKED:
+        return list(map(max_abs, vectors))
+    return list(jnp.max(lax.abs(jnp.stack(vectors)), axis=1))
 
 
 def where_once(condition: Array, if_true: Array, if_false: Array | float) -> Array:

@@ -29,8 +29,8 @@ _MERGEABLE = frozenset(
     custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
     gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
     not optimization_barrier or pad pow pvary reduce reduce_precision rem reshape rev round rsqrt
-    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    transpose unstack while xor
+    scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")

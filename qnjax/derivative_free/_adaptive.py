@@ -188,8 +188,10 @@ class _Stepper(ValueStepper):
         spacing = spacing / jnp.maximum(max_abs(spacing / fine), 1)
         spacing = jnp.where(control.is_start, fine * weights, spacing)
         spare = self.problem.maxfev - state.nfev - 2 * self.n
-        level, used = measure_noise(self.sampler, x, f, spacing, tolerances.extent(x), spare)
-        noise = select(used > 0, control.noise.revised(level, f), control.noise)
+        level, used = measure_noise(
+            self.sampler, x, f, tolerances.span(f), spacing, tolerances.extent(x), spare
+        )
+        noise = select(jnp.isfinite(level), control.noise.revised(level, f), control.noise)
         state = state._replace(control=control._replace(noise=noise), nfev=state.nfev + used)
         return state, self._error(state, state.control) / error
 
@@ -229,11 +231,17 @@ class _Stepper(ValueStepper):
         is_central |= control.slope_norm < tuning.CENTRAL_BELOW_SLOPE * jnp.sqrt(n * error)
         is_central &= ~exceeds_budget(problem, state.nfev, 2 * n)
         interval = jnp.where(is_fresh, 1, self._interval(control, f, error, is_central))
-        prober = Prober.at(self.sampler, x, f, frame, interval, tolerances.extent(x))
+        # A point where f failed will fail again, so no two gradients at one x share their points.
+        interval *= 1 + tuning.JITTER * (control.progress.fruitless + control.repeats).astype(
+            x.dtype
+        )
+        prober = Prober.at(
+            self.sampler, x, f, tolerances.span(f), frame, interval, tolerances.extent(x)
+        )
         probes = cond(is_central, lambda: prober.probe(2), lambda: prober.probe(1))
         nfev = state.nfev + n + n * is_central.astype(jnp.int32)
 
-        columns = ColumnEstimates.of(probes, prober, error)
+        columns = ColumnEstimates.of(probes, prober, error, is_central & ~is_fresh)
         is_cold = control.is_start & (state.njev == 0) & (problem.hess_inv0 is None)
         later = model.later_factors(columns, prober, is_central, control.repeats)
         first = model.first_factors(columns, is_cold & (problem.x0 != 0))
@@ -336,4 +344,11 @@ class _Stepper(ValueStepper):
             was_central=is_central,
             repeats=jnp.where(repeats, control.repeats + 1, 0),
         )
-        return state._replace(control=control, status=status)
+        is_measured = is_central & (status >= 0)
+        is_flat = (columns.below_noise | ~is_stable) & ~columns.is_active
+        return state._replace(
+            control=control,
+            status=status,
+            edm=jnp.where(is_measured, predicted, jnp.nan),
+            degenerate=is_measured & any_(is_flat),
+        )

@@ -48,6 +48,8 @@ class State(NamedTuple, Generic[C]):
     nit: Array
     nfev: Array
     njev: Array
+    edm: Array
+    degenerate: Array
 
     def solution(self, trace: Trace | None) -> Solution:
         return Solution(
@@ -59,6 +61,8 @@ class State(NamedTuple, Generic[C]):
             nfev=self.nfev,
             njev=self.njev,
             trace=trace,
+            edm=self.edm,
+            degenerate=self.degenerate,
         )
 
 
@@ -92,4 +96,6 @@ def first_state(problem: Problem, sides: int) -> State[Any]:
         nit=zero,
         nfev=zero + 1,
         njev=zero,
+        edm=jnp.full_like(f, jnp.nan),
+        degenerate=jnp.asarray(False),
     )

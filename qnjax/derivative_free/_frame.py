@@ -13,6 +13,7 @@ from jax import Array
 from qnjax._core.linalg import (
     any_,
     diagonal_matrix,
+    diagonal_of,
     dot,
     first_true,
     matvec,
@@ -119,7 +120,7 @@ def conjugated(frame: Frame, hessian: Array, floor: Array, free: Array) -> tuple
 
     def eliminate(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, matrix, waiting = carry
-        diagonal = jnp.where(waiting, _diagonal(matrix), -jnp.inf)
+        diagonal = jnp.where(waiting, diagonal_of(matrix), -jnp.inf)
         j = first_true(waiting & ~(diagonal < jnp.max(diagonal)))
         waiting = waiting & (jnp.arange(waiting.size) != j)
         row, own = matrix[j], diagonal[j]
@@ -129,7 +130,7 @@ def conjugated(frame: Frame, hessian: Array, floor: Array, free: Array) -> tuple
         return frame.sheared(unit_vector(j, b), b), matrix + half + half.T, waiting
 
     frame, matrix, _ = while_loop(lambda c: any_(c[2]), eliminate, (frame, hessian, free))
-    return frame, _diagonal(matrix)
+    return frame, diagonal_of(matrix)
 
 
 def isolated(frame: Frame, near: Array) -> Frame:
@@ -158,8 +159,3 @@ def isolated(frame: Frame, near: Array) -> Frame:
 
     is_mixed = jnp.any((frame.columns != 0) & (index[:, None] != index[None, :]), axis=1)
     return while_loop(lambda c: any_(near & ~c[1]), isolate, (frame, near & ~is_mixed))[0]
-
-
-def _diagonal(matrix: Array) -> Array:
-    index = jnp.arange(len(matrix))
-    return jnp.sum(jnp.where(index[:, None] == index[None, :], matrix, 0), axis=1)

@@ -37,9 +37,18 @@ class ColumnEstimates(NamedTuple):
     is_active: Array  # downhill, there is a bound
 
     @classmethod
-    def of(cls, probes: Probes, prober: Prober, error: Array) -> "ColumnEstimates":
+    def of(
+        cls, probes: Probes, prober: Prober, error: Array, is_calibrated: Array
+    ) -> "ColumnEstimates":
         slope, curvature = probes.slope_and_curvature
         nonfinite = ~jnp.isfinite(slope)
+        # Where one side failed, the chord to the other errs by half its length at unit curvature.
+        is_finite = jnp.isfinite(probes.changes)
+        is_chord = is_calibrated & (is_finite[0] != is_finite[1])
+        bias = jnp.where(
+            is_chord, jnp.where(is_finite[0], probes.offsets[0], probes.offsets[1]) / 2, 0
+        )
+        slope = jnp.where(is_chord & (jnp.abs(slope - bias) < jnp.abs(bias) / 2), 0, slope - bias)
         slope, change = jnp.where(nonfinite, 0, slope), probes.largest_change
         error = error + prober.sampler.objective.precision.value * change
         below_noise, interval = change <= _SIGNIFICANT * error, jnp.abs(probes.offsets[0])
@@ -50,7 +59,8 @@ class ColumnEstimates(NamedTuple):
             resolution=_SIGNIFICANT * error / interval**2,
             below_noise=below_noise & (interval > 0),
             nonfinite=nonfinite,
-            has_barrier=probes.nonfinite_downhill(slope) & (nonfinite | ~below_noise),
+            has_barrier=probes.nonfinite_downhill(slope)
+            & (nonfinite | (~below_noise & (slope != 0))),
             is_active=prober.is_active(slope),
         )
 

@@ -101,7 +101,15 @@ class _Stepper(ValueStepper):
         lengths = row_norms(frame.columns.T)
         h = _INTERVAL * (tolerances.eps / _DOUBLE_EPS) ** 0.5
         intervals = h * lengths if self.method.printed_interval else h / lengths
-        prober = Prober(sampler, x, f, frame, near=jnp.zeros(x.shape, bool), intervals=intervals)
+        prober = Prober(
+            sampler,
+            x,
+            f,
+            f_size=jnp.full_like(f, jnp.inf),
+            frame=frame,
+            near=jnp.zeros(x.shape, bool),
+            intervals=intervals,
+        )
 
         def difference() -> tuple[Array, Array]:
             probes = prober.probe(2)
@@ -133,7 +141,7 @@ class _Stepper(ValueStepper):
                 (is_start & nonfinite, Status.NONFINITE_GRADIENT),
                 (is_stuck & ~is_spent, Status.LINE_SEARCH_FAILED),
             )
-        return State(
+        return old._replace(
             point=point,
             frame=frame,
             control=old.control.after(has_progressed),

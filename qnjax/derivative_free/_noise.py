@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.linalg import any_, matvec, max_abs, norm, sum_
-from qnjax._objective.sampling import Sampler
+from qnjax._objective.sampling import Sampler, without_penalties
 from qnjax._xla.control_flow import while_loop
 
 # Uneven, because rounded values at even spacing can look free of noise.
@@ -52,9 +52,9 @@ class Noise(NamedTuple):
 
 
 def measure_noise(
-    sampler: Sampler, x: Array, f: Array, spacing: Array, widest: Array, spare: Array
+    sampler: Sampler, x: Array, f: Array, f_size: Array, spacing: Array, widest: Array, spare: Array
 ) -> tuple[Array, Array]:
-    """About three standard deviations of f near x, and the evaluations that this took.
+    """About three standard deviations of f near x, or NaN, and the evaluations that this took.
 
     A kink at x counts as noise. The spacing grows while f repeats its values, up to `widest`.
     """
@@ -65,6 +65,7 @@ def measure_noise(
         spacing, level, used, _ = carry
         spacing = jnp.where(4 * jnp.abs(spacing) <= room, spacing, 0)
         changes = sampler.values(lambda t: sampler.admissible(x + t * spacing), offsets) - f
+        changes = without_penalties(changes, jnp.nanmin(jnp.abs(changes)), f_size)
         residual = 3**0.5 * norm(matvec(jnp.asarray(_RESIDUAL, x.dtype), changes))
         repeats = sum_((changes[1:] == changes[:-1]).astype(jnp.int32))
         can_widen = any_(spacing != 0) & (max_abs(spacing / widest) * _WIDENING < 1)
@@ -72,6 +73,6 @@ def measure_noise(
         return spacing * _WIDENING, level, used + _COST, (repeats >= 2) & can_widen
 
     used = jnp.zeros((), jnp.int32)
-    start: tuple[Array, ...] = (spacing, jnp.zeros_like(f), used, jnp.asarray(True))
+    start: tuple[Array, ...] = (spacing, jnp.full_like(f, jnp.nan), used, jnp.asarray(True))
     _, level, used, _ = while_loop(lambda c: c[3] & (c[2] + _COST <= spare), attempt, start)
     return level, used

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.linalg import first_true, row_norms
-from qnjax._objective.sampling import Sampler, offsets_within, parabola
+from qnjax._objective.sampling import Sampler, offsets_within, parabola, without_penalties
 from qnjax._xla.control_flow import while_loop
 from qnjax.derivative_free._frame import Frame, isolated, relative_lengths
 
@@ -43,6 +43,7 @@ class Prober(NamedTuple):
     sampler: Sampler
     x: Array
     f: Array
+    f_size: Array  # a rise far above this may be a penalty
     frame: Frame
     near: Array
     intervals: Array
@@ -50,7 +51,14 @@ class Prober(NamedTuple):
 
     @classmethod
     def at(
-        cls, sampler: Sampler, x: Array, f: Array, frame: Frame, interval: Array, extent: Array
+        cls,
+        sampler: Sampler,
+        x: Array,
+        f: Array,
+        f_size: Array,
+        frame: Frame,
+        interval: Array,
+        extent: Array,
     ) -> "Prober":
         """No probe moves a variable by more than half its `extent`, or out of the box."""
 
@@ -69,6 +77,7 @@ class Prober(NamedTuple):
             sampler=sampler,
             x=x,
             f=f,
+            f_size=f_size,
             frame=frame,
             near=near,
             intervals=intervals,
@@ -85,6 +94,9 @@ class Prober(NamedTuple):
 
         values = self.sampler.values(point, (jnp.tile(jnp.arange(n), sides), offsets.ravel()))
         changes = values.reshape(sides, n) - self.f
+        by_model = (jnp.abs(self.frame.slope)[None, :] + jnp.abs(offsets)) * offsets
+        expected = changes[::-1] if sides == 2 else by_model
+        changes = without_penalties(changes, expected, self.f_size)
         return Probes(jnp.broadcast_to(offsets, (2, n)), jnp.broadcast_to(changes, (2, n)))
 
     def mixed_derivatives(self, probes: Probes) -> Array:
@@ -103,7 +115,9 @@ class Prober(NamedTuple):
             side = (other < index).astype(index.dtype)
             a, b = probes.offsets[side, index], probes.offsets[side, other]
             change = self.sampler.values(point, (index, other, a, b)) - self.f
-            mixed = (change - probes.changes[side, index] - probes.changes[side, other]) / a / b
+            along_a, along_b = probes.changes[side, index], probes.changes[side, other]
+            change = without_penalties(change, jnp.abs(along_a) + jnp.abs(along_b), self.f_size)
+            mixed = (change - along_a - along_b) / a / b
             mixed = jnp.where(jnp.isfinite(mixed), mixed, 0)
             mixed = jnp.where(2 * distance == n, mixed / 2, mixed)
             return distance + 1, jnp.where(other[:, None] == index[None, :], mixed[:, None], matrix)

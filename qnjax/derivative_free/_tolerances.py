@@ -45,6 +45,10 @@ class Tolerances:
         """|f|, or its decrease if that is less: a constant added to f should loosen no test."""
         return jnp.clip(self.f_start - f, 0, jnp.abs(f))
 
+    def span(self, f: Array) -> Array:
+        """The size of the values that f has shown."""
+        return jnp.maximum(jnp.abs(f), self.f_start - f)
+
     def value_error(self, noise: Noise, f: Array) -> Array:
         return jnp.maximum(noise.at(f), self.precision.value * jnp.abs(f))
 

@@ -18,6 +18,7 @@ NARROW_VERIFICATION, RESTARTING_VERIFICATION = 2, 3
 # Their intervals
 CENTRAL_MARGIN = (10, 100)  # the range, in multiples of √error
 CENTRAL_SHARE, FORWARD_SHARE = 1e-3, 1e-5  # the least, as shares of the slope along a column
+JITTER = 0.01  # the share by which they grow with each gradient at one point
 LEAST_FIRST_INTERVAL = 1e-3  # in a fresh frame, as a share of the size of x
 
 # Measuring the noise

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import diagonal_matrix, matvec
+from qnjax._core.linalg import diagonal_matrix, diagonal_of, matvec, symmetric_matvec
 from qnjax._core.problem import Box, InverseHessian, Objective
 from qnjax.line_search import LineSearch, StrongWolfe
 
@@ -49,8 +49,8 @@ class Step(NamedTuple):
 class Method(abc.ABC):
     """Base of all gradient methods. Write `start` and `update`, or subclass `DenseMethod`.
 
-    The loop calls `start` at x0, and again whenever a direction is not downhill, a search fails,
-    or convergence needs confirming.
+    The loop calls `start` at x0, when a direction is not downhill, and when the stopping rule
+    finds that the method has stopped too early.
 
     Example:
         >>> class SteepestDescent(qnjax.Method):
@@ -97,6 +97,14 @@ class Method(abc.ABC):
             "Hessian: leave it out, or use method='auto'."
         )
 
+    def _precondition(self, state: Any, v: Array) -> Array | None:
+        """Hv, if the state holds a positive definite estimate H of the inverse Hessian."""
+        return None
+
+    def _diagonal(self, state: Any) -> Array | None:
+        """The diagonal of that H, or an estimate of it."""
+        return None
+
     @property
     def _can_resume(self) -> bool:
         return type(self)._resume is not Method._resume
@@ -118,6 +126,10 @@ class Method(abc.ABC):
         return 0
 
     def _is_dense(self) -> bool:
+        return False
+
+    def _follows_kinks(self) -> bool:
+        """Whether gᵀHg vanishes at a kink only if it is a minimum (Lewis & Overton 2013)."""
         return False
 
 
@@ -152,6 +164,12 @@ class DenseMethod(Method):
 
     def inverse_hessian(self, state: Array) -> Array:
         return state
+
+    def _precondition(self, state: Array, v: Array) -> Array:
+        return symmetric_matvec(state, v)
+
+    def _diagonal(self, state: Array) -> Array:
+        return diagonal_of(state)
 
     def _is_overridden(self, name: str) -> bool:
         """Whether the method of this name comes from a user's subclass, and not from qnjax."""

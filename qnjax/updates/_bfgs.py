@@ -76,3 +76,6 @@ class SelfScaledBFGS(LowRankMethod):
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.sqrt(jnp.maximum(1, secant.sBs / secant.yHy))
         return bfgs_correction(secant, scale)
+
+    def _follows_kinks(self) -> bool:
+        return not any(map(self._is_overridden, ("update", "next_inverse_hessian")))

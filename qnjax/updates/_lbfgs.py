@@ -121,6 +121,12 @@ class LBFGS(Method):
     def inverse_hessian(self, state: LimitedMemoryInverseHessian) -> LimitedMemoryInverseHessian:
         return state
 
+    def _precondition(self, state: LimitedMemoryInverseHessian, v: Array) -> Array:
+        return state @ v
+
+    def _diagonal(self, state: LimitedMemoryInverseHessian) -> Array:
+        return state._scale
+
     def _resume(self, hess_inv: InverseHessian, x: Array) -> LimitedMemoryInverseHessian:
         if not isinstance(hess_inv, LimitedMemoryInverseHessian):
             raise ValueError(

@@ -1,0 +1,94 @@
+"""The curvature at one point, by conjugate gradients with differences of gradients as products.
+
+They solve ∇²f·u = b for a fixed, uneven b. The residual keeps b's share along any direction whose
+curvature is zero or negative, so it cannot become small until the probes have met that direction.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qnjax._core.linalg import matvec, vecmat
+
+# Each probe stores two vectors, and the last of so many add little. Fitted.
+_MOST_PROBES = 32
+# Fewer are stored once they would hold more numbers than this, but never fewer than the least.
+_MOST_NUMBERS, LEAST_PROBES = 2**22, 6
+# The share of each entry of b that the residual may keep. It is about the chance that b is so
+# nearly orthogonal to a flat direction that the probes miss it.
+_RESIDUAL_SHARE = 0.03
+
+
+class Curvature(NamedTuple):
+    """Of the rows, the first `count` are in use."""
+
+    steps: Array  # conjugate steps pᵢ, one in each row, scaled so that pᵢᵀyᵢ = 1
+    changes: Array  # yᵢ = ∇²f·pᵢ
+    diagonal: Array  # Σyᵢ², which rises to the diagonal of ∇²f as the steps fill the space
+    scales: Array  # a diagonal estimate of the inverse Hessian, which gives b its units
+    residual: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Curvature":
+        capacity = min(x.size, _MOST_PROBES, max(_MOST_NUMBERS // x.size, LEAST_PROBES))
+        zeros = jnp.zeros_like(x)
+        rows = jnp.broadcast_to(zeros, (capacity, x.size))
+        return cls(steps=rows, changes=rows, diagonal=zeros, scales=zeros + 1, residual=zeros)
+
+    @property
+    def capacity(self) -> int:
+        return len(self.steps)
+
+    @property
+    def rhs(self) -> Array:
+        """b."""
+        return uneven_vector(self.scales) * lax.rsqrt(self.scales)
+
+    @property
+    def is_unresolved(self) -> Array:
+        """For each variable, whether the residual leaves room for a flat direction."""
+        return ~(jnp.abs(self.residual) <= _RESIDUAL_SHARE * jnp.abs(self.rhs))
+
+    def measured_part(self, count: Array, y: Array) -> tuple[Array, Array]:
+        """The part of a step, and of its change of gradient y, that lies along the known steps."""
+        shares = _shares(self.steps, count, y)
+        return vecmat(shares, self.steps), vecmat(shares, self.changes)
+
+    def with_pair(
+        self, count: Array, s: Array, y: Array, scale: Array, along: Array
+    ) -> "Curvature":
+        """Add a conjugate pair, where `scale` is 1/√sᵀy and `along` is sᵀr. A zero adds nothing."""
+        p, y = jnp.where(scale > 0, scale * s, 0), jnp.where(scale > 0, scale * y, 0)
+        return self._replace(
+            steps=_with_row(self.steps, count, p),
+            changes=_with_row(self.changes, count, y),
+            diagonal=self.diagonal + y * y,
+            residual=self.residual - jnp.where(scale > 0, scale * along, 0) * y,
+        )
+
+    def solve(self, count: Array, v: Array, precondition: Callable[[Array], Array]) -> Array:
+        """PᵀPv + (I − PᵀY)H(I − YᵀP)v: (∇²f)⁻¹v along the measured steps P, and elsewhere Hv."""
+        along = _shares(self.steps, count, v)
+        z = precondition(v - vecmat(along, self.changes))
+        return z + vecmat(along - _shares(self.changes, count, z), self.steps)
+
+
+def _shares(rows: Array, count: Array, v: Array) -> Array:
+    return jnp.where(lax.iota(jnp.int32, len(rows)) < count, matvec(rows, v), 0)
+
+
+def _with_row(rows: Array, index: Array, row: Array) -> Array:
+    # Once all rows are in use this overwrites the last, which is then never read again.
+    return lax.dynamic_update_index_in_dim(rows, row, index, axis=0)
+
+
+def uneven_vector(like: Array) -> Array:
+    """A fixed vector with entries of size 0.5 to 1.5, which shares no symmetry of a problem."""
+    index = jnp.arange(like.size, dtype=jnp.uint32)
+    # The top bits of a multiplicative hash of i², by 2³²/φ.
+    bits = ((index + 1) * (index + 1) * np.uint32(0x9E3779B9)) >> 8
+    uniform = bits.astype(like.dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(like.dtype)

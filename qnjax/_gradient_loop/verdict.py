@@ -1,0 +1,305 @@
+"""The default rule, as tests on scalars. docs/stopping.md states it.
+
+The decrease that Newton's step predicts from measured curvature is the EDM, Minuit's estimated
+distance to the minimum. A run succeeds where the EDM is lost in the noise of f. The constants here
+are fitted.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._core.problem import Precision
+from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._gradient_loop.convergence import (
+    CLOSE_BARRIER,
+    TYPICAL_ROUNDING,
+    Progress,
+    allowed_rise,
+    is_fruitless,
+)
+from qnjax._gradient_loop.probe import BAND, Probe, Reading
+from qnjax._xla.control_flow import select
+
+# A probe is so many times higher than the noise of f: the first if that is more than the share
+# below of f₀ − f, and otherwise up to the second.
+_HEIGHT_OVER_NOISE, _HEIGHT_SHARE = (10, 300), 0.01
+# A change of f is significant from so many times its noise, and clear from the second number.
+SIGNIFICANT, _CLEAR = 3, 100
+# Noise of this share of |f| is too much for a success.
+_TOLERABLE = 0.15
+# A step is endless once its own rounding changes f by this share of f plus this multiple of noise.
+_ENDLESS_SHARE, _ENDLESS_NOISE = 0.01, 1e4
+# Newton's step is shortened by this factor, at most so often. A barrier gets the third number of
+# trials, since it may be a lone point at which a simulator fails.
+_BACKTRACK, _MOST_BACKTRACKS, _TRIALS_AT_BARRIER = 0.2, 8, 3
+
+
+def rounding_noise(precision: Precision, f: Array, q: Array) -> Array:
+    """ε|f| + 0.01q + 0.1√(q|f|), where q = Σ∇²fᵢᵢ·(εxᵢ)².
+
+    For a sum of squares, √q bounds the error of the residuals when each term of the model is
+    rounded, and the last two terms are its effect on f.
+    """
+    # Differences blur x more than they blur the values.
+    mixed = precision.value / precision.coarsest * jnp.sqrt(q) * jnp.sqrt(jnp.abs(f))
+    return precision.value * jnp.abs(f) + TYPICAL_ROUNDING * (TYPICAL_ROUNDING * q + mixed)
+
+
+def wanted_height(precision: Precision, decrease: Array, rounding: Array, noise: Array) -> Array:
+    """High enough to stand clear of the noise, and low enough for f to be quadratic."""
+    least, most = _HEIGHT_OVER_NOISE
+    # Rounding is only estimated, so the margin over it grows with the digits to spare.
+    highest = max(most, precision.coarsest ** (-1 / 3)) * rounding + most * noise
+    return jnp.clip(_HEIGHT_SHARE * decrease, least * (rounding + noise), highest)
+
+
+def is_at_minimum(edm: Array, noise: Array, height: Array) -> Array:
+    """EDM ≤ 3·noise, by probes whose height was itself clear of that noise."""
+    return (edm <= SIGNIFICANT * noise) & (height >= SIGNIFICANT * noise)
+
+
+def confirms_model(reading: Reading) -> Array:
+    """|φ′(1)| ≤ ½|φ′(0)| for Newton's step: the strong Wolfe condition, which a parabola meets."""
+    return ~reading.is_barrier & (jnp.abs(reading.end_slope) <= jnp.abs(reading.slope) / 2)
+
+
+def tolerable_noise(precision: Precision, f: Array, decrease: Array) -> Array:
+    """0.15|f| + √ε·min(f₀ − f, 1). The second term serves a minimum of zero."""
+    return _TOLERABLE * jnp.abs(f) + precision.coarsest**0.5 * jnp.minimum(decrease, 1)
+
+
+def has_vanished(precision: Precision, f: Array, decrease: Array, rounding: Array) -> Array:
+    """|f| ≤ 100·rounding + ε·min(f₀ − f, 1). A run does not stick at f = 0 by chance."""
+    return jnp.abs(f) <= _CLEAR * rounding + precision.coarsest * jnp.minimum(decrease, 1)
+
+
+class Site(NamedTuple):
+    """What is known of the point before a probe."""
+
+    rounding: Array  # the noise of f there that rounding explains
+    size: Array  # of x
+    free: Array  # how many variables are
+    is_sliding: Array  # towards infinity
+    is_settled: Array  # by the method's own H
+
+
+class Verification(NamedTuple):
+    """The state of the measurement at the point where the method has stopped."""
+
+    site: Site
+    probe: Probe
+    pairs: Array  # how many directions are measured
+    noise: Array  # of f, as measured
+    edm: Array  # NaN while the probes go on; then Newton's step is being tried
+    is_complete: Array  # the probes left no direction in doubt
+    is_stiff_first: Array  # the order of the probes
+    is_flat: Array  # the probes have ended at a flat direction
+    is_degenerate: Array
+    has_kink: Array
+    met_barrier: Array
+
+    @classmethod
+    def blank(cls, like: Array) -> "Verification":
+        zero, count, no = jnp.zeros_like(like), jnp.zeros((), jnp.int32), jnp.asarray(False)
+        return cls(
+            site=Site(rounding=zero, size=zero, free=count, is_sliding=no, is_settled=no),
+            probe=Probe.begin(zero),
+            pairs=count,
+            noise=zero,
+            edm=zero + jnp.nan,
+            is_complete=no,
+            is_stiff_first=no,
+            is_flat=no,
+            is_degenerate=no,
+            has_kink=no,
+            met_barrier=no,
+        )
+
+
+class Sequel(NamedTuple):
+    """What follows a trial. With neither of the first two, the same probe goes on."""
+
+    aims: Array  # in a new direction
+    restarts: Array  # the method
+    has_scales: Array  # the restart may trust the measured diagonal
+
+
+class Decision(NamedTuple):
+    status: Array
+    factor: Array  # on the step, for the next trial
+    conjugates: Array  # the next trial leaves out what is already measured
+    pair_scale: Array  # 1/√sᵀy for a pair that is kept, and otherwise 0
+    moves: Array
+    sequel: Sequel
+
+
+class Judge(NamedTuple):
+    """Decides on one trial from the point where f has the value `f`."""
+
+    precision: Precision
+    progress: Progress
+    f: Array
+    capacity: int  # the most directions that can be measured
+    follows_kinks: bool
+
+    def __call__(self, check: Verification, reading: Reading) -> tuple[Verification, Decision]:
+        is_newton = ~jnp.isnan(check.edm)
+        is_confirmed = is_newton & (check.probe.trials == 0) & confirms_model(reading)
+        noise = self._measured_noise(check, reading, is_newton, is_confirmed)
+        there = (
+            check.site.rounding
+            + rounding_noise(self.precision, self.f, reading.q)
+            - self.precision.value * jnp.abs(self.f)
+        )
+        least = SIGNIFICANT * jnp.maximum(check.site.rounding + noise, there)
+        is_lower = ~reading.is_barrier & (reading.change < -least)
+        # The length of a probe's first trial is a guess, which may be far too long.
+        is_near = is_newton | (check.probe.trials > 0)
+        seen = check._replace(
+            noise=noise, met_barrier=check.met_barrier | (reading.is_barrier & is_near)
+        )
+        seen, decision = select(
+            is_newton,
+            self._after_newton(seen, reading, check.noise, is_lower, is_confirmed),
+            self._after_probe(seen, reading, there, is_lower),
+        )
+        # Far below, the noise and the barriers that were met here say nothing.
+        has_left = decision.moves & (-reading.change > _CLEAR * noise)
+        seen = seen._replace(
+            noise=jnp.where(has_left, 0, noise), met_barrier=seen.met_barrier & ~has_left
+        )
+        status = first_status(
+            (reading.change == -jnp.inf, Status.UNBOUNDED), otherwise=decision.status
+        )
+        return seen, decision._replace(status=status)
+
+    def _measured_noise(
+        self, check: Verification, reading: Reading, is_newton: Array, is_confirmed: Array
+    ) -> Array:
+        """The largest change of f so far that its gradients cannot explain."""
+        has_fallen = reading.change < -SIGNIFICANT * (check.site.rounding + check.noise)
+        is_evidence = jnp.where(
+            is_newton, ~has_fallen & ~reading.is_barrier, check.probe.shows_noise(reading)
+        )
+        shown = jnp.where(is_confirmed, jnp.abs(reading.mismatch), reading.unexplained)
+        tolerable = tolerable_noise(self.precision, self.f, self.progress.decrease(self.f))
+        # Newton's step can be long, and a large rise is then a bump on the way.
+        shown = jnp.where(shown <= tolerable, shown, jnp.where(is_newton, 0, tolerable))
+        return jnp.where(is_evidence, jnp.maximum(check.noise, shown), check.noise)
+
+    def _after_probe(
+        self, check: Verification, reading: Reading, there: Array, is_lower: Array
+    ) -> tuple[Verification, Decision]:
+        site, decrease = check.site, self.progress.decrease(self.f)
+        wanted = wanted_height(self.precision, decrease, site.rounding, check.noise)
+        wanted = jnp.maximum(wanted, BAND * SIGNIFICANT * there)
+        farthest = jnp.maximum(site.size, 1) * self.precision.coarsest**-0.5
+        is_endless = there > _ENDLESS_SHARE * jnp.abs(self.f) + _ENDLESS_NOISE * (
+            site.rounding + check.noise
+        )
+        room = jnp.where(is_endless, 1, farthest / reading.length)
+        probe, found = check.probe.after(
+            reading, wanted, check.noise, is_lower, room, may_bend=check.is_stiff_first
+        )
+
+        # A flat direction can hide others, so if all can be measured it is put last.
+        reorders = (
+            found.is_flat & ~check.is_stiff_first & (site.free <= self.capacity) & (site.free > 1)
+        )
+        is_flat = found.is_flat & ~reorders
+        is_loose = found.has_curvature & (reading.length > site.size)
+        check = check._replace(
+            probe=probe,
+            pairs=jnp.where(reorders, 0, check.pairs + found.has_curvature.astype(jnp.int32)),
+            is_stiff_first=check.is_stiff_first | reorders,
+            is_flat=is_flat,
+            is_degenerate=check.is_degenerate | is_flat | is_loose,
+            has_kink=(check.has_kink & ~reorders) | found.is_kink,
+        )
+        return check, Decision(
+            status=first_status(),
+            factor=found.factor,
+            conjugates=found.is_conjugable,
+            pair_scale=jnp.where(found.has_curvature, lax.rsqrt(2 * reading.new_height), 0),
+            moves=found.is_descent,
+            sequel=Sequel(
+                aims=found.has_curvature | found.is_flat,
+                restarts=found.is_descent,
+                has_scales=jnp.asarray(False),
+            ),
+        )
+
+    def _after_newton(
+        self,
+        check: Verification,
+        reading: Reading,
+        old_noise: Array,
+        is_lower: Array,
+        is_confirmed: Array,
+    ) -> tuple[Verification, Decision]:
+        precision, progress, f, site = self.precision, self.progress, self.f, check.site
+        decrease, trials, noise = (
+            progress.decrease(f),
+            check.probe.trials + 1,
+            site.rounding + check.noise,
+        )
+        height = wanted_height(precision, decrease, site.rounding, old_noise)
+        # A few probes among many kinks see only the kinks, and miss the way down between them.
+        is_close = is_at_minimum(check.edm, noise, height) & (check.is_complete | ~check.has_kink)
+        is_within_probes = check.is_complete & ~check.has_kink & (check.edm <= height)
+        is_close |= is_within_probes & is_confirmed & is_lower
+
+        is_noisy = SIGNIFICANT * check.noise > jnp.maximum(
+            precision.value**0.5 * jnp.abs(f), _CLEAR * site.rounding
+        )
+        is_walled = is_noisy & check.met_barrier
+        is_blind = is_noisy & (
+            (check.pairs == 0) | (check.noise >= tolerable_noise(precision, f, decrease))
+        )
+        tries_again = reading.is_barrier & (trials < _TRIALS_AT_BARRIER)
+        succeeds = is_close & ~tries_again & ~is_walled & ~is_blind
+        allowed = jnp.where(is_confirmed, allowed_rise(precision, progress, f, site.rounding), 0)
+        moves = is_lower | (succeeds & ~reading.is_barrier & (reading.change <= allowed))
+        backtracks = (trials < _MOST_BACKTRACKS) & (
+            tries_again | (-reading.slope > SIGNIFICANT * noise)
+        )
+        is_stuck = ~moves & ~succeeds & ~backtracks
+
+        gives_up = (
+            is_stuck
+            & is_fruitless(progress, f, noise)
+            & (check.noise <= 2 * old_noise + site.rounding)
+        )
+        has_kink = check.has_kink | (reading.end_slope > 0)
+        is_at_kink_minimum = (
+            has_kink & self.follows_kinks & (site.is_settled | progress.was_settled) & ~is_noisy
+        )
+        # Noise in the gradient inflates the EDM, and promises a decrease that no step finds.
+        is_in_noise = is_noisy & ~is_blind & check.is_complete & (check.edm <= _CLEAR * noise)
+        status = first_status(
+            ((succeeds | is_stuck) & site.is_sliding, Status.UNBOUNDED),
+            (succeeds, Status.SUCCESS),
+            (~gives_up, RUNNING),
+            (has_vanished(precision, f, decrease, site.rounding), Status.SUCCESS),
+            (reading.is_barrier | is_walled | (progress.barrier == CLOSE_BARRIER), Status.BLOCKED),
+            (is_at_kink_minimum | is_in_noise, Status.SUCCESS),
+            (has_kink | is_noisy, Status.NOISE_LIMIT),
+            otherwise=Status.LINE_SEARCH_FAILED,
+        )
+        left = jnp.where(moves & is_confirmed, (reading.end_slope / reading.slope) ** 2, 1)
+        check = check._replace(
+            probe=check.probe._replace(trials=trials),
+            edm=jnp.where(gives_up & has_kink, jnp.nan, check.edm * jnp.where(left <= 1, left, 1)),
+            is_degenerate=check.is_degenerate & ~(gives_up & has_kink & (check.edm > noise)),
+        )
+        no = jnp.asarray(False)
+        return check, Decision(
+            status=status,
+            factor=jnp.full_like(f, _BACKTRACK),
+            conjugates=no,
+            pair_scale=jnp.zeros_like(f),
+            moves=moves,
+            sequel=Sequel(aims=no, restarts=moves | is_stuck, has_scales=moves & ~check.has_kink),
+        )
