@@ -40,6 +40,8 @@ _WORTHWHILE = 10
 _LOOSEST = 0.03
 # Far from x0, f is still falling if it falls by this share of itself as x doubles. Fitted.
 _STILL_FALLING = 0.01
+# A run that can get past a barrier seldom needs so many restarts. Fitted.
+_MANY_RESTARTS = 20
 
 NO_BARRIER, DISTANT_BARRIER, CLOSE_BARRIER = 0, 1, 2
 
@@ -165,3 +167,9 @@ def is_sliding(
     """Whether x has grown until rounding halts it, where f still falls as x doubles."""
     is_steep = g_sum * x_size > _STILL_FALLING * jnp.abs(f)
     return is_steep & has_run_away(problem, progress.f_start, x_size, f, RUNAWAY_WHEN_HALTED)
+
+
+def is_crawling(progress: Progress, f: Array) -> Array:
+    """Whether restart after restart meets a barrier, and gains little along it."""
+    is_slow = progress.f_restarted - f <= LEAST_PROGRESS * progress.decrease(f)
+    return is_slow & (progress.barrier != NO_BARRIER) & (progress.restarts >= _MANY_RESTARTS)

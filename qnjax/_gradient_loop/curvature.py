@@ -30,13 +30,21 @@ class Curvature(NamedTuple):
     diagonal: Array  # Σyᵢ², which rises to the diagonal of ∇²f as the steps fill the space
     scales: Array  # a diagonal estimate of the inverse Hessian, which gives b its units
     residual: Array
+    is_frozen: Array  # for each variable: the probes leave it out
 
     @classmethod
     def blank(cls, x: Array) -> "Curvature":
         capacity = min(x.size, _MOST_PROBES, max(_MOST_NUMBERS // x.size, LEAST_PROBES))
         zeros = jnp.zeros_like(x)
         rows = jnp.broadcast_to(zeros, (capacity, x.size))
-        return cls(steps=rows, changes=rows, diagonal=zeros, scales=zeros + 1, residual=zeros)
+        return cls(
+            steps=rows,
+            changes=rows,
+            diagonal=zeros,
+            scales=zeros + 1,
+            residual=zeros,
+            is_frozen=zeros > 0,
+        )
 
     @property
     def capacity(self) -> int:
@@ -67,6 +75,11 @@ class Curvature(NamedTuple):
             changes=_with_row(self.changes, count, y),
             diagonal=self.diagonal + y * y,
             residual=self.residual - jnp.where(scale > 0, scale * along, 0) * y,
+        )
+
+    def without(self, variables: Array) -> "Curvature":
+        return self._replace(
+            residual=jnp.where(variables, 0, self.residual), is_frozen=self.is_frozen | variables
         )
 
     def solve(self, count: Array, v: Array, precondition: Callable[[Array], Array]) -> Array:

@@ -39,6 +39,7 @@ class Reading(NamedTuple):
     old_height: Array  # of the part that they explain: a step along them would lower f by this
     length: Array  # max|sᵢ|
     q: Array  # Σ∇²fᵢᵢ·(εsᵢ)², for the rounding that the step adds
+    has_silent_part: Array  # s moves some variables whose gradient has always been zero
     is_barrier: Array
     is_stopped: Array  # bounds keep the step from growing
 

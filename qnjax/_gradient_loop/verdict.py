@@ -17,6 +17,7 @@ from qnjax._gradient_loop.convergence import (
     TYPICAL_ROUNDING,
     Progress,
     allowed_rise,
+    is_crawling,
     is_fruitless,
 )
 from qnjax._gradient_loop.probe import BAND, Probe, Reading
@@ -99,6 +100,7 @@ class Verification(NamedTuple):
     is_degenerate: Array
     has_kink: Array
     met_barrier: Array
+    is_barred: Array  # a probe met one at once, on a significant slope down
 
     @classmethod
     def blank(cls, like: Array) -> "Verification":
@@ -115,6 +117,7 @@ class Verification(NamedTuple):
             is_degenerate=no,
             has_kink=no,
             met_barrier=no,
+            is_barred=no,
         )
 
 
@@ -132,7 +135,21 @@ class Decision(NamedTuple):
     conjugates: Array  # the next trial leaves out what is already measured
     pair_scale: Array  # 1/√sᵀy for a pair that is kept, and otherwise 0
     moves: Array
+    freezes: Array  # the variables that the trial moved and that have no gradient
     sequel: Sequel
+
+    @classmethod
+    def freezing(cls, like: Array) -> "Decision":
+        no, zero = jnp.asarray(False), jnp.zeros_like(like)
+        return cls(
+            status=first_status(),
+            factor=zero,
+            conjugates=no,
+            pair_scale=zero,
+            moves=no,
+            freezes=~no,
+            sequel=Sequel(aims=~no, restarts=no, has_scales=no),
+        )
 
 
 class Judge(NamedTuple):
@@ -156,14 +173,25 @@ class Judge(NamedTuple):
         least = SIGNIFICANT * jnp.maximum(check.site.rounding + noise, there)
         is_lower = ~reading.is_barrier & (reading.change < -least)
         # The length of a probe's first trial is a guess, which may be far too long.
-        is_near = is_newton | (check.probe.trials > 0)
+        is_barrier = reading.is_barrier & (is_newton | (check.probe.trials > 0))
+        is_steep = ~is_newton & (check.probe.shortest == 0) & (reading.slope < -least)
         seen = check._replace(
-            noise=noise, met_barrier=check.met_barrier | (reading.is_barrier & is_near)
+            noise=noise,
+            met_barrier=check.met_barrier | is_barrier,
+            is_barred=check.is_barred | (is_barrier & is_steep),
         )
         seen, decision = select(
             is_newton,
             self._after_newton(seen, reading, check.noise, is_lower, is_confirmed),
             self._after_probe(seen, reading, there, is_lower),
+        )
+        # Variables without a gradient are not the solver's to move, as under `stop_gradient`.
+        freezes = reading.has_silent_part & ~is_newton
+        freezes &= decision.moves | (reading.unexplained > _CLEAR * there + check.noise)
+        seen, decision = select(
+            freezes,
+            (check._replace(is_degenerate=freezes), Decision.freezing(self.f)),
+            (seen, decision),
         )
         # Far below, the noise and the barriers that were met here say nothing.
         has_left = decision.moves & (-reading.change > _CLEAR * noise)
@@ -171,8 +199,16 @@ class Judge(NamedTuple):
             noise=jnp.where(has_left, 0, noise), met_barrier=seen.met_barrier & ~has_left
         )
         status = first_status(
-            (reading.change == -jnp.inf, Status.UNBOUNDED), otherwise=decision.status
+            (reading.change == -jnp.inf, Status.UNBOUNDED),
+            (
+                decision.sequel.restarts
+                & (decision.status == RUNNING)
+                & is_crawling(self.progress, self.f),
+                Status.BLOCKED,
+            ),
+            otherwise=decision.status,
         )
+        seen = seen._replace(is_degenerate=seen.is_degenerate & (status != Status.BLOCKED))
         return seen, decision._replace(status=status)
 
     def _measured_noise(
@@ -224,6 +260,7 @@ class Judge(NamedTuple):
             conjugates=found.is_conjugable,
             pair_scale=jnp.where(found.has_curvature, lax.rsqrt(2 * reading.new_height), 0),
             moves=found.is_descent,
+            freezes=jnp.asarray(False),
             sequel=Sequel(
                 aims=found.has_curvature | found.is_flat,
                 restarts=found.is_descent,
@@ -254,7 +291,7 @@ class Judge(NamedTuple):
         is_noisy = SIGNIFICANT * check.noise > jnp.maximum(
             precision.value**0.5 * jnp.abs(f), _CLEAR * site.rounding
         )
-        is_walled = is_noisy & check.met_barrier
+        is_walled = (is_noisy & check.met_barrier) | (check.is_flat & check.is_barred)
         is_blind = is_noisy & (
             (check.pairs == 0) | (check.noise >= tolerable_noise(precision, f, decrease))
         )
@@ -301,5 +338,6 @@ class Judge(NamedTuple):
             conjugates=no,
             pair_scale=jnp.zeros_like(f),
             moves=moves,
+            freezes=no,
             sequel=Sequel(aims=no, restarts=moves | is_stuck, has_scales=moves & ~check.has_kink),
         )

@@ -53,8 +53,12 @@ def _emptied(context: Context, state: State, begins: Array, reorders: Array) -> 
     if (own := context.method._diagonal(state.model)) is not None:
         scales = jnp.where(begins & (own > 0) & (own < jnp.inf), own, scales)
     scales = jnp.where(reorders & (curvature.diagonal * scales > 1), 1 / curvature.diagonal, scales)
-    curvature = curvature._replace(scales=scales, diagonal=jnp.where(begins, 0, curvature.diagonal))
-    rhs = jnp.where(_free_set(context, state.point), curvature.rhs, 0)
+    curvature = curvature._replace(
+        scales=scales,
+        diagonal=jnp.where(begins, 0, curvature.diagonal),
+        is_frozen=curvature.is_frozen & ~begins,
+    )
+    rhs = jnp.where(_free_set(context, state.point) & ~curvature.is_frozen, curvature.rhs, 0)
     return curvature._replace(residual=jnp.where(begins | reorders, rhs, curvature.residual))
 
 
@@ -66,7 +70,8 @@ def aim(context: Context, state: State, begins: Array) -> State:
     fresh = Verification.blank(f)._replace(noise=old.noise, met_barrier=old.met_barrier)
     check = select(begins, fresh, old)
     curvature = _emptied(context, state, begins, reorders=check.is_stiff_first & (check.pairs == 0))
-    free, g = _free_set(context, state.point), context.projected_gradient(state.point)
+    free = _free_set(context, state.point) & ~curvature.is_frozen
+    g = context.projected_gradient(state.point)
     roundings = jnp.asarray(precision.x, x.dtype) * x
     q, from_x, g_sum, unresolved, free_count = each_sum(
         curvature.diagonal * roundings * roundings,
@@ -89,6 +94,8 @@ def aim(context: Context, state: State, begins: Array) -> State:
 
     v = jnp.where(is_newton, g, curvature.residual)
     u = curvature.solve(check.pairs, v, precondition)
+    # Newton's step leaves a variable without any effect exactly where it is.
+    u = jnp.where(curvature.is_frozen | (is_newton & (g == 0) & (curvature.diagonal == 0)), 0, u)
     square, slope = each_sum(v * u, g * u)
     x_size, u_size, moved = each_max_abs(x, u, jnp.where(x == 0, 0, u / roundings))
 
@@ -114,7 +121,7 @@ def aim(context: Context, state: State, begins: Array) -> State:
         # With so little to gain, Newton's step is not worth an evaluation.
         negligible = convergence.negligible_decrease(precision, progress, f, from_x)
         succeeds = (edm <= TYPICAL_ROUNDING * negligible) & (check.noise <= negligible)
-        succeeds &= ~check.has_kink & ~site.is_sliding
+        succeeds &= ~check.has_kink & ~check.is_barred & ~site.is_sliding
         aimed = check._replace(site=site, probe=Probe.begin(f), edm=edm, is_complete=is_complete)
         factor = jnp.where(is_newton, -1, jnp.where(slope < 0, length, -length))
         return aimed, factor, first_status((succeeds, Status.SUCCESS))
@@ -142,13 +149,16 @@ def judge_trial(context: Context, state: State, new: Point) -> tuple[State, Sequ
     known_step, known_difference = curvature.measured_part(check.pairs, difference)
     s, y = step - known_step, difference - known_difference
     roundings = jnp.asarray(precision.x, s.dtype) * step
-    slope, height, new_height, old_height, q, along = each_sum(
+    is_silent = (old.g == 0) & (new.g == 0) & (curvature.diagonal == 0) & (step != 0)
+    slope, height, new_height, old_height, q, along, silent, sloping = each_sum(
         context.projected_gradient(old) * step,
         step * difference / 2,
         s * y / 2,
         known_step * known_difference / 2,
         curvature.diagonal * roundings * roundings,
         s * curvature.residual,
+        is_silent.astype(s.dtype),
+        (new.g != 0).astype(s.dtype),
     )
     box = problem.box
     reading = Reading(
@@ -159,6 +169,7 @@ def judge_trial(context: Context, state: State, new: Point) -> tuple[State, Sequ
         old_height=old_height,
         length=max_abs(step),
         q=q,
+        has_silent_part=(silent > 0) & (sloping > 0),
         is_barrier=convergence.is_barrier(state.progress, old.f, new.f) | ~jnp.isfinite(height),
         is_stopped=jnp.asarray(False) if box is None else all_(box.is_active(new.x, d) | (d == 0)),
     )
@@ -168,10 +179,11 @@ def judge_trial(context: Context, state: State, new: Point) -> tuple[State, Sequ
     seen, decision = scalar_logic(lambda: judge(check, reading))
 
     # From `d` and not from `s`, which has lost the parts that were too small to move x.
-    d = decision.factor * jnp.where(decision.conjugates, d - known_step, d)
+    d = decision.factor * jnp.where(decision.conjugates & ~curvature.is_frozen, d - known_step, d)
+    curvature = curvature.with_pair(check.pairs, s, y, decision.pair_scale, along)
     state = state._replace(
         point=select(decision.moves, new, old),
-        curvature=curvature.with_pair(check.pairs, s, y, decision.pair_scale, along),
+        curvature=curvature.without(is_silent & decision.freezes),
         verification=seen,
         search=state.search._replace(d=_inside(context, old.x, d, jnp.isnan(check.edm))),
         status=decision.status,

@@ -58,3 +58,12 @@ def test_fields_by_name_as_in_scipy():
     assert (result["fun"], result["message"]) == (0.25, Status.SUCCESS.message)
     with pytest.raises(KeyError):
         result["value"]
+
+
+def test_a_batch_counts_its_degenerate_lanes_apart():
+    batch = result_with([0, 0, 0])._replace(degenerate=jnp.array([False, True, False]))
+
+    plain, marked = batch.message.splitlines()
+
+    assert plain == f"2 of 3: {Status.SUCCESS.message}"
+    assert marked.startswith("1 of 3: ") and "degenerate" in marked

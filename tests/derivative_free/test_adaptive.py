@@ -1,3 +1,6 @@
+import functools
+import zlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,7 +134,7 @@ def test_a_rounded_objective_widens_its_intervals(solve):
         (lambda x: -np.exp(x[0]), [0, 0], Status.UNBOUNDED),
         (lambda x: np.nan if x[0] > 0.5 else rosen(x), START, Status.BLOCKED),
         (lambda x: 1 if all(x == 1) else np.nan, [1, 1], Status.BLOCKED),
-        (lambda x: 1e10 if x[0] > 0.5 else rosen(x), START, Status.NOISE_LIMIT),
+        (lambda x: 1e10 if x[0] > 0.5 else rosen(x), START, Status.BLOCKED),
         (lambda x: np.floor(10 * rosen(x)), START, Status.NOISE_LIMIT),
         (lambda x: 1, [1, 2], Status.NOISE_LIMIT),
         (lambda x: np.inf, [1, 2], Status.NONFINITE_VALUE),
@@ -257,3 +260,37 @@ def test_what_it_cannot_use_is_refused():
         run(line_search="strong-wolfe")
     with pytest.raises(ValueError, match="values alone"):
         run(jac=lambda x: x)
+
+
+@pytest.mark.parametrize("code", [np.nan, np.inf, 1e10])
+@pytest.mark.parametrize("jac", [None, "3-point"])
+def test_a_simulator_that_fails_at_scattered_points_is_solved(solve, bench, code, jac):
+    times = np.linspace(0, 4, 30)
+    solve = solve if jac is None else by_differences(bench)
+    for seed in range(4):
+        data = 3 * np.exp(-0.7 * times) + np.random.default_rng(seed).normal(0, 0.05, 30)
+
+        def residuals(x, data=data):
+            return x[0] * np.exp(-x[1] * times) - data
+
+        def simulator(x, residuals=residuals):
+            fails = zlib.crc32(x.tobytes()) % 20 == 0
+            return code if fails else np.sum(residuals(x) ** 2)
+
+        result = solve(simulator, [1, 0.3])
+
+        assert result.success
+        best = scipy.optimize.least_squares(residuals, [3, 0.7]).x
+        np.testing.assert_allclose(result.x, best, rtol=1e-4)
+
+
+@functools.cache
+def by_differences(bench):
+    return bench(jac="3-point")
+
+
+def test_a_variable_without_effect_is_marked_and_the_edm_is_measured(solve):
+    regular, flat = solve(lambda x: rosen(x) + 1, START), solve(lambda x: np.cosh(x[0]), START)
+
+    assert (regular.degenerate, flat.degenerate) == (False, True)
+    assert 0 <= regular.edm < 1e-12

@@ -57,8 +57,8 @@ def run_without_moving_arrays(function, *arguments):
     text = compiled.as_text()
     assert not re.search(r"(all-gather|all-to-all|collective-permute)(-start)?\(", text)
     for shapes in re.findall(r"= (.*) all-reduce(?:-start)?\(", text):
-        # L-BFGS sums one number for each of its ten pairs.
-        assert set(re.findall(r"\[(.*?)\]", shapes)) <= {"", "10"}, shapes
+        # One number is summed for each pair of L-BFGS, and for each probe of the stopping rule.
+        assert set(re.findall(r"\[(.*?)\]", shapes)) <= {"", "10", "32"}, shapes
     return compiled(*arguments)
 
 

@@ -46,7 +46,9 @@ def test_a_folder_imports_only_lower_layers():
 
 
 def test_one_folder_holds_all_that_leans_on_xla_or_jaxprs():
-    internals = r"jax\.extend|jax\.interpreters|jax\._src|jaxpr|\.eqns|_barrier\(|padded\(|xla_meta"
+    internals = (
+        r"jax\.(extend|interpreters|_src)|jaxpr|\.eqns|optimization_barrier|padded\(|xla_meta"
+    )
 
     found = {own for path, own in SOURCES.items() if re.search(internals, path.read_text())}
 

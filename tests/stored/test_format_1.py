@@ -31,6 +31,7 @@ def test_a_dense_result():
     assert result.success and result.message == qnjax.Status.SUCCESS.message
     assert result.hess_inv.shape == (3, 3) and result.trace is None
     assert 0 < result.nit < result.nfev == result.njev
+    assert np.isnan(result.edm) and not result.degenerate
     assert_allclose([result.x["x"], result.aux], 1, atol=1e-10)
     assert_allclose(result.jac["x"], 0, atol=1e-10)
     assert "SUCCESS" in repr(result._replace(aux=None))

@@ -1,0 +1,184 @@
+"""The default rule on each kind of problem that misleads a method's own H."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qnjax
+from qnjax import Status
+from tests.gradient_loop import kinds
+
+SEEDS = 3
+DTYPES = [np.float32, np.float64]
+SMOOTH = [
+    kinds.raw_least_squares,
+    kinds.raw_logit,
+    kinds.symmetric_mixture,
+    kinds.zeros_under_a_square,
+    kinds.dummy_trap,
+]
+BOUNDED = [
+    kinds.saddle_on_a_bound,
+    kinds.infinite_slope_at_the_minimum,
+    kinds.infinite_slope_at_the_start,
+    kinds.nan_slope_at_the_start,
+]
+WITHOUT_MINIMUM = [kinds.separated, kinds.group_without_events]
+UNBOUNDED = [
+    *(kind for kind in kinds.SOLVED if kind not in [*BOUNDED, kinds.lasso]),
+    *WITHOUT_MINIMUM,
+    kinds.wall_of_nan,
+    kinds.peak_outside_the_data,
+]
+
+
+@functools.cache
+def cases(kind):
+    return [kind(np.random.default_rng(seed)) for seed in range(SEEDS)]
+
+
+@functools.cache
+def exact(fun):
+    return jax.jit(fun)
+
+
+def excess(case, x):
+    value = exact(case.fun)
+    return value(np.asarray(x, float), *case.args) - value(np.asarray(case.best, float), *case.args)
+
+
+class Family:
+    """One compiled solver for several kinds. It checks the counts and the box of every run."""
+
+    def __init__(self, members, **settings):
+        self.members, self.points = members, []
+
+        def fun(x, number, data):
+            jax.debug.callback(self.points.append, x)
+            funs = [cases(kind)[0].fun for kind in members]
+            each = [
+                lambda x, f=f, args=args: f(x, *args) for f, args in zip(funs, data, strict=True)
+            ]
+            return jax.lax.switch(number, each, x)
+
+        self._solve = jax.jit(
+            lambda x0, args, bounds: qnjax.minimize(fun, x0, args, bounds=bounds, **settings)
+        )
+
+    def __call__(self, kind, dtype):
+        for seed, case in enumerate(cases(kind)):
+            data = [[np.asarray(a, dtype) for a in cases(k)[seed].args] for k in self.members]
+            x0 = np.asarray(case.x0, dtype)
+            box = case.bounds and tuple(
+                np.broadcast_to(b, x0.shape).astype(dtype) for b in case.bounds
+            )
+            self.points.clear()
+
+            result = jax.device_get(self._solve(x0, (self.members.index(kind), data), box))
+            jax.effects_barrier()
+
+            assert result.nfev == len(self.points)
+            if box:
+                assert np.all((box[0] <= np.array(self.points)) & (np.array(self.points) <= box[1]))
+            yield case, result
+
+
+unbounded, bounded = Family(UNBOUNDED), Family(BOUNDED)
+OTHERS = {
+    "l-bfgs": Family(SMOOTH, method="l-bfgs"),
+    "bfgs": Family(SMOOTH, method="bfgs"),
+    "differences": Family(SMOOTH, jac="3-point"),
+}
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kind", [kind for kind in kinds.SOLVED if kind is not kinds.lasso])
+def test_answer_verdict_and_mark(kind, dtype):
+    for case, result in (bounded if kind in BOUNDED else unbounded)(kind, dtype):
+        assert result.success
+        assert excess(case, result.x) <= case.slack
+        if kind is not kinds.least_absolute_deviations:
+            assert result.degenerate == (kind in kinds.DEGENERATE)
+            assert ("degenerate" in result.message) == result.degenerate
+
+
+@pytest.mark.parametrize("kind", SMOOTH)
+@pytest.mark.parametrize("name", OTHERS)
+def test_the_rule_serves_other_methods_and_differences(name, kind):
+    for case, result in OTHERS[name](kind, np.float64):
+        assert result.success
+        assert excess(case, result.x) <= case.slack
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kind", WITHOUT_MINIMUM)
+def test_a_minimum_at_infinity_is_marked(kind, dtype):
+    for _, result in unbounded(kind, dtype):
+        assert result.degenerate
+
+
+def test_a_peak_that_has_left_the_data_is_marked_unless_it_is_a_minimum():
+    hessian = jax.jit(jax.hessian(cases(kinds.peak_outside_the_data)[0].fun))
+    runs = list(unbounded(kinds.peak_outside_the_data, np.float64))
+
+    for case, result in runs:
+        if result.success and not result.degenerate:
+            assert np.linalg.eigvalsh(hessian(result.x, *case.args)).min() > 1
+    assert any(result.degenerate for _, result in runs)
+
+
+def test_a_wall_of_nan_that_only_float32_meets_is_named():
+    for case, result in unbounded(kinds.wall_of_nan, np.float64):
+        assert result.success and excess(case, result.x) < 1e-4
+    for _, result in unbounded(kinds.wall_of_nan, np.float32):
+        assert (result.status, result.degenerate) == (Status.BLOCKED, False)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_noise_of_an_adaptive_solver_ends_the_run_promptly(dtype):
+    assert max(result.nfev for _, result in unbounded(kinds.adaptive_ode, dtype)) < 120
+
+
+def test_an_infinite_slope_on_a_bound_is_reported_as_it_is():
+    for _, result in bounded(kinds.infinite_slope_at_the_minimum, np.float64):
+        np.testing.assert_array_equal(result.x[:2], 0)
+        np.testing.assert_array_equal(result.jac[:2], np.inf)
+
+
+@pytest.mark.parametrize(("method", "solves"), [("auto", True), ("l-bfgs", False)])
+def test_many_kinks_are_solved_or_named(method, solves):
+    family = Family([kinds.lasso], method=method)
+
+    for case, result in family(kinds.lasso, np.float64):
+        assert result.status in (
+            [Status.SUCCESS] if solves else [Status.SUCCESS, Status.NOISE_LIMIT]
+        )
+        assert not result.success or excess(case, result.x) <= case.slack
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_edm_is_the_distance_that_rounding_leaves(dtype):
+    for case, result in unbounded(kinds.raw_least_squares, dtype):
+        assert 0 <= result.edm < (0.02 if dtype == np.float32 else 1e-10)
+        assert excess(case, result.x) < 10 * float(result.edm) + 1e5 * float(np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_variables_without_a_gradient_stay_exactly_where_they_are(dtype):
+    hold = jax.lax.stop_gradient
+    funs = [
+        lambda x: (x[0] - 2 * hold(x[1])) ** 2 + (x[2] * hold(x[3]) - 1) ** 2,
+        lambda x: (x[0] ** 2 - 36) ** 2 + (12 * x[2] - x[0]) ** 2,
+        lambda x: jnp.sum((x[::2] * jnp.round(x[1::2]) - jnp.array([18, 1], dtype)) ** 2),
+    ]
+    solve = jax.jit(lambda k, x0: qnjax.minimize(lambda x: jax.lax.switch(k, funs, x), x0))
+
+    for number in range(len(funs)):
+        result = solve(number, np.array([0, 3, 0, 2], dtype))
+
+        assert result.success and result.degenerate
+        np.testing.assert_array_equal(result.x[1::2], [3, 2])
+        np.testing.assert_allclose(np.abs(result.x[::2]), [6, 0.5], rtol=1e-4)
