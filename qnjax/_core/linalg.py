@@ -11,12 +11,14 @@ from qnjax._xla.kernels import (
     each_sum,
     matvec,
     max_abs,
+    set_row,
     sum_,
     symmetric_matvec,
     unaligned,
     vecmat,
     where_once,
     with_row,
+    zero_rows,
 )
 
 __all__ = [
@@ -27,12 +29,14 @@ __all__ = [
     "each_sum",
     "matvec",
     "max_abs",
+    "set_row",
     "sum_",
     "symmetric_matvec",
     "unaligned",
     "vecmat",
     "where_once",
     "with_row",
+    "zero_rows",
 ]
 
 # About 2π/φ². The cosines of its multiples never repeat, and so match no symmetry of a problem.

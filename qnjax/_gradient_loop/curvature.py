@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._core.linalg import matvec, vecmat
+from qnjax._core.linalg import matvec, set_row, vecmat, zero_rows
 
 # Each probe stores two vectors, and the last of so many add little. Fitted.
 _MOST_PROBES = 32
@@ -36,7 +36,7 @@ class Curvature(NamedTuple):
     def blank(cls, x: Array) -> "Curvature":
         capacity = min(x.size, _MOST_PROBES, max(_MOST_NUMBERS // x.size, LEAST_PROBES))
         zeros = jnp.zeros_like(x)
-        rows = jnp.broadcast_to(zeros, (capacity, x.size))
+        rows = zero_rows(capacity, x)
         return cls(
             steps=rows,
             changes=rows,
@@ -70,9 +70,10 @@ class Curvature(NamedTuple):
     ) -> "Curvature":
         """Add a conjugate pair, where `scale` is 1/√sᵀy and `along` is sᵀr. A zero adds nothing."""
         p, y = jnp.where(scale > 0, scale * s, 0), jnp.where(scale > 0, scale * y, 0)
+        # Once all rows are in use this overwrites the last, which is then never read again.
         return self._replace(
-            steps=_with_row(self.steps, count, p),
-            changes=_with_row(self.changes, count, y),
+            steps=set_row(self.steps, count, p),
+            changes=set_row(self.changes, count, y),
             diagonal=self.diagonal + y * y,
             residual=self.residual - jnp.where(scale > 0, scale * along, 0) * y,
         )
@@ -91,11 +92,6 @@ class Curvature(NamedTuple):
 
 def _shares(rows: Array, count: Array, v: Array) -> Array:
     return jnp.where(lax.iota(jnp.int32, len(rows)) < count, matvec(rows, v), 0)
-
-
-def _with_row(rows: Array, index: Array, row: Array) -> Array:
-    # Once all rows are in use this overwrites the last, which is then never read again.
-    return lax.dynamic_update_index_in_dim(rows, row, index, axis=0)
 
 
 def uneven_vector(like: Array) -> Array:

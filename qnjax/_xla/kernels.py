@@ -112,3 +112,13 @@ def plus_squares(H: Array, *terms: Array) -> Array:
     for sign, v in zip(terms[::2], optimization_barrier(terms[1::2]), strict=True):
         H += (sign * v[: len(H)])[:, None] * v[None, :]
     return H
+
+
+def zero_rows(count: int, like: Array) -> Array:
+    """Storage for `count` vectors, each split across devices as `like` is."""
+    # `zeros_like` would forget the mesh of a vector that is not split.
+    return jnp.broadcast_to(jnp.where(like > like, like, 0), (count, like.size))
+
+
+def set_row(rows: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, index, axis=0)

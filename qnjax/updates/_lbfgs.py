@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._core.linalg import dot, matvec, vecmat, where_once
+from qnjax._core.linalg import dot, matvec, set_row, vecmat, where_once, zero_rows
 from qnjax._core.problem import InverseHessian
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates._base import Method, Step
@@ -52,10 +52,6 @@ class LimitedMemoryInverseHessian:
         return self @ jnp.eye(self._s.shape[-1], dtype=self._s.dtype)
 
 
-def _set_row(rows: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, axis=0)
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LBFGS(Method):
     """BFGS applied to (sᵀy/yᵀy)·I with the last few pairs (s, y) (Liu & Nocedal 1989).
@@ -82,7 +78,7 @@ class LBFGS(Method):
     def start(
         self, x: Array, g: Array, diagonal: Array
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
-        rows = jnp.broadcast_to(jnp.zeros_like(x), (self.memory, x.size))
+        rows = zero_rows(self.memory, x)
         inverse, first = jnp.zeros((self.memory,) * 2, x.dtype), jnp.zeros((), jnp.int32)
         # The diagonal shapes the first step alone: a few pairs could never mend a wrong one.
         H = LimitedMemoryInverseHessian(
@@ -99,7 +95,7 @@ class LBFGS(Method):
         self, state: LimitedMemoryInverseHessian, step: Step
     ) -> tuple[LimitedMemoryInverseHessian, Array]:
         s, y, row = step.s, step.y, state._next_row
-        steps, is_new = _set_row(state._s, row, s), lax.iota(row.dtype, self.memory) == row
+        steps, is_new = set_row(state._s, row, s), lax.iota(row.dtype, self.memory) == row
         column = matvec(steps, y)
         sy = column[row]
         scale = sy / dot(y, state._scale * y)
@@ -110,7 +106,7 @@ class LBFGS(Method):
         new = where_once(curved, jnp.where(is_new, 1, -matvec(rest, column)) / sy, 0)
         H = LimitedMemoryInverseHessian(
             _s=steps,
-            _y=_set_row(state._y, row, y),
+            _y=set_row(state._y, row, y),
             _sy=jnp.where(is_new, sy, state._sy),
             _inverse=jnp.where(is_new[None, :], new[:, None], rest),
             _next_row=(row + 1) % self.memory,

@@ -68,10 +68,10 @@ class Family:
             lambda x0, args, bounds: qnjax.minimize(fun, x0, args, bounds=bounds, **settings)
         )
 
-    def __call__(self, kind, dtype):
+    def __call__(self, kind, dtype, shift=0):
         for seed, case in enumerate(cases(kind)):
             data = [[np.asarray(a, dtype) for a in cases(k)[seed].args] for k in self.members]
-            x0 = np.asarray(case.x0, dtype)
+            x0 = np.asarray(np.add(case.x0, shift), dtype)
             box = case.bounds and tuple(
                 np.broadcast_to(b, x0.shape).astype(dtype) for b in case.bounds
             )
@@ -122,7 +122,9 @@ def test_a_minimum_at_infinity_is_marked(kind, dtype):
 
 def test_a_peak_that_has_left_the_data_is_marked_unless_it_is_a_minimum():
     hessian = jax.jit(jax.hessian(cases(kinds.peak_outside_the_data)[0].fun))
-    runs = list(unbounded(kinds.peak_outside_the_data, np.float64))
+    # Most runs find the data again, so it takes many starts to meet some that do not.
+    shifts = np.outer(np.arange(12), [0, 1, 0, 0])
+    runs = [run for s in shifts for run in unbounded(kinds.peak_outside_the_data, np.float64, s)]
 
     for case, result in runs:
         if result.success and not result.degenerate:
