@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 import scipy.optimize
 
 import qnjax
@@ -37,11 +38,13 @@ class Counted:
         _running[:], self.values = [self], []
         return jax.block_until_ready(qnjax.minimize(_objective, x0, **settings)), self.values
 
-    def with_scipy(self, x0: np.ndarray, **settings: Any) -> tuple[Any, list[float]]:
-        """The result is None if the budget ran out."""
+    def with_scipy(
+        self, x0: np.ndarray, budget: int = BUDGET, goal: float = -np.inf, **settings: Any
+    ) -> tuple[Any, list[float]]:
+        """The result is None if the budget ran out, or a value reached the goal."""
 
         def within_budget(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if len(self.values) >= BUDGET:
+            if self._is_over(budget, goal):
                 raise _Spent
             return self(x)
 
@@ -49,6 +52,19 @@ class Counted:
         with contextlib.suppress(_Spent), np.errstate(all="ignore"):
             result = scipy.optimize.minimize(within_budget, x0, jac=True, **settings)
         return result, self.values
+
+    def with_optax(self, x0: np.ndarray, budget: int, goal: float) -> list[float]:
+        """The values that `optax.lbfgs` meets until it stops moving, or as for SciPy."""
+        _running[:], self.values = [self], []
+        x, state = x0, optax.lbfgs().init(x0)
+        while not self._is_over(budget, goal):
+            old, (x, state) = x, jax.block_until_ready(_optax_step(x, state))
+            if not np.abs(np.asarray(x) - old).max() > 0:
+                break
+        return self.values
+
+    def _is_over(self, budget: int, goal: float) -> bool:
+        return len(self.values) >= budget or bool(self.values and self.values[-1] <= goal)
 
     @functools.cached_property
     def hessian(self) -> Callable[[np.ndarray], jax.Array]:
@@ -75,6 +91,15 @@ _objective = jax.custom_vjp(lambda x: _value_and_gradient(x)[0])
 _objective.defvjp(_value_and_gradient, lambda gradient, weight: (weight * gradient,))
 
 
+@jax.jit
+def _optax_step(x: jax.Array, state: Any) -> tuple[jax.Array, Any]:
+    value, grad = optax.value_and_grad_from_state(_objective)(x, state=state)
+    update, state = optax.lbfgs().update(
+        grad, state, x, value=value, grad=grad, value_fn=_objective
+    )
+    return x + update, state
+
+
 def target(f_best: float, f_start: float) -> float:
     """A run has solved the problem once it evaluates a point this low."""
     return f_best + 1e-6 * max(abs(f_best), 0.01 * min(1, f_start - f_best))
@@ -88,8 +113,8 @@ def single_precision_slack(problem: Counted, minimiser: np.ndarray) -> float:
     return max(1e-5 * abs(f_best), 10 * error)
 
 
-def evaluations_to(goal: float, values: list[float]) -> int | None:
-    return next((k for k, value in enumerate(values[:BUDGET], 1) if value <= goal), None)
+def evaluations_to(goal: float, values: list[float], budget: int = BUDGET) -> int | None:
+    return next((k for k, value in enumerate(values[:budget], 1) if value <= goal), None)
 
 
 def mean_ratio(ours: list[int | None], theirs: list[int | None]) -> float:

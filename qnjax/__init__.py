@@ -40,6 +40,7 @@ from qnjax.updates import (
     RationalMinimumCurvature,
     SelfScaledBFGS,
     SelfScaledBroyden,
+    SelfScaledLBFGS,
     Step,
     TwoStep,
 )
@@ -74,6 +75,7 @@ __all__ = [
     "Result",
     "SelfScaledBFGS",
     "SelfScaledBroyden",
+    "SelfScaledLBFGS",
     "ShiArmijo",
     "Status",
     "Step",

@@ -1,8 +1,9 @@
-"""Small CUTEst problems (Gould, Orban and Toint 2015), in the JAX translation of sif2jax.
+"""CUTEst problems (Gould, Orban and Toint 2015), in the JAX translation of sif2jax.
 
 `cutest.csv` lists the unconstrained ones with f(x0), the lowest value that any solver is known to
 have found, and the evaluations that SciPy's BFGS takes to reach it (blank where it does not).
 `cutest_bounded.csv` lists the box-bounded ones with f(x0).
+`cutest_large.csv` lists cheap unconstrained ones with 100 < n ≤ 5000, and their lowest known value.
 """
 
 import csv
@@ -20,7 +21,7 @@ import numpy as np
 
 from benchmarks.sets._starts import perturb
 
-__all__ = ["BoundedCase", "Case", "load", "load_bounded", "perturb"]
+__all__ = ["BoundedCase", "Case", "load", "load_bounded", "load_large", "perturb"]
 
 
 class Case(NamedTuple):
@@ -51,9 +52,18 @@ def load(max_n: int = 100, min_n: int = 1) -> list[Case]:
         >>> [(case.name, case.n) for case in load(min_n=100)][0]
         ('LUKSAN11LS', 100)
     """
+    return _cases(_rows("cutest.csv", min_n, max_n))
+
+
+def load_large() -> list[Case]:
+    """Return the problems of `cutest_large.csv`."""
+    return _cases(_rows("cutest_large.csv", 101, 5000))
+
+
+def _cases(rows: list[dict[str, str]]) -> list[Case]:
     problems = _problems("unconstrained_minimisation")
     cases = []
-    for row in _rows("cutest.csv", min_n, max_n):
+    for row in rows:
         name, problem = row["problem"], problems[row["problem"]]
         x0 = _vector(problem.y0)
         cases.append(Case(name, x0.size, _objective(problem), x0, float(row["f_best_known"])))

@@ -119,7 +119,7 @@ def _checked_hess_inv0(hess_inv0: InverseHessian, layout: Layout) -> InverseHess
     if hess_inv0 is None:
         return None
     if isinstance(hess_inv0, LimitedMemoryInverseHessian):
-        shape = (*hess_inv0._scale.shape, *hess_inv0._s.shape[-1:] * 2)
+        shape = (*hess_inv0._sy.shape[:-1], *hess_inv0._s.shape[-1:] * 2)
     else:
         hess_inv0 = jnp.asarray(hess_inv0, layout.dtype)
         shape = hess_inv0.shape

@@ -10,7 +10,8 @@ from qnjax._core.problem import InverseHessian
 from qnjax._objective.traced import DIFFERENCES, TracedObjective
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
-from qnjax.updates import LBFGS, LimitedMemoryInverseHessian, Method
+from qnjax.updates import LBFGS, LimitedMemoryInverseHessian, Method, SelfScaledLBFGS
+from qnjax.updates._self_scaled_lbfgs import USUAL_MEMORY
 
 MethodLike = str | Method | ValueMethod | None
 SearchLike = str | LineSearch | None
@@ -76,6 +77,13 @@ def find_line_search(search: SearchLike, method: Method | ValueMethod) -> LineSe
     return LINE_SEARCHES[search.lower()]
 
 
+def _resuming(hess_inv0: InverseHessian) -> Method | ValueMethod:
+    if not isinstance(hess_inv0, LimitedMemoryInverseHessian):
+        return METHODS["self-scaled-bfgs"]
+    pairs = hess_inv0._sy.size
+    return SelfScaledLBFGS(memory=None if pairs == USUAL_MEMORY else pairs)
+
+
 def choose_method(
     method: MethodLike,
     objective: TracedObjective,
@@ -87,8 +95,7 @@ def choose_method(
     n = objective.layout.size
     chosen = find_method(method, n, objective.cost)
     if is_auto(method) and hess_inv0 is not None:
-        is_limited = isinstance(hess_inv0, LimitedMemoryInverseHessian)
-        chosen = LBFGS(memory=hess_inv0._sy.size) if is_limited else METHODS["self-scaled-bfgs"]
+        chosen = _resuming(hess_inv0)
     if objective.mode == "reverse-mode" and objective.is_opaque:
         if is_auto(method) and chosen._is_dense() and line_search is None and hess_inv0 is None:
             chosen = METHODS["derivative-free"]
@@ -99,7 +106,7 @@ def choose_method(
             f"jac is given, but {type(chosen).__name__} uses values alone: leave jac out, or "
             "use method='auto'."
         )
-    if settings.maxcor is not None and isinstance(chosen, LBFGS):
+    if settings.maxcor is not None and isinstance(chosen, LBFGS | SelfScaledLBFGS):
         chosen = dataclasses.replace(chosen, memory=settings.maxcor)
     if chosen._is_dense() and n > settings.max_dense_size:
         gigabytes = n * n * objective.layout.dtype.itemsize / 1e9

@@ -35,7 +35,7 @@ _UNEXPLAINED = 4
 # The slope along a line is constant if it changes by less than this share. Fitted.
 _CONSTANT_SLOPE = 0.1
 # A restart is fruitless if it gains less than so many times the noise of f. Fitted.
-_WORTHWHILE = 10
+CLEAR_GAIN = 10
 # The loosest share of f that `is_settled` allows, for √ε in half precision.
 _LOOSEST = 0.03
 # Far from x0, f is still falling if it falls by this share of itself as x doubles. Fitted.
@@ -158,7 +158,7 @@ def is_settled(
 
 def is_fruitless(progress: Progress, f: Array, noise: Array) -> Array:
     """Whether f has fallen by no more than its noise since the last restart."""
-    return (progress.restarts > 0) & (progress.f_restarted - f <= _WORTHWHILE * noise)
+    return (progress.restarts > 0) & (progress.f_restarted - f <= CLEAR_GAIN * noise)
 
 
 def is_sliding(

@@ -21,6 +21,7 @@ from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away, meets_to
 from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.convergence import Progress
 from qnjax._gradient_loop.curvature import Curvature
+from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._gradient_loop.trial import evaluate, with_infinite_slopes
@@ -49,6 +50,10 @@ class GradientStepper(Context):
         else:
             model = self.method._resume(self.problem.hess_inv0, x0)
         search = _zeros_like_result(self.begin_search, point, x0, zero, progress)
+        curvature, patience = None, None
+        if verifies:
+            curvature = Curvature.blank(x0)
+            patience = Patience.if_needed(self.problem.objective.precision, x0, curvature.capacity)
         return State(
             point=point,
             model=self.method._stored(model),
@@ -59,8 +64,9 @@ class GradientStepper(Context):
             nit=count,
             nfev=count,
             njev=count,
-            curvature=Curvature.blank(x0) if verifies else None,
+            curvature=curvature,
             verification=Verification.blank(zero) if verifies else None,
+            patience=patience,
         )
 
     def step(self, state: State) -> State:
@@ -108,17 +114,21 @@ class GradientStepper(Context):
         decrease = jnp.where(
             old.f - new.f > _MEASURABLE_DECREASE * search.line.noise, old.f - new.f, jnp.inf
         )
-        next_search = self.begin_search(
-            new, d, self.method._first_trial(decrease, dot(new.g, d)), state.progress
-        )
+        guess = self.method._first_trial(decrease, dot(new.g, d))
+        next_search = self.begin_search(new, d, guess, state.progress, state.measured_noise)
         precision, predicted = self.problem.objective.precision, next_search.predicted_decrease
         progress = state.progress.after_step(precision, new.f, predicted)
-        due = ~((predicted > 0) & (predicted < jnp.inf)) | progress.stall.is_long
+        due = progress.stall.is_long
         if state.verification is not None:
             x_rounding = convergence.x_rounding(precision, new.x, g)
             negligible = convergence.negligible_decrease(precision, progress, new.f, x_rounding)
             due |= predicted <= negligible + state.verification.noise
+            if state.patience is not None:
+                noise = next_search.line.noise + convergence.CLEAR_GAIN * negligible
+                patience = state.patience.after_step(new.f, state.nit, noise, progress.restarts)
+                state, due = state._replace(patience=patience), due & (state.nit >= patience.until)
             due |= search.is_fallback & (old.f - new.f < convergence.LEAST_PROGRESS * predicted)
+        due |= ~((predicted > 0) & (predicted < jnp.inf))
         status = first_status(
             (search.is_fallback & (search.best_value == -jnp.inf), Status.UNBOUNDED),
             (meets_tolerance(self.problem, g), Status.SUCCESS),

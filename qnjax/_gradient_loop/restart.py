@@ -46,8 +46,13 @@ def after_halt(context: Context, state: State, new: Point, is_start: Array) -> S
 
     state = cond(is_start, lambda: _started(context, state, new, is_first), lambda: state)
     restarts = (restarts | is_start) & (state.status == RUNNING) & ~context.is_spent(state, steps=1)
+    resumes = no
+    if state.patience is not None:
+        state, resumes = cond(
+            restarts & was_probe, lambda: _resumed(context, state), lambda: (state, no)
+        )
     state = cond(
-        restarts,
+        restarts & ~resumes,
         lambda: _restarted(context, state, is_start, is_settled, has_scales),
         lambda: state,
     )
@@ -97,6 +102,21 @@ def _verdict_with_tol(context: Context, state: State) -> tuple[Array, Array]:
     return status, is_settled
 
 
+def _resumed(context: Context, state: State) -> tuple[State, Array]:
+    """Go on with the same model, which took long to learn, if that is worth a try."""
+    assert state.patience is not None
+    point, patience, resumes = state.point, state.patience, jnp.asarray(False)
+    d = context.method._precondition(state.model, -context.projected_gradient(point))
+    if d is not None:
+        progress = state.progress.after_restart(point.f, is_settled=jnp.asarray(False))
+        d, guess = context.feasible(point, d), jnp.ones_like(point.f)
+        search = context.begin_search(point, d, guess, progress, state.measured_noise)
+        resumes = patience.keeps_model(state.nit) & (search.line.slope < 0)
+        search, progress = select(resumes, (search, progress), (state.search, state.progress))
+        state = state._replace(search=search, progress=progress)
+    return state._replace(patience=patience.after_halt(state.nit, resumes)), resumes
+
+
 def _restarted(
     context: Context, state: State, is_start: Array, is_settled: Array, has_scales: Array
 ) -> State:
@@ -123,7 +143,9 @@ def _restarted(
         )
         is_first_model &= ~is_warm
     progress = state.progress.after_restart(f, is_settled & ~is_start)
-    search = context.begin_search(point, context.feasible(point, d), guess, progress)
+    search = context.begin_search(
+        point, context.feasible(point, d), guess, progress, state.measured_noise
+    )
     return context.charge_for_direction(state)._replace(
         model=model,
         is_first_model=is_first_model,

@@ -13,7 +13,8 @@ from qnjax._core.termination import rounding_error
 from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.convergence import Progress
 from qnjax._gradient_loop.curvature import Curvature
-from qnjax._gradient_loop.verdict import Verification
+from qnjax._gradient_loop.patience import Patience
+from qnjax._gradient_loop.verdict import SIGNIFICANT, Verification
 from qnjax.line_search import Line, LineSearch
 from qnjax.updates import Method
 
@@ -52,6 +53,18 @@ class State(NamedTuple):
     njev: Array
     curvature: Curvature | None  # these two are None with `tol`
     verification: Verification | None
+    patience: Patience | None
+
+    @property
+    def trusts_few_probes(self) -> Array | bool:
+        return self.patience is None or self.patience.has_restarted
+
+    @property
+    def measured_noise(self) -> Array | float:
+        """What a line search must bear with, for a patient run to get on."""
+        if self.patience is None or self.verification is None:
+            return 0.0
+        return SIGNIFICANT * self.verification.noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,10 +75,14 @@ class Context:
     method: Method
     line_search: LineSearch
 
-    def begin_search(self, point: Point, d: Array, guess: Array, progress: Progress) -> Search:
+    def begin_search(
+        self, point: Point, d: Array, guess: Array, progress: Progress, noise: Array | float = 0.0
+    ) -> Search:
         """Begin a search from `point` along `d`."""
         f, precision = point.f, self.problem.objective.precision
-        noise = convergence.allowed_rise(precision, progress, f, rounding_error(precision, f))
+        noise = convergence.allowed_rise(
+            precision, progress, f, rounding_error(precision, f) + noise
+        )
         line = Line(f, dot(point.g, d), guess, noise)
         state, step = self.line_search.start(line)
         no, count = jnp.asarray(False), jnp.zeros((), jnp.int32)

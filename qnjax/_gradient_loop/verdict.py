@@ -160,6 +160,7 @@ class Judge(NamedTuple):
     f: Array
     capacity: int  # the most directions that can be measured
     follows_kinks: bool
+    trusts_few_probes: Array | bool = True  # see `patience`
 
     def __call__(self, check: Verification, reading: Reading) -> tuple[Verification, Decision]:
         is_newton = ~jnp.isnan(check.edm)
@@ -296,7 +297,8 @@ class Judge(NamedTuple):
             (check.pairs == 0) | (check.noise >= tolerable_noise(precision, f, decrease))
         )
         tries_again = reading.is_barrier & (trials < _TRIALS_AT_BARRIER)
-        succeeds = is_close & ~tries_again & ~is_walled & ~is_blind
+        may_end = check.is_complete | self.trusts_few_probes
+        succeeds = is_close & may_end & ~tries_again & ~is_walled & ~is_blind
         allowed = jnp.where(is_confirmed, allowed_rise(precision, progress, f, site.rounding), 0)
         moves = is_lower | (succeeds & ~reading.is_barrier & (reading.change <= allowed))
         backtracks = (trials < _MOST_BACKTRACKS) & (
@@ -306,6 +308,7 @@ class Judge(NamedTuple):
 
         gives_up = (
             is_stuck
+            & may_end
             & is_fruitless(progress, f, noise)
             & (check.noise <= 2 * old_noise + site.rounding)
         )

@@ -122,6 +122,7 @@ def aim(context: Context, state: State, begins: Array) -> State:
         negligible = convergence.negligible_decrease(precision, progress, f, from_x)
         succeeds = (edm <= TYPICAL_ROUNDING * negligible) & (check.noise <= negligible)
         succeeds &= ~check.has_kink & ~check.is_barred & ~site.is_sliding
+        succeeds &= is_complete | state.trusts_few_probes | (g_sum == 0)
         aimed = check._replace(site=site, probe=Probe.begin(f), edm=edm, is_complete=is_complete)
         factor = jnp.where(is_newton, -1, jnp.where(slope < 0, length, -length))
         return aimed, factor, first_status((succeeds, Status.SUCCESS))
@@ -174,7 +175,12 @@ def judge_trial(context: Context, state: State, new: Point) -> tuple[State, Sequ
         is_stopped=jnp.asarray(False) if box is None else all_(box.is_active(new.x, d) | (d == 0)),
     )
     judge = Judge(
-        precision, state.progress, old.f, curvature.capacity, context.method._follows_kinks()
+        precision,
+        state.progress,
+        old.f,
+        curvature.capacity,
+        context.method._follows_kinks(),
+        state.trusts_few_probes,
     )
     seen, decision = scalar_logic(lambda: judge(check, reading))
 

@@ -40,6 +40,15 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
     return lax.while_loop(going, lambda carry: vary(body(carry), axes), vary(carry, axes))
 
 
+def repeat(times: Array, body: Callable[[Array, T], T], carry: T) -> T:
+    """`lax.fori_loop`. The carry differs along the mesh axes that `times` does."""
+
+    def counted(pair: tuple[Array, T]) -> tuple[Array, T]:
+        return pair[0] + 1, body(*pair)
+
+    return while_loop(lambda pair: pair[0] < times, counted, (times - times, carry))[1]
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

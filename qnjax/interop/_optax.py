@@ -24,7 +24,7 @@ from qnjax._objective.traced import Constants
 from qnjax._solve.task import Inputs, Limits, Task
 from qnjax._xla.control_flow import cond, select, while_loop
 from qnjax.line_search import LineSearch
-from qnjax.updates import Method
+from qnjax.updates import LBFGS, Method, SelfScaledLBFGS
 
 if TYPE_CHECKING:
     import optax
@@ -64,7 +64,9 @@ def as_optax(
     while the run goes on, and then a `Status`.
 
     Args:
-        method: A name or a method object, as for `minimize`. It must use gradients.
+        method: A name or a method object, as for `minimize`. It must use gradients. Here
+            "l-bfgs", and "auto" above 500 variables, mean `LBFGS()`. For badly scaled variables,
+            pass `SelfScaledLBFGS()`.
         line_search: A name or an object. None is the method's own.
 
     Example:
@@ -105,6 +107,8 @@ def as_optax(
         params = jax.tree.map(jnp.asarray, params)
         # `init` does not know the objective, so the method may depend on the size alone.
         named = find_method(method, Layout.of(as_arrays(params, "params")).size)
+        if named is not method and isinstance(named, SelfScaledLBFGS):
+            named = LBFGS()  # stored states have its layout
         task, params, operands = prepare(
             fun, params, (extra,), method=named, line_search=line_search
         )

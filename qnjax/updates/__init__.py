@@ -4,11 +4,13 @@ from qnjax.updates._al_bayati_shareef import AlBayatiShareef
 from qnjax.updates._base import DenseMethod, Method, Step
 from qnjax.updates._bfgs import BFGS, SelfScaledBFGS
 from qnjax.updates._broyden import DFP, Broyden, SelfScaledBroyden
-from qnjax.updates._lbfgs import LBFGS, LimitedMemoryInverseHessian
+from qnjax.updates._lbfgs import LBFGS
 from qnjax.updates._multistep import MinimumCurvature, RationalMinimumCurvature, TwoStep
 from qnjax.updates._newton import FiniteDifferenceNewton, Newton
 from qnjax.updates._ocssr1 import OCSSR1
 from qnjax.updates._oren_al_bayati import AlBayati, Oren, OrenAlBayati
+from qnjax.updates._pairs import LimitedMemoryInverseHessian
+from qnjax.updates._self_scaled_lbfgs import SelfScaledLBFGS
 from qnjax.updates._sr1 import SR1
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "RationalMinimumCurvature",
     "SelfScaledBFGS",
     "SelfScaledBroyden",
+    "SelfScaledLBFGS",
     "Step",
     "TwoStep",
 ]
@@ -42,7 +45,7 @@ _BY_NAME: dict[str, Method] = {
     "broyden": Broyden(),
     "self-scaled-bfgs": SelfScaledBFGS(),
     "self-scaled-broyden": SelfScaledBroyden(),
-    "l-bfgs": LBFGS(),
+    "l-bfgs": SelfScaledLBFGS(),
     "al-bayati-shareef": AlBayatiShareef(),
     "oren": Oren(),
     "al-bayati": AlBayati(),

@@ -14,6 +14,14 @@ from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 CAUTIOUS_C1 = 0.05
 
 
+def cautious_first_trial(decrease: Array, slope: Array) -> Array:
+    """For an H that errs on the large side (after Nocedal & Wright, eq. 3.60).
+
+    It is at most the step to the minimum of the parabola that falls by twice the last decrease.
+    """
+    return jnp.minimum(1, 4 * decrease / -slope)
+
+
 def bfgs_correction(secant: Secant, scale: Array | float) -> Correction:
     """The update of `BFGS`, applied to τH, where τ is `scale`. Skipped unless sᵀy > 0.
 
@@ -69,9 +77,7 @@ class SelfScaledBFGS(LowRankMethod):
         return WeakWolfe(c1=CAUTIOUS_C1, avoid_plateaus=True)
 
     def _first_trial(self, decrease: Array, slope: Array) -> Array:
-        # H errs on the large side. So take at most the step to the minimum of the parabola that
-        # falls by twice the last decrease (after Nocedal & Wright, eq. 3.60).
-        return jnp.minimum(1, 4 * decrease / -slope)
+        return cautious_first_trial(decrease, slope)
 
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.sqrt(jnp.maximum(1, secant.sBs / secant.yHy))
