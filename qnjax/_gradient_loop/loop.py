@@ -23,6 +23,7 @@ from qnjax._gradient_loop.convergence import Progress
 from qnjax._gradient_loop.curvature import Curvature
 from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
+from qnjax._gradient_loop.span import LARGEST_WITHOUT_SPAN, Span
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._gradient_loop.trial import evaluate, with_infinite_slopes
 from qnjax._gradient_loop.verdict import Verification
@@ -50,6 +51,7 @@ class GradientStepper(Context):
         else:
             model = self.method._resume(self.problem.hess_inv0, x0)
         search = _zeros_like_result(self.begin_search, point, x0, zero, progress)
+        has_span = self.method._keeps_to_span() and x0.size > LARGEST_WITHOUT_SPAN
         curvature, patience = None, None
         if verifies:
             curvature = Curvature.blank(x0)
@@ -67,6 +69,7 @@ class GradientStepper(Context):
             curvature=curvature,
             verification=Verification.blank(zero) if verifies else None,
             patience=patience,
+            span=_zeros_like_result(Span.of, x0, x0) if has_span else None,
         )
 
     def step(self, state: State) -> State:
@@ -110,6 +113,9 @@ class GradientStepper(Context):
             free=free,
         )
         model, d = self.method.update(state.model, step)
+        if state.span is not None:
+            span, d = state.span.confine(g, d)
+            state = state._replace(span=span)
         d = self.feasible(new, d)
         decrease = jnp.where(
             old.f - new.f > _MEASURABLE_DECREASE * search.line.noise, old.f - new.f, jnp.inf

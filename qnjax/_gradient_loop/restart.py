@@ -10,6 +10,7 @@ from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import meets_tolerance, rounding_error
 from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.convergence import Progress
+from qnjax._gradient_loop.span import Span
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._gradient_loop.verdict import Sequel
 from qnjax._gradient_loop.verification import aim, judge_trial
@@ -150,6 +151,7 @@ def _restarted(
         model=model,
         is_first_model=is_first_model,
         progress=progress,
+        span=None if state.span is None else Span.of(diagonal, g),
         # A fresh model knows nothing yet of what is left to gain.
         search=search._replace(predicted_decrease=jnp.full_like(f, jnp.inf)),
     )

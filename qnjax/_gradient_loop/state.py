@@ -14,6 +14,7 @@ from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.convergence import Progress
 from qnjax._gradient_loop.curvature import Curvature
 from qnjax._gradient_loop.patience import Patience
+from qnjax._gradient_loop.span import Span
 from qnjax._gradient_loop.verdict import SIGNIFICANT, Verification
 from qnjax.line_search import Line, LineSearch
 from qnjax.updates import Method
@@ -54,6 +55,7 @@ class State(NamedTuple):
     curvature: Curvature | None  # these two are None with `tol`
     verification: Verification | None
     patience: Patience | None
+    span: Span | None
 
     @property
     def trusts_few_probes(self) -> Array | bool:

@@ -162,10 +162,14 @@ def _stepper(
     return GradientStepper.of(problem, task.method, task.line_search)
 
 
+def _begin(stepper: GradientStepper) -> State:
+    return stepper.begin()._replace(span=None)  # stored states have none
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
     x = task.objective.layout.flatten(params)
-    run = _stepper(task, constants, x).begin()
+    run = _begin(_stepper(task, constants, x))
     return QuasiNewtonState(
         count=jnp.zeros((), jnp.int32),
         value=jnp.asarray(jnp.inf, _value_dtype(params)),
@@ -189,7 +193,7 @@ def _update(
     layout = task.objective.layout
     x, value = layout.flatten(params), jnp.asarray(value).astype(state.value.dtype).reshape(())
     plain = _stepper(task, constants, x)
-    run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(plain.begin)), state.run)
+    run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(lambda: _begin(plain))), state.run)
 
     # A new run evaluates for itself: after an altered step, a value from the state is stale.
     is_in_place = (state.count > 0) & ~any_(x != state.expected)
@@ -202,7 +206,7 @@ def _update(
     origin = jnp.where(goes_on, state.origin, x)
     learnt = plain.method.inverse_hessian(run.model) if plain.method._can_resume else None
     loop = _stepper(task, constants, origin, learnt)
-    old = cond(goes_on, lambda: run, loop.begin)
+    old = cond(goes_on, lambda: run, lambda: _begin(loop))
     new = while_loop(
         lambda new: (new.status == RUNNING) & (new.nit == old.nit),
         lambda state: take_step(loop, state)[0],

@@ -128,6 +128,10 @@ class Method(abc.ABC):
     def _is_dense(self) -> bool:
         return False
 
+    def _keeps_to_span(self) -> bool:
+        """Whether the loop should remove the rounding that takes d out of the gradients' span."""
+        return False
+
     def _follows_kinks(self) -> bool:
         """Whether gᵀHg vanishes at a kink only if it is a minimum (Lewis & Overton 2013)."""
         return False
@@ -180,6 +184,9 @@ class DenseMethod(Method):
         return as_dense(hess_inv)
 
     def _is_dense(self) -> bool:
+        return True
+
+    def _keeps_to_span(self) -> bool:
         return True
 
 

@@ -53,6 +53,9 @@ class BFGS(LowRankMethod):
     def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
         return identity_start(g)
 
+    def _keeps_to_span(self) -> bool:
+        return self.initial_scaling  # without it this is the papers' BFGS, with all its faults
+
     def _correction(self, secant: Secant) -> Correction:
         scale = jnp.where(secant.is_first & self.initial_scaling, secant.sy / secant.yHy, 1)
         return bfgs_correction(secant, scale)

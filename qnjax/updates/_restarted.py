@@ -97,3 +97,6 @@ class RestartedMethod(Method):
 
     def _is_dense(self) -> bool:
         return True
+
+    def _keeps_to_span(self) -> bool:
+        return not self.as_published
