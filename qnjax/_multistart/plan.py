@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
 from qnjax._solve.task import Task
+from qnjax.updates import Method
 
 # Above this, the inverse Hessians of the losing starts would outweigh the rest of the result.
 _MOST_BYTES_OF_HESS_INV = 2**27
@@ -77,7 +78,7 @@ def plan_chunks(
     task: Task, count: int, mesh: Mesh | AbstractMesh | None, lanes: int | None, in_python: bool
 ) -> Plan:
     n, itemsize = task.objective.layout.size, task.objective.layout.dtype.itemsize
-    rows = n if task.method._is_dense() else 2 * getattr(task.method, "memory", 0) + 1
+    rows = task.method._hess_inv_rows(n) if isinstance(task.method, Method) else n
     hess_inv_bytes = rows * n * itemsize
     share = -(-count // (1 if mesh is None else mesh.size))
     if lanes is None:

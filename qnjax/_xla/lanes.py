@@ -8,6 +8,7 @@ waits, and each keeps its data in the cache. Lanes that multiply by one large ma
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,6 +39,9 @@ _LARGEST_FOR_LOCKSTEP = 512
 _SMALLEST_SHARED_MATRIX = 2**15
 # Wider blocks wait longer for their slowest lane, and larger ones outgrow the cache. Measured.
 _MOST_LANES_IN_A_BLOCK, _MOST_ELEMENTS_IN_A_BLOCK = 2**8, 2**22
+# A lane's largest array is held several times over. With this many elements in all lanes together,
+# that comes to a few gigabytes.
+_MOST_ELEMENTS_IN_LOCKSTEP = 2**26
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -91,10 +95,9 @@ def _run(
     def choose(on_one_cpu: bool) -> Solver:
         batching = schedule.batching
         if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
-            return _mapped(_in_lockstep, one, levels)
+            return _within_memory(one, levels, leaves)
         if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
-            blocks = _in_sequence(_for_lockstep(one), levels[0], size)
-            return functools.reduce(_in_sequence, levels[1:], blocks)
+            return _in_blocks(one, levels, size)
         tuned = tuned_for_cpu(one, fast_sincos=schedule.fast_sincos) if on_one_cpu else one
         steps = list(equations(tuned.jaxpr))
         if on_one_cpu and all(map(can_merge, steps)):
@@ -111,15 +114,38 @@ def _run(
     return per_platform(choose, leaves, outputs)
 
 
-def _block_size(one: core.ClosedJaxpr, level: Level) -> int:
-    """How many lanes should multiply together by a matrix that they share.
+def _within_memory(one: core.ClosedJaxpr, levels: tuple[Level, ...], leaves: list[Any]) -> Solver:
+    """Lockstep, or blocks if the lanes' work space would far outgrow their results."""
+    if not levels:
+        return _mapped(_in_lockstep, one, levels)
+    results = jax.eval_shape(_mapped(_in_sequence, one, levels), *leaves)
+    lanes = math.prod(results[0].shape[: len(levels)]) if results[0].size else 0
+    own, kept = _largest_own_array(one, levels[0]), max(_sizes(one.jaxpr.outvars))
+    if own <= 2 * kept or lanes * own <= _MOST_ELEMENTS_IN_LOCKSTEP:
+        return _mapped(_in_lockstep, one, levels)
+    return _in_blocks(one, levels, max(_MOST_ELEMENTS_IN_LOCKSTEP // own, 1))
 
-    An operand of a product counts as shared if it has the size of an input that is not batched.
-    """
-    steps = list(equations(one.jaxpr))
-    shared = _sizes(itertools.compress(one.jaxpr.invars, (not batched for batched in level)))
-    factors = _sizes(v for eqn in steps if eqn.primitive.name == "dot_general" for v in eqn.invars)
-    own = max(_sizes(v for eqn in steps for v in eqn.outvars) - shared | _sizes(one.jaxpr.outvars))
+
+def _in_blocks(one: core.ClosedJaxpr, levels: tuple[Level, ...], size: int) -> Solver:
+    blocks = _in_sequence(_for_lockstep(one), levels[0], size)
+    return functools.reduce(_in_sequence, levels[1:], blocks)
+
+
+def _shared_sizes(one: core.ClosedJaxpr, level: Level) -> set[int]:
+    return _sizes(itertools.compress(one.jaxpr.invars, (not batched for batched in level)))
+
+
+def _largest_own_array(one: core.ClosedJaxpr, level: Level) -> int:
+    """An array counts as shared by the lanes if it has the size of an input that is not batched."""
+    made = _sizes(var for eqn in equations(one.jaxpr) for var in eqn.outvars)
+    return max(made - _shared_sizes(one, level) | _sizes(one.jaxpr.outvars))
+
+
+def _block_size(one: core.ClosedJaxpr, level: Level) -> int:
+    """How many lanes should multiply together by a matrix that they share."""
+    products = (eqn for eqn in equations(one.jaxpr) if eqn.primitive.name == "dot_general")
+    factors = _sizes(var for eqn in products for var in eqn.invars)
+    shared, own = _shared_sizes(one, level), _largest_own_array(one, level)
     if max(shared & factors, default=0) < max(_SMALLEST_SHARED_MATRIX, 2 * own):
         return 1
     return min(_MOST_LANES_IN_A_BLOCK, _MOST_ELEMENTS_IN_A_BLOCK // own)

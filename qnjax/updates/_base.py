@@ -128,6 +128,10 @@ class Method(abc.ABC):
     def _is_dense(self) -> bool:
         return False
 
+    def _hess_inv_rows(self, n: int) -> int:
+        """About how many vectors `Result.hess_inv` holds."""
+        return n if self._is_dense() else 1
+
     def _keeps_to_span(self) -> bool:
         """Whether the loop should remove the rounding that takes d out of the gradients' span."""
         return False

@@ -68,6 +68,9 @@ class LBFGS(Method):
     def _diagonal(self, state: LimitedMemoryInverseHessian) -> Array:
         return state._scale
 
+    def _hess_inv_rows(self, n: int) -> int:
+        return 2 * self.memory + 1
+
     def _resume(self, hess_inv: InverseHessian, x: Array) -> LimitedMemoryInverseHessian:
         pairs = checked_pairs(hess_inv, self.memory, type(self).__name__)
         return dataclasses.replace(pairs, _scale=jnp.max(pairs._scale))

@@ -65,6 +65,9 @@ class OCSSR1(Method):
     def _is_dense(self) -> bool:
         return True
 
+    def _keeps_to_span(self) -> bool:
+        return not self.as_published
+
 
 def ocssr1_update(C: Array, s_hat: Array, y_hat: Array, g_hat: Array) -> tuple[Array, Array]:
     """Return C₊, and the new gradient in its frame, C₊ᵀg₊.

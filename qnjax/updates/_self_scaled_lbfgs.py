@@ -141,6 +141,9 @@ class SelfScaledLBFGS(Method):
     def _diagonal(self, state: Memory) -> Array:
         return state.diagonal
 
+    def _hess_inv_rows(self, n: int) -> int:
+        return 2 * (self.memory or USUAL_MEMORY) + 1
+
     def _resume(self, hess_inv: InverseHessian, x: Array) -> Memory:
         memory = self.memory or USUAL_MEMORY
         pairs = checked_pairs(hess_inv, memory, type(self).__name__)
