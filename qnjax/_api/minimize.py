@@ -41,8 +41,8 @@ def minimize(
         x0: The start: any pytree of arrays, numbers or lists of numbers, real or complex.
         args: A tuple of further arguments for `fun` and `jac`.
         method: A name in any letter case, or a method object. "auto" is self-scaled BFGS up to
-            100 variables, or 500 if `fun` is costly; L-BFGS above that; and "derivative-free" for
-            a `black_box`.
+            100 variables, or 500 if `fun` is costly and in float64; `SelfScaledLBFGS` above that;
+            and "derivative-free" for a `black_box`.
         line_search: A name or an object. None is the method's own.
         jac: None for reverse mode; "forward-mode"; "2-point" or "3-point" differences; a function
             `jac(x, *args)`; or True if `fun` returns (value, gradient).

@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from qnjax import derivative_free, line_search, updates
 from qnjax._api.options import Options
 from qnjax._core.checks import unknown_name
@@ -10,8 +12,14 @@ from qnjax._core.problem import InverseHessian
 from qnjax._objective.traced import DIFFERENCES, TracedObjective
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
-from qnjax.updates import LBFGS, LimitedMemoryInverseHessian, Method, SelfScaledLBFGS
-from qnjax.updates._self_scaled_lbfgs import USUAL_MEMORY
+from qnjax.updates import (
+    LBFGS,
+    LimitedMemoryInverseHessian,
+    Method,
+    SelfScaledBFGS,
+    SelfScaledLBFGS,
+)
+from qnjax.updates._self_scaled_lbfgs import USUAL_MEMORY, WithDenseResult
 
 MethodLike = str | Method | ValueMethod | None
 SearchLike = str | LineSearch | None
@@ -108,6 +116,9 @@ def choose_method(
         )
     if settings.maxcor is not None and isinstance(chosen, LBFGS | SelfScaledLBFGS):
         chosen = dataclasses.replace(chosen, memory=settings.maxcor)
+    is_coarse = objective.layout.dtype == np.float32 and n > _LARGEST_ALWAYS_DENSE
+    if is_auto(method) and is_coarse and hess_inv0 is None and isinstance(chosen, SelfScaledBFGS):
+        chosen = WithDenseResult()
     if chosen._is_dense() and n > settings.max_dense_size:
         gigabytes = n * n * objective.layout.dtype.itemsize / 1e9
         raise ValueError(

@@ -49,7 +49,7 @@ class Patience(NamedTuple):
 
     def after_halt(self, nit: Array, resumes: Array) -> "Patience":
         return self._replace(
-            until=jnp.maximum(self.until, nit + STALL_LIMIT),
+            until=nit + jnp.maximum(nit // _STEPS_PER_QUIET_STEP, STALL_LIMIT),
             has_resumed=self.has_resumed | resumes,
             has_restarted=self.has_restarted | ~resumes,
         )

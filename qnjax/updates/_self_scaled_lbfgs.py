@@ -3,10 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._core.linalg import dot, each_sum, sum_
+from qnjax._core.linalg import diagonal_matrix, dot, each_sum, sum_
 from qnjax._core.problem import InverseHessian
 from qnjax._xla.control_flow import select
 from qnjax.line_search import LineSearch, WeakWolfe
@@ -159,3 +160,16 @@ class SelfScaledLBFGS(Method):
         if self.memory is not None or affordable <= 2 * _BLOCK_SIZE:
             return History.empty(1, self.memory or max(affordable, USUAL_MEMORY), x)
         return History.empty(-(-affordable // _BLOCK_SIZE), _BLOCK_SIZE, x)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WithDenseResult(SelfScaledLBFGS):
+    """Stands in for a dense method where rounding would cost H its positive definiteness."""
+
+    def inverse_hessian(self, state: Memory) -> Array:  # type: ignore[override]
+        identity = diagonal_matrix(jnp.ones_like(state.diagonal))
+        H = jax.vmap(lambda v: self._precondition(state, v))(identity)
+        return (H + H.T) / 2
+
+    def _hess_inv_rows(self, n: int) -> int:
+        return n

@@ -106,3 +106,15 @@ def test_a_wide_batch_in_lockstep_does_not_hold_every_long_memory_at_once():
     needed = jax.jit(jax.vmap(solve)).lower(starts).compile().memory_analysis().temp_size_in_bytes
 
     assert needed < 5e9  # 4096 memories of 1024 pairs would take 67e9
+
+
+def test_a_costly_fit_in_float32_keeps_its_dense_hess_inv():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(3, 1, (1000, 120)) * 10 ** rng.uniform(-2, 2, 120)).astype(np.float32)
+    y = rng.normal(size=1000).astype(np.float32)
+
+    result = qnjax.minimize(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(120, np.float32))
+
+    assert result.success
+    assert_allclose(result.fun, np.linalg.lstsq(X.astype(float), y)[1][0], rtol=1e-5)
+    assert (np.diag(result.hess_inv) > 0).all() and result.hess_inv.shape == (120, 120)
