@@ -134,7 +134,7 @@ def _restarted(
         state = state._replace(curvature=curvature._replace(scales=diagonal))
     first = context.method._first_diagonal(g, diagonal)
     diagonal, guess = select(is_start, first, (diagonal, jnp.ones_like(f)))
-    model, d = context.method.start(x, g, diagonal)
+    model, d = context.method._restart(state.model, x, g, diagonal)
     model, is_first_model = context.method._stored(model), is_start
     if problem.hess_inv0 is not None:
         warm_d = -(problem.hess_inv0 @ g)

@@ -82,6 +82,10 @@ class Method(abc.ABC):
 
     # The hooks below serve the built-in methods and are not part of the public interface.
 
+    def _restart(self, state: Any, x: Array, g: Array, diagonal: Array) -> tuple[Any, Array]:
+        """`start`, which may reuse the storage of an old state."""
+        return self.start(x, g, diagonal)
+
     def _first_diagonal(self, g: Array, unit_free: Array) -> tuple[Array, Array]:
         """The diagonal of H at x0 and the step to try first. `unit_free` is the loop's choice."""
         return unit_free, jnp.ones((), g.dtype)

@@ -42,6 +42,11 @@ class History(NamedTuple):
     def blocks(self) -> int:
         return self.capacity // self.block_size
 
+    def cleared(self) -> "History":
+        """Without its part of R⁻¹ a pair has no effect, so the long rows can stay as they are."""
+        rows = self.rows._replace(inverse=jnp.zeros_like(self.rows.inverse))
+        return History(rows, jnp.zeros_like(self.pairs))
+
     def with_pair(self, s: Array, y: Array, is_curved: Array) -> "History":
         row, rows = self.pairs % self.capacity, self.rows
         rows = rows._replace(s=set_row(rows.s, row, s), y=set_row(rows.y, row, y))
@@ -57,13 +62,13 @@ class History(NamedTuple):
         )
         return History(rows, self.pairs + 1)
 
-    def times(self, diagonal: Array, v: Array) -> Array:
-        """Hv, where the pairs update H₀ = diag(`diagonal`)."""
+    def times(self, diagonal: Array, v: Array, most_blocks: Array) -> Array:
+        """Hv, where the pairs of the newest blocks update H₀ = diag(`diagonal`)."""
         if self.blocks == 1:
             a, rest = self.rows.first_loop(v)
             return self.rows.second_loop(a, diagonal * rest)
         newest = (self.pairs - 1) // self.block_size
-        used = jnp.minimum(newest + 1, self.blocks)
+        used = jnp.minimum(newest + 1, most_blocks)
 
         def back(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             a, rest = self._block(newest - age).first_loop(carry[1])

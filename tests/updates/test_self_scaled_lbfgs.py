@@ -18,9 +18,10 @@ def formula(pairs, kept):
         E = np.sqrt(P / Q)
         score += weight * (np.log(p.sum() * q.sum() / ((p / E).sum() * (q * E).sum())) - score)
         P, Q = (1 - weight) * P + p, (1 - weight) * Q + q
-    D = np.sqrt(P / Q) if score > 0 else np.ones_like(s)
-    H = np.diag(D) * max((s @ y) / (y @ (D * y)), (s @ (s / D)) / (s @ y) / 4)
-    for pair in pairs[-kept:]:
+    D = np.sqrt(P / Q) if score > 1.5 else np.ones_like(s)
+    spread = np.prod(np.max([(y @ y / (s @ y), s @ s / (s @ y)) for s, y in pairs], axis=0))
+    H = np.diag(D) * max((s @ y) / (y @ (D * y)), (spread > 3e4) * (s @ (s / D)) / (s @ y) / 4)
+    for pair in pairs[-kept:] if spread > 3e4 else pairs[-kept:][-17 - (k - 1) % 16 :]:
         H = bfgs(H, *pair)
     return H
 
@@ -31,17 +32,18 @@ def formula(pairs, kept):
 )
 def test_is_dense_bfgs_on_the_learnt_diagonal(memory, kept):
     n, rng, method = 24, np.random.default_rng(0), qnjax.SelfScaledLBFGS(memory=memory)
-    root = (np.eye(n) + 0.1 * rng.normal(size=(n, n))) * 10 ** rng.uniform(-1, 1, n)
+    root = (np.eye(n) + 0.1 * rng.normal(size=(n, n))) * 10 ** rng.uniform(-2, 2, n)
     state, _ = method.start(jnp.ones(n), jnp.ones(n), jnp.ones(n))
     update, pairs = jax.jit(method.update), []
     for k, s in enumerate(rng.normal(size=(70, n)), 1):
+        if k > 36:  # these steps also find the soft directions
+            s = np.linalg.solve(root, s)
         step = make_step(s, root.T @ root @ s, rng.normal(size=n))
         state, d = update(state, step)
         pairs.append((s, step.y))
-        # At the first pair the score is zero, but for rounding.
-        if k > 1:
-            assert_allclose(d, -formula(pairs, kept(k)) @ step.g, rtol=1e-7, atol=1e-10)
+        assert_allclose(d, -formula(pairs, kept(k)) @ step.g, rtol=1e-7, atol=1e-10)
 
+    assert state.units.is_telling and state.is_ill_conditioned
     hess_inv = method.inverse_hessian(state)
     assert_allclose(hess_inv.todense(), formula(pairs, memory or 10), rtol=1e-7, atol=1e-10)
     resumed = method._resume(hess_inv, s)
@@ -105,7 +107,7 @@ def test_a_wide_batch_in_lockstep_does_not_hold_every_long_memory_at_once():
     starts = jax.ShapeDtypeStruct((4096, 1000), np.float64)
     needed = jax.jit(jax.vmap(solve)).lower(starts).compile().memory_analysis().temp_size_in_bytes
 
-    assert needed < 5e9  # 4096 memories of 1024 pairs would take 67e9
+    assert needed < 5e9  # 4096 memories of 528 pairs would take 35e9
 
 
 def test_a_costly_fit_in_float32_keeps_its_dense_hess_inv():
@@ -118,3 +120,14 @@ def test_a_costly_fit_in_float32_keeps_its_dense_hess_inv():
     assert result.success
     assert_allclose(result.fun, np.linalg.lstsq(X.astype(float), y)[1][0], rtol=1e-5)
     assert (np.diag(result.hess_inv) > 0).all() and result.hess_inv.shape == (120, 120)
+
+
+def test_nearly_equal_blocks_take_no_longer_than_with_the_textbook_method():
+    def pairs(x):
+        return jnp.sum(100 * (x[500:] - x[:500] ** 2) ** 2 + (1 - x[:500]) ** 2)
+
+    x0 = np.repeat([-1.2, 1.0], 500) + 0.01 * np.random.default_rng(0).normal(size=1000)
+
+    result = qnjax.minimize(pairs, x0, tol=1e-5)
+
+    assert result.success and result.nfev < 300  # `LBFGS()` takes about 200
