@@ -13,10 +13,9 @@ from qnjax._xla.control_flow import cond
 from qnjax.line_search import LineSearch, WeakWolfe
 from qnjax.updates._base import Method, Step
 from qnjax.updates._bfgs import CAUTIOUS_C1, cautious_first_trial
-from qnjax.updates._history import History
+from qnjax.updates._history import BLOCK_SIZE, History
 from qnjax.updates._pairs import (
     LimitedMemoryInverseHessian,
-    block_of,
     check_memory,
     checked_pairs,
     with_pair,
@@ -30,35 +29,42 @@ USUAL_MEMORY = 10
 # clear the storage, so pairs·n is limited. And so is pairs·n², since for large n only a share of n
 # that nobody can afford would help. Fitted.
 _PAIRS_PER_VARIABLE, _MOST_NUMBERS, _MOST_PAIRS_TIMES_N_SQUARED = 2, 2**19, 2**31
-# Larger blocks spend more on empty rows, and smaller ones on the loop. Measured.
-_BLOCK_SIZE = 16
-# A problem is ill-conditioned once two curvatures differ by this factor. Below it, more blocks than
-# the second number, and a larger H₀, cost more than they save. Fitted.
-_ILL_CONDITIONED, _RECENT_BLOCKS = 3e4, 2
-# The share of Oren and Luenberger's larger factor that such a problem gets, if there is a pair for every
-# so many variables. With fewer, H forgets the corrections that a large H₀ needs. Fitted.
+# A problem is ill-conditioned once two curvatures differ by this factor. Below it, more pairs and a
+# larger H₀ cost more than they save. Fitted.
+_ILL_CONDITIONED = 3e4
+# The share of Oren and Luenberger's larger factor that such a problem gets, if there is a pair for
+# every so many variables. With fewer, H forgets the corrections that a large H₀ needs. Fitted.
 _SHARE_OF_LARGER_SCALE, _MOST_VARIABLES_PER_PAIR = 0.25, 8
 
 
 class Memory(NamedTuple):
-    history: History
+    recent: LimitedMemoryInverseHessian  # its diagonal is H₀ for the history too
+    history: History | None
     units: Units
-    diagonal: Array  # of H₀
-    stiffest: Array  # the largest yᵀy/sᵀy so far
+    pairs: Array  # how many have been seen
+    stiffest: Array  # the largest yᵀy/sᵀy among them
     softest: Array  # the largest sᵀs/sᵀy
 
     @classmethod
-    def of(cls, history: History, diagonal: Array) -> "Memory":
-        zero = jnp.zeros((), diagonal.dtype)
-        return cls(history, Units.like(diagonal), diagonal, stiffest=zero, softest=zero)
+    def of(cls, recent: LimitedMemoryInverseHessian, history: History | None) -> "Memory":
+        zero, count = jnp.zeros((), recent._s.dtype), jnp.zeros((), jnp.int32)
+        return cls(recent, history, Units.like(recent._scale), count, stiffest=zero, softest=zero)
+
+    @property
+    def capacity(self) -> int:
+        return len(self.recent._sy) if self.history is None else self.history.capacity
 
     @property
     def is_ill_conditioned(self) -> Array:
         return self.stiffest * self.softest > _ILL_CONDITIONED
 
     def times(self, v: Array) -> Array:
-        blocks = jnp.where(self.is_ill_conditioned, self.history.blocks, _RECENT_BLOCKS)
-        return self.history.times(self.diagonal, v, blocks.astype(jnp.int32))
+        recent, history = self.recent, self.history
+        if history is None:
+            return recent @ v
+        # After a warm start the recent pairs are more than the history holds.
+        is_longer = self.is_ill_conditioned & (history.pairs > len(recent._sy))
+        return cond(is_longer, lambda: history.times(recent._scale, v), lambda: recent @ v)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,8 +78,8 @@ class SelfScaledLBFGS(Method):
 
     Attributes:
         memory: How many pairs to keep. Each takes 2n numbers. None keeps about 2n up to 512
-            variables, and then fewer: 256 at 2048, and 10 from 14,000 on. It uses
-            32 at most until the problem proves ill-conditioned, and `hess_inv` holds the last 10.
+            variables, and then fewer: 256 at 2048, and 10 from 12,000 on. It uses
+            the last 10 until the problem proves ill-conditioned, and `hess_inv` holds those.
 
     Example:
         >>> units = 10 ** jnp.linspace(-2, 2, 200)
@@ -94,7 +100,9 @@ class SelfScaledLBFGS(Method):
         return WeakWolfe(c1=CAUTIOUS_C1, avoid_plateaus=True)
 
     def start(self, x: Array, g: Array, diagonal: Array) -> tuple[Memory, Array]:
-        return Memory.of(self._empty_history(x), diagonal), -diagonal * g
+        return Memory.of(
+            without_pairs(self._recent, x, diagonal), self._empty_history(x)
+        ), -diagonal * g
 
     def update(self, state: Memory, step: Step) -> tuple[Memory, Array]:
         sy = dot(step.s, step.y)
@@ -106,35 +114,39 @@ class SelfScaledLBFGS(Method):
             stiffest=jnp.maximum(state.stiffest, jnp.where(is_curved, yy, 0)),
             softest=jnp.maximum(state.softest, jnp.where(is_curved, ss, 0)),
         )
-        units = state.units.after(s2, y2, ss, yy, state.history.pairs, is_curved)
+        units = state.units.after(s2, y2, ss, yy, state.pairs, is_curved)
         yDy, sDs = cond(
             units.is_telling,
             lambda: each_sum(y2 * units.diagonal, s2 / units.diagonal),
             lambda: [yy, ss],
         )
         scale = 1 / yDy
-        if s2.size <= _MOST_VARIABLES_PER_PAIR * state.history.capacity:
+        if s2.size <= _MOST_VARIABLES_PER_PAIR * state.capacity:
             larger = jnp.where(state.is_ill_conditioned, _SHARE_OF_LARGER_SCALE * sDs, 0)
             scale = jnp.maximum(scale, larger)
         diagonal = scale * jnp.where(units.is_telling, units.diagonal, 1)
+        diagonal = jnp.where(is_curved & (scale < jnp.inf), diagonal, state.recent._scale)
+        recent = with_pair(state.recent, step.s, step.y, is_curved)
         state = state._replace(
-            history=state.history.with_pair(step.s, step.y, is_curved),
+            recent=dataclasses.replace(recent, _scale=diagonal),
+            history=state.history and state.history.with_pair(step.s, step.y, is_curved),
             units=units,
-            diagonal=jnp.where(is_curved & (scale < jnp.inf), diagonal, state.diagonal),
+            pairs=state.pairs + is_curved.astype(jnp.int32),
         )
         return state, state.times(-step.g)
 
     def inverse_hessian(self, state: Memory) -> LimitedMemoryInverseHessian:
-        history, memory = state.history, self.memory or USUAL_MEMORY
-        if history.capacity == memory:
-            next_row = history.pairs % memory
-            return LimitedMemoryInverseHessian(*history.rows, next_row, state.diagonal)
-        return history.replayed(
-            memory, with_pair, without_pairs(memory, state.diagonal, state.diagonal)
-        )
+        return state.recent
+
+    @property
+    def _recent(self) -> int:
+        return self.memory or USUAL_MEMORY
 
     def _restart(self, state: Memory, x: Array, g: Array, diagonal: Array) -> tuple[Memory, Array]:
-        return Memory.of(state.history.cleared(), diagonal), -diagonal * g
+        # Without its part of R⁻¹ a pair has no effect, so the long rows can stay as they are.
+        inverse = jnp.zeros_like(state.recent._inverse)
+        recent = dataclasses.replace(state.recent, _inverse=inverse, _scale=diagonal)
+        return Memory.of(recent, state.history and state.history.cleared()), -diagonal * g
 
     def _first_trial(self, decrease: Array, slope: Array) -> Array:
         return cautious_first_trial(decrease, slope)
@@ -143,27 +155,23 @@ class SelfScaledLBFGS(Method):
         return state.times(v)
 
     def _diagonal(self, state: Memory) -> Array:
-        return state.diagonal
+        return state.recent._scale
 
     def _hess_inv_rows(self, n: int) -> int:
-        return 2 * (self.memory or USUAL_MEMORY) + 1
+        return 2 * self._recent + 1
 
     def _resume(self, hess_inv: InverseHessian, x: Array) -> Memory:
-        memory = self.memory or USUAL_MEMORY
-        pairs = checked_pairs(hess_inv, memory, type(self).__name__)
-        history, empty = History(block_of(pairs), pairs._next_row + memory), self._empty_history(x)
-        if empty.capacity != memory:
-            history = history.replayed(memory, History.with_pair, empty)
-        return Memory.of(history, pairs._scale * jnp.ones_like(x))
+        pairs = checked_pairs(hess_inv, self._recent, type(self).__name__)
+        recent = dataclasses.replace(pairs, _scale=pairs._scale * jnp.ones_like(x))
+        state = Memory.of(recent, self._empty_history(x))
+        return state._replace(pairs=state.pairs + self._recent)
 
-    def _empty_history(self, x: Array) -> History:
+    def _empty_history(self, x: Array) -> History | None:
         n = x.size
-        affordable = min(
+        pairs = min(
             _PAIRS_PER_VARIABLE * n, _MOST_NUMBERS // n, _MOST_PAIRS_TIMES_N_SQUARED // n**2
         )
-        if self.memory is not None or affordable <= 2 * _BLOCK_SIZE:
-            return History.empty(1, self.memory or max(affordable, USUAL_MEMORY), x)
-        return History.empty(-(-affordable // _BLOCK_SIZE), _BLOCK_SIZE, x)
+        return None if self.memory or pairs <= BLOCK_SIZE else History.empty(pairs, x)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -171,7 +179,7 @@ class WithDenseResult(SelfScaledLBFGS):
     """Stands in for a dense method where rounding would cost H its positive definiteness."""
 
     def inverse_hessian(self, state: Memory) -> Array:  # type: ignore[override]
-        identity = diagonal_matrix(jnp.ones_like(state.diagonal))
+        identity = diagonal_matrix(jnp.ones_like(state.recent._scale))
         H = jax.vmap(lambda v: self._precondition(state, v))(identity)
         return (H + H.T) / 2
 

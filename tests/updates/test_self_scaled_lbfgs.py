@@ -21,7 +21,7 @@ def formula(pairs, kept):
     D = np.sqrt(P / Q) if score > 1.5 else np.ones_like(s)
     spread = np.prod(np.max([(y @ y / (s @ y), s @ s / (s @ y)) for s, y in pairs], axis=0))
     H = np.diag(D) * max((s @ y) / (y @ (D * y)), (spread > 3e4) * (s @ (s / D)) / (s @ y) / 4)
-    for pair in pairs[-kept:] if spread > 3e4 else pairs[-kept:][-17 - (k - 1) % 16 :]:
+    for pair in pairs[-kept:] if spread > 3e4 else pairs[-kept:][-10:]:
         H = bfgs(H, *pair)
     return H
 
