@@ -98,3 +98,4 @@ __version__ = "0.1.0"
 _pickles.publish(__name__, __all__)
 _pickles.publish("qnjax.interop", ["QuasiNewtonState"])
 _pickles.keep_old_paths()
+_pickles.allow_export(LimitedMemoryInverseHessian, MultistartResult, Result, Trace)

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterable
 from types import ModuleType
 
+import jax
+
 # Format 1 named the private module of each class.
 _FORMAT_1_PATHS = {
     "qnjax._result": ("Result", "Trace"),
@@ -26,6 +28,21 @@ def publish(module_name: str, names: Iterable[str]) -> None:
             if method.__module__ == member.__module__:
                 method.__module__ = module_name
         member.__module__ = module_name
+
+
+def allow_export(*kinds: type) -> None:
+    """Let `jax.export` serialise these pytrees, under their public names."""
+    for kind in kinds:
+        name = f"qnjax.{kind.__name__}"
+        if issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        else:
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=name,
+                serialize_auxdata=lambda _: b"",
+                deserialize_auxdata=lambda _: (),
+            )
 
 
 def keep_old_paths() -> None:

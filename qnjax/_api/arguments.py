@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._api.bounds import Bounds, flat_box, read_bounds
+from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
 from qnjax._api.options import read_options
 from qnjax._api.registry import choose_method, find_line_search
 from qnjax._core.problem import InverseHessian, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
+from qnjax._objective.partition import Parts
 from qnjax._objective.pytree import Layout
+from qnjax._objective.rules import with_rules_in_key
 from qnjax._objective.traced import Constants, trace_objective
 from qnjax._solve.monitor import monitor_for
 from qnjax._solve.task import Inputs, Limits, Task
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
-from qnjax.updates import LimitedMemoryInverseHessian, Method
+from qnjax.updates import LimitedMemoryInverseHessian, Method, Newton
 
 
 class Operands(NamedTuple):
@@ -27,6 +29,7 @@ class Operands(NamedTuple):
 
     constants: Constants
     bounds: Bounds | None
+    masks: list[Any] | None
     limits: Limits
     hess_inv0: InverseHessian
 
@@ -40,6 +43,7 @@ def prepare(
     line_search: str | LineSearch | None = None,
     jac: str | bool | Callable[..., Any] | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     tol: float | Array | None = None,
     maxiter: int | Array | None = None,
     maxfev: int | Array | None = None,
@@ -48,47 +52,53 @@ def prepare(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> tuple[Task, PyTree, Operands]:
-    """Check the arguments. Return the task, x0 as arrays, and the other arrays to pass."""
+    """Check the arguments. Return the task, the variables of x0, and the other arrays to pass."""
     others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options))
     traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
-    objective, constants, x0 = trace_objective(fun, x0, args, jac, has_aux, traced)
-    layout = objective.layout
+    objective, constants, parts = trace_objective(fun, x0, args, jac, has_aux, traced, fixed)
+    layout, x0 = objective.layout, parts.variables
     settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
-    bounds = read_bounds(bounds, layout)
+    bounds = bounds_of_variables(bounds, objective, parts.held)
     hess_inv0 = _checked_hess_inv0(hess_inv0, layout)
 
     chosen, objective = choose_method(method, objective, settings, line_search, hess_inv0)
+    has_box = bounds is not None or parts.masks is not None
     search = find_line_search(line_search, chosen)
-    chosen._check(search, bounds is not None)  # type: ignore[arg-type]
-    if isinstance(chosen, Method):
-        objective = objective.with_rules_in_key(constants, x0)
+    chosen._check(search, has_box)  # type: ignore[arg-type]
+    order = 2 if isinstance(chosen, Newton) else int(isinstance(chosen, Method))
+    depends_on = (bounds, x0 if parts.masks is not None else None)
+    objective, constants = with_rules_in_key(objective, constants, x0, order, depends_on)
     task = Task(
         objective=objective,
         method=chosen,
         line_search=search,
         norm=settings.norm,
         max_trials=settings.line_search_maxiter,
-        monitor=monitor_for(layout, callback, settings.progress, settings.trace),
+        monitor=monitor_for(
+            layout, objective.partition, callback, settings.progress, settings.trace
+        ),
         batching=settings.batching,
         fast_sincos=settings.fast_sincos,
+        avoids_nan=jax.config.jax_debug_nans,
     )
     limits = Limits(
         tol=settings.tol, ftol=settings.ftol, maxiter=settings.maxiter, maxfev=settings.maxfev
     )
-    return task, x0, Operands(constants, bounds, limits, hess_inv0)
+    return task, x0, Operands(constants, bounds, parts.masks, limits, hess_inv0)
 
 
 def flat_inputs(task: Task, x0: PyTree, operands: Operands) -> Inputs:
     layout, limits = task.objective.layout, operands.limits
+    start = layout.flatten(x0)
     return Inputs(
-        x0=layout.flatten(x0),
+        x0=start,
         constants=operands.constants,
-        box=None if operands.bounds is None else flat_box(operands.bounds, layout),
+        box=flat_box_with_masks(operands.bounds, operands.masks, start, layout),
         limits=Limits(
             tol=None if limits.tol is None else jnp.asarray(limits.tol, layout.dtype),
             ftol=None if limits.ftol is None else jnp.asarray(limits.ftol, layout.dtype),
-            maxiter=jnp.asarray(limits.maxiter, jnp.int32),
-            maxfev=jnp.asarray(limits.maxfev, jnp.int32),
+            maxiter=_as_count(limits.maxiter),
+            maxfev=_as_count(limits.maxfev),
         ),
         hess_inv0=jax.tree.map(
             lambda a: a if a.dtype == jnp.int32 else a.astype(layout.dtype), operands.hess_inv0
@@ -96,8 +106,27 @@ def flat_inputs(task: Task, x0: PyTree, operands: Operands) -> Inputs:
     )
 
 
+def _as_count(budget: Any) -> Array:
+    """A traced budget may be beyond int32, where a cast would wrap it round."""
+    budget, largest = jnp.asarray(budget), jnp.iinfo(jnp.int32).max
+    return jnp.where(budget.astype(jnp.float32) >= largest, largest, budget.astype(jnp.int32))
+
+
+def with_whole_x(task: Task, result: Result, held: list[Any], masks: list[Any] | None) -> Result:
+    """Put back the parts of x0 that were not variables. Some may not pass through `jit`."""
+    whole = task.objective.partition
+    return result._replace(
+        x=whole.merge(result.x, held),
+        jac=whole.merge_gradient(result.jac, Parts(result.x, held, masks)),
+    )
+
+
 def as_result(task: Task, solution: Solution) -> Result:
     layout = task.objective.layout
+    if task.avoids_nan:
+        marks = (solution.trace, solution.edm)
+        trace, edm = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), marks)
+        solution = solution._replace(trace=trace, edm=edm)
     return Result(
         x=layout.unflatten(solution.x),
         fun=solution.f.astype(task.objective.fun.output[0].dtype),

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.problem import Box
-from qnjax._objective.pytree import Layout
+from qnjax._objective.pytree import Layout, for_each_leaf
+from qnjax._objective.traced import TracedObjective
 
 Side = Array | np.ndarray
 Bounds = tuple[list[Side], list[Side]]  # each side has one array for each leaf of x0
@@ -17,9 +18,26 @@ Bounds = tuple[list[Side], list[Side]]  # each side has one array for each leaf 
 _SPELLING = "bounds=(lower, upper), a tuple with each side a number or shaped like x0"
 
 
-def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
+def bounds_of_variables(bounds: Any, objective: TracedObjective, held: list[Any]) -> Bounds | None:
     if bounds is None:
         return None
+    whole = objective.partition
+    lower, upper = _read_bounds(bounds, whole.whole_layout(objective.layout, held))
+    return whole.of_variables(lower), whole.of_variables(upper)
+
+
+def flat_box_with_masks(
+    bounds: Bounds | None, masks: list[Any] | None, x0: Array, layout: Layout
+) -> Box | None:
+    """Both bounds of an entry that a mask holds are its start."""
+    box = None if bounds is None else _flat_box(bounds, layout)
+    if masks is None:
+        return box
+    is_held = layout.flatten_masks(masks)
+    return Box(*(jnp.where(is_held, x0, side) for side in box or (-jnp.inf, jnp.inf)))
+
+
+def _read_bounds(bounds: Any, layout: Layout) -> Bounds:
     if layout.is_complex:
         raise ValueError(
             "bounds cannot order the complex numbers in x0: pass the real and imaginary parts "
@@ -35,7 +53,7 @@ def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
     return lower, upper
 
 
-def flat_box(bounds: Bounds, layout: Layout) -> Box:
+def _flat_box(bounds: Bounds, layout: Layout) -> Box:
     """The box, with each bound rounded inwards to the dtype of its leaf."""
 
     def side(leaves: list[Side], inwards: float) -> jax.Array:
@@ -149,7 +167,8 @@ def _like_x0(side: Any, missing: float, layout: Layout) -> list[Side]:
                 return [array[i.reshape(s)] for i, s in zip(parts, layout.shapes, strict=True)]
             leaves = [array] * len(layout.shapes)
         else:
-            leaves = [_as_array(leaf, missing) for leaf in layout.structure.flatten_up_to(side)]
+            ends = zip(for_each_leaf(side, layout.structure), layout.sizes, strict=True)
+            leaves = [_as_array(end if size else None, missing) for end, size in ends]
         pairs = zip(leaves, layout.shapes, strict=True)
         if all(np.broadcast_shapes(leaf.shape, shape) == shape for leaf, shape in pairs):
             return leaves

@@ -1,21 +1,35 @@
 """Standard errors from the exact Hessian."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qnjax._objective.traced import Constants, TracedObjective, trace_objective
-from qnjax._transforms.hessian import hessian_product, invert
+from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
+from qnjax._core.linalg import diagonal_matrix, matvec
+from qnjax._objective.rules import with_rules_in_key
+from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective, trace_objective
+from qnjax._transforms.differenced import differenced_hessian, relative_error, steps_for, succeeds
+from qnjax._transforms.hessian import LinearMap, among, hessian_product, invert
+from qnjax._xla.cache import compiled_for_each
 
 __all__ = ["covariance"]
 
 
 def covariance(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, has_aux: bool = False
+    fun: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    has_aux: bool = False,
+    fixed: Any = None,
+    bounds: Any = None,
+    jac: str | bool | Callable[..., Any] | None = None,
 ) -> Array:
     """The inverse of the exact Hessian of `fun` at `x`.
 
@@ -27,6 +41,10 @@ def covariance(
         x: The point, usually `result.x`: any pytree that `minimize` takes.
         args: A tuple of further arguments for `fun`.
         has_aux: Whether `fun` returns (value, aux).
+        fixed: As for `minimize`. What it holds has rows and columns of zeros.
+        bounds: As for `minimize`. So has a variable that a bound holds at `x`.
+        jac: As for `minimize`. Where JAX has no second derivative, as with Diffrax's default
+            adjoint, the Hessian comes from differences of the gradient.
 
     Returns:
         A symmetric n × n array over the flattened `x`, in the order of `jax.tree.leaves`. Under
@@ -43,27 +61,61 @@ def covariance(
         >>> round(float(qnjax.covariance(negative_log_likelihood, 3.0, (data,))[0, 0]), 4)
         0.25
     """
-    objective, constants, x = trace_objective(fun, x, args, has_aux=has_aux)
-    if objective.is_opaque:
+    objective, constants, parts = trace_objective(
+        fun, x, args, None if _is_differences(jac) else jac, has_aux, fixed=fixed, name="x"
+    )
+    if objective.is_opaque and not objective.gradient_is_given:
         raise TypeError(
             "fun calls Python, as a black_box does, so it has no exact Hessian: write it with "
-            "jax.numpy."
+            "jax.numpy, or pass its gradient as jac."
         )
-    matrix = _inverse_hessian(objective.with_rules_in_key(constants, x), constants, x)
+    x = parts.variables
+    if objective.mode == "reverse-mode" and objective.may_lack_second_derivative:
+        flat = objective.layout.flatten(x)
+        if not succeeds(lambda x: objective.bind(constants).evaluate(x).gradient(), flat):
+            objective = dataclasses.replace(objective, mode="forward-mode")
+    sides = bounds_of_variables(bounds, objective, parts.held)
+    objective, constants = with_rules_in_key(objective, constants, x, order=2, others=x)
+    matrix = _inverse_hessian(objective, constants, x, sides, parts.masks)
     if not isinstance(matrix, jax.core.Tracer) and jnp.isnan(matrix[0, 0]):
         raise ValueError(
             "The Hessian of fun at x is not positive definite, so there is no covariance. Check "
             "that x is a minimum (result.success) inside the bounds and the domain of fun, and "
             "remove any parameter that has no effect or that others can stand in for."
         )
-    return matrix
+    whole = objective.partition
+    if whole.is_whole:
+        return matrix
+    sizes = whole.whole_layout(objective.layout, parts.held).sizes
+    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    rows = np.concatenate(whole.of_variables(places))
+    return jnp.zeros((sum(sizes),) * 2, matrix.dtype).at[np.ix_(rows, rows)].set(matrix)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _inverse_hessian(traced: TracedObjective, constants: Constants, x: Any) -> Array:
+def _is_differences(jac: Any) -> bool:
+    return isinstance(jac, str) and jac.lower() in DIFFERENCES
+
+
+@compiled_for_each
+def _inverse_hessian(
+    traced: TracedObjective, constants: Constants, x: Any, bounds: Bounds | None, masks: Any
+) -> Array:
     objective, x = traced.bind(constants), traced.layout.flatten(x)
-    hvp = hessian_product(lambda x: objective.evaluate(x).gradient(), x, traced.lacks_forward_mode)
-    inverse = invert(hvp, x, objective.precision.coarsest, dense=True)
-    matrix = jax.vmap(inverse.solve)(jnp.eye(x.size, dtype=x.dtype))
+    box, eps = flat_box_with_masks(bounds, masks, x, traced.layout), objective.precision.coarsest
+
+    def gradient(x: Array) -> Array:
+        return objective.evaluate(x).gradient()
+
+    def exact(x: Array) -> LinearMap:
+        return hessian_product(gradient, x, traced.lacks_forward_mode)
+
+    if not traced.may_lack_second_derivative or succeeds(lambda x: exact(x)(x), x):
+        hvp = exact(x)
+    else:
+        hessian = differenced_hessian(objective, x, steps_for(objective, x, box), box)
+        hvp, eps = functools.partial(matvec, hessian), relative_error(objective)
+    free = jnp.ones(x.shape, bool) if box is None else ~box.active_set(x, gradient(x))
+    inverse = invert(among(free, hvp), x, eps, dense=True)
+    matrix = jax.vmap(inverse.solve)(diagonal_matrix(free.astype(x.dtype)))
     # Multiplied, not selected, so that derivatives are NaN too.
     return (matrix + matrix.T) * jnp.where(inverse.is_regular, 0.5, jnp.nan)

@@ -1,17 +1,16 @@
 """`minimize`."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 from jax import Array
 
-from qnjax._api.arguments import Operands, as_result, flat_inputs, prepare
+from qnjax._api.arguments import Operands, as_result, flat_inputs, prepare, with_whole_x
 from qnjax._core.problem import InverseHessian, PyTree
 from qnjax._core.result import Result
 from qnjax._solve.task import Task
 from qnjax._transforms.implicit_diff import solve_differentiable
+from qnjax._xla.cache import compiled_for_each
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method
@@ -26,6 +25,7 @@ def minimize(
     line_search: str | LineSearch | None = None,
     jac: str | bool | Callable[..., Any] | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     tol: float | Array | None = None,
     maxiter: int | Array | None = None,
     maxfev: int | Array | None = None,
@@ -39,6 +39,7 @@ def minimize(
     Args:
         fun: The objective: `fun(x, *args)` is a real scalar.
         x0: The start: any pytree of arrays, numbers or lists of numbers, real or complex.
+            Booleans, random keys and functions in it, as in an Equinox module, stay as they are.
         args: A tuple of further arguments for `fun` and `jac`.
         method: A name in any letter case, or a method object. "auto" is self-scaled BFGS up to
             100 variables, or 500 if `fun` is costly and in float64; `SelfScaledLBFGS` above that;
@@ -46,8 +47,10 @@ def minimize(
         line_search: A name or an object. None is the method's own.
         jac: None for reverse mode; "forward-mode"; "2-point" or "3-point" differences; a function
             `jac(x, *args)`; or True if `fun` returns (value, gradient).
-        bounds: `(lower, upper)`, each a number or shaped like `x0`; or a `scipy.optimize.Bounds`.
-            The objective is never evaluated outside them.
+        bounds: `(lower, upper)`, each a number, or shaped like `x0` or a prefix of it; or a
+            `scipy.optimize.Bounds`. The objective is never evaluated outside them.
+        fixed: True where a variable keeps its start: booleans or arrays of them, shaped like `x0`
+            or a prefix of it. A leaf that a plain True holds has no part in `hess_inv`.
         tol: Stop at max|gradient| ≤ `tol`. None is a rule that follows the dtype and ignores the
             units of the objective and the variables.
         maxiter: The most iterations. The default is 2000 + 200n, and 100,000 at most.
@@ -89,6 +92,7 @@ def minimize(
         line_search=line_search,
         jac=jac,
         bounds=bounds,
+        fixed=fixed,
         tol=tol,
         maxiter=maxiter,
         maxfev=maxfev,
@@ -98,13 +102,14 @@ def minimize(
         options=options,
     )
     try:
-        return _minimize(task, x0, operands)
+        result = _minimize(task, x0, operands)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("For a while_loop in fun, pass jac='forward-mode' to minimize.")
         raise
+    return with_whole_x(task, result, operands.constants.held, operands.masks)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_for_each
 def _minimize(task: Task, x0: PyTree, operands: Operands) -> Result:
     return as_result(task, solve_differentiable(task, flat_inputs(task, x0, operands)))

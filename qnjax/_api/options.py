@@ -55,7 +55,9 @@ def read_options(options: Any, n: int, **arguments: Any) -> Options:
         if name in ("maxiter", "maxfev") and arguments.get(name) is not None:
             raise ValueError(f"Both {name} and options[{key!r}] are given: keep one.")
         if name == "maxfev" and name in given:
-            value = jnp.minimum(value, given[name][1])
+            both = (value, given[name][1])
+            is_traced = any(isinstance(budget, jax.core.Tracer) for budget in both)
+            value = jnp.minimum(*(jnp.asarray(b, float) for b in both)) if is_traced else min(both)
         # As in SciPy, options["gtol"] overrides tol.
         given[name] = (f"options[{key!r}]", value)
 

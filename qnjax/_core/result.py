@@ -124,6 +124,12 @@ class Result:
     def __iter__(self) -> Iterator[Any]:
         return iter(self._asdict().values())
 
+    def __contains__(self, key: object) -> bool:
+        """Whether there is a field of this name, as in SciPy."""
+        if isinstance(key, str):
+            return key == "message" or key in vars(self)
+        return key in tuple(self)
+
     def __len__(self) -> int:
         return len(self._fields)
 

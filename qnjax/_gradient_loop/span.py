@@ -28,7 +28,7 @@ class Span(NamedTuple):
 
     root: Array  # √D
     basis: Array  # orthonormal rows, and then zeros
-    count: Array
+    rank: Array
 
     @classmethod
     def of(cls, diagonal: Array, g: Array) -> "Span":
@@ -45,7 +45,7 @@ class Span(NamedTuple):
             is_rounding = jnp.abs(inside - d) <= jnp.finfo(d.dtype).eps ** 0.5 * jnp.abs(d)
             return span, jnp.where(is_rounding, inside, d)
 
-        return cond(self.count < _MOST_VECTORS, projected, lambda: (self, d))
+        return cond(self.rank < _MOST_VECTORS, projected, lambda: (self, d))
 
     def _projection(self, v: Array) -> Array:
         return vecmat(matvec(self.basis, v), self.basis)
@@ -56,5 +56,5 @@ class Span(NamedTuple):
         rest -= self._projection(rest)  # a second pass restores orthogonality
         length = norm(rest)
         is_new = length > _NEW * jnp.finfo(g.dtype).eps * norm(whole)
-        basis = set_row(self.basis, self.count, jnp.where(is_new, rest / length, 0))
-        return self._replace(basis=basis, count=self.count + is_new.astype(jnp.int32))
+        basis = set_row(self.basis, self.rank, jnp.where(is_new, rest / length, 0))
+        return self._replace(basis=basis, rank=self.rank + is_new.astype(jnp.int32))

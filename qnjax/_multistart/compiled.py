@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from qnjax._api.arguments import Operands, flat_inputs
-from qnjax._core.problem import PyTree, Solution
+from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
 from qnjax._multistart.plan import Plan
 from qnjax._solve.task import Inputs, Task
@@ -21,16 +21,39 @@ from qnjax._xla.control_flow import select, vary, varying_axes
 T = TypeVar("T")
 
 
+class Start(NamedTuple):
+    variables: PyTree
+    held: list[Array]
+
+
+class _Own(NamedTuple):
+    """The inputs that differ from start to start."""
+
+    x0: Array
+    held: list[Array]
+    box: Box | None  # only if masks make it differ
+
+
+def inputs_from(task: Task, start: Start, operands: Operands) -> Inputs:
+    constants = operands.constants._replace(held=start.held)
+    return flat_inputs(task, start.variables, operands._replace(constants=constants))
+
+
 def solve_all(
-    task: Task, plan: Plan, starts: PyTree, operands: Operands, is_real: Array | None = None
+    task: Task, plan: Plan, starts: Start, operands: Operands, is_real: Array | None = None
 ) -> tuple[Solution, Solution]:
     """The solution from each start, and the best of each device. The devices never communicate.
 
     Starts that only fill up a chunk are marked in `is_real`, and cost one evaluation.
     """
-    inputs = flat_inputs(task, lane(starts, 0), operands)
+    inputs = inputs_from(task, lane(starts, 0), operands)
     on_one_device = functools.partial(_solve_in_chunks, traced_solver(task, inputs), plan)
-    points = jax.vmap(lambda start: flat_inputs(task, start, operands).x0)(starts)
+
+    def own(start: Start) -> _Own:
+        x0, _, box, _, _ = inputs_from(task, start, operands)
+        return _Own(x0, start.held, None if operands.masks is None else box)
+
+    points = jax.vmap(own)(starts)
     if plan.mesh is None:
         return on_one_device(points, is_real, inputs)
     split = PartitionSpec(plan.mesh.axis_names)
@@ -49,15 +72,16 @@ def solve_all(
 def _solve_in_chunks(
     solver: Callable[[Inputs], Solution],
     plan: Plan,
-    starts: Array,
+    starts: _Own,
     is_real: Array | None,
     shared: Inputs,
 ) -> tuple[Solution, Solution]:
-    def solve_one(start: Array, is_real: Array | None) -> Solution:
+    def solve_one(start: _Own, is_real: Array | None) -> Solution:
         limits = shared.limits
         if is_real is not None:
             limits = limits._replace(maxiter=jnp.where(is_real, limits.maxiter, 0))
-        return solver(shared._replace(x0=start, limits=limits))
+        constants, box = shared.constants._replace(held=start.held), start.box or shared.box
+        return solver(shared._replace(x0=start.x0, constants=constants, box=box, limits=limits))
 
     @jax.jit  # traced once, for its shapes and for the scan
     def solve_chunk(chunk: Any) -> tuple[Solution, Solution]:
@@ -123,10 +147,14 @@ def _first(count: int, batch: T) -> T:
     return batch if count_of(batch) == count else jax.tree.map(lambda leaf: leaf[:count], batch)
 
 
-def _filled_up(starts: Array, is_real: Array | None, divisor: int) -> tuple[Array, Array | None]:
+def _filled_up(starts: _Own, is_real: Array | None, divisor: int) -> tuple[_Own, Array | None]:
     """Add copies of the last start, which cannot beat it, until `divisor` divides their number."""
-    missing = -len(starts) % divisor
+    missing = -count_of(starts) % divisor
     if not missing:
         return starts, is_real
-    is_real = jnp.ones(len(starts), bool) if is_real is None else is_real
-    return jnp.pad(starts, ((0, missing), (0, 0)), mode="edge"), jnp.pad(is_real, (0, missing))
+
+    def filled(rows: Array) -> Array:
+        return jnp.concatenate([rows, jnp.broadcast_to(rows[-1:], (missing, *rows.shape[1:]))])
+
+    is_real = jnp.ones(count_of(starts), bool) if is_real is None else is_real
+    return jax.tree.map(filled, starts), jnp.pad(is_real, (0, missing))

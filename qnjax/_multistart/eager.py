@@ -17,6 +17,7 @@ from qnjax._core.result import Result
 from qnjax._multistart.compiled import count_of, solve_all, winner
 from qnjax._multistart.plan import Plan
 from qnjax._solve.task import Task
+from qnjax._xla.cache import compiled_for_each
 
 _ALIGNMENT = 64  # bytes: what XLA asks of a buffer that it takes over
 
@@ -104,7 +105,7 @@ def _when_done(results: Any) -> Any:
     return jax.block_until_ready(results)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled_for_each, static=2)
 def _solve_chunk(task: Task, plan: Plan, starts: PyTree, operands: Operands, is_real: Array) -> Any:
     as_results = jax.vmap(functools.partial(as_result, task))
     results = tuple(map(as_results, solve_all(task, plan, starts, operands, is_real)))

@@ -79,7 +79,8 @@ class MultistartResult:
                 "the most to return, as in minima(10)."
             )
         found = int(labels.max()) + 1
-        return jax.tree.map(lambda leaf: leaf[:found], tally(self.all, labels, max(found, 1)))
+        lowest = tally(self.all, labels, max(found, 1))
+        return jax.tree.map(lambda leaf: leaf[:found] if hasattr(leaf, "dtype") else leaf, lowest)
 
     def __repr__(self) -> str:
         return f"MultistartResult(\nbest={self.best!r},\nall={self.all!r}\n)"
@@ -91,7 +92,12 @@ def label_minima(results: Result, most: int | None, xtol: float | None, ftol: fl
         if isinstance(tolerance, int | float) and not tolerance >= 0:
             raise ValueError(f"{name}={tolerance} is never met: pass a tolerance of zero or more.")
     most = len(results.fun) if most is None else most
-    return _label(results.x, results.fun, results.success, most, xtol, ftol)
+    numbers = [leaf for leaf in jax.tree.leaves(results.x) if _is_inexact(leaf)]
+    return _label(numbers, results.fun, results.success, most, xtol, ftol)
+
+
+def _is_inexact(leaf: object) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 @jax.jit
@@ -125,9 +131,15 @@ def _is_near(values: Array, index: Array, tolerance: Array | float | None) -> Ar
     return close.all(axis=tuple(range(1, values.ndim)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def tally(results: Result, labels: Array, size: int) -> tuple[Result, Array]:
     """The lowest result with each label, and how many have it. An unused label gives blanks."""
+    arrays = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else None, results)
+    lowest, counts = _tally(arrays, labels, size)
+    return jax.tree.map(lambda old, new: old if new is None else new, results, lowest), counts
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _tally(results: Result, labels: Array, size: int) -> tuple[Result, Array]:
     results = gathered(results)
     counts = jax.ops.segment_sum(jnp.ones_like(labels), labels, size)
     f = jax.lax.stop_gradient(results.fun)
@@ -137,6 +149,8 @@ def tally(results: Result, labels: Array, size: int) -> tuple[Result, Array]:
     rows = jax.ops.segment_min(rows, labels, size)
 
     def pick(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf.at[rows].get(mode="clip")
         blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.dtype.type(0).item()
         return leaf.at[rows].get(mode="fill", fill_value=blank)
 

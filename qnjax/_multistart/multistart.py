@@ -8,14 +8,23 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
+import numpy as np
 
-from qnjax._api.arguments import Operands, as_result, flat_inputs, prepare
+from qnjax._api.arguments import Operands, as_result, prepare, with_whole_x
 from qnjax._api.minimize import minimize
 from qnjax._core.checks import positive_integer, unknown_name
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
-from qnjax._multistart.compiled import best_of, count_of, lane, solve_all
+from qnjax._core.status import Status
+from qnjax._multistart.compiled import (
+    Start,
+    best_of,
+    count_of,
+    inputs_from,
+    lane,
+    solve_all,
+    winner,
+)
 from qnjax._multistart.eager import Collector, run_chunks
 from qnjax._multistart.minima import MultistartResult
 from qnjax._multistart.plan import (
@@ -26,9 +35,10 @@ from qnjax._multistart.plan import (
     plan_chunks,
     warn_of_deadlock,
 )
-from qnjax._objective.pytree import as_arrays
-from qnjax._solve.task import Inputs, Task
-from qnjax._transforms.implicit_diff import with_tangent
+from qnjax._objective.partition import Partition, partition
+from qnjax._solve.task import Task
+from qnjax._transforms.implicit_diff import with_derivative, without_derivative
+from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import vary, varying_axes
 
 
@@ -71,18 +81,22 @@ def multistart(
         True
     """
     _check_keywords(settings)
-    starts = _checked_starts(starts)
-    task, first, operands = prepare(fun, lane(starts, 0), args, **settings)
-    starts = vary(starts, varying_axes(first))
+    whole, starts = _checked_starts(starts, settings.get("fixed"))
+    task, first, operands = prepare(fun, whole.merge(*lane(starts, 0)), args, **settings)
+    starts = starts._replace(variables=vary(starts.variables, varying_axes(first)))
     task, progress = _without_progress(task)
     chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
 
     mesh = existing_mesh((starts, operands))
     is_placed_by_user = not mesh.empty and not mesh.are_all_axes_auto
     is_traced = any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((first, operands))
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((first, starts, operands))
     )
-    in_python = not (is_traced or is_placed_by_user or is_split(starts))
+    # NumPy, in which the chunks are cut and joined, cannot hold random keys.
+    carried = jax.tree.leaves((starts, task.objective.fun.output))
+    has_keys = any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in carried)
+    is_for_jax_alone = has_keys or task.objective.needs_plain_loop
+    in_python = not (is_traced or is_placed_by_user or is_split(starts) or is_for_jax_alone)
     if is_placed_by_user and devices is not None:
         raise ValueError(
             "devices is given, but shard_map or explicit mesh axes already say where the starts "
@@ -102,48 +116,56 @@ def multistart(
             "sharded: call it outside jit, with starts on one device.",
             stacklevel=2,
         )
-    return _search(task, plan, starts, operands)
+    return _with_whole_x(task, _search(task, plan, starts, operands), starts, operands)
+
+
+def _with_whole_x(
+    task: Task, search: MultistartResult, starts: Start, operands: Operands
+) -> MultistartResult:
+    held, own = [leaf[: len(search.all.fun)] for leaf in starts.held], []
+    if held:
+        own = lane(held, winner(search.all.success, search.all.fun))
+    return MultistartResult(
+        with_whole_x(task, search.best, own, operands.masks),
+        with_whole_x(task, search.all, held, operands.masks),
+    )
 
 
 def _search_from_python(
-    task: Task, plan: Plan, starts: PyTree, operands: Operands, progress: bool
+    task: Task, plan: Plan, starts: Start, operands: Operands, progress: bool
 ) -> MultistartResult:
     collector = Collector(count_of(starts))
+
+    def so_far() -> MultistartResult:
+        return _with_whole_x(task, MultistartResult(*collector.hand_over()), starts, operands)
+
     try:
         run_chunks(task, plan, starts, operands, collector, progress)
     except KeyboardInterrupt as interrupt:
-        finished = MultistartResult(*collector.hand_over()) if collector.finished else None
+        finished = so_far() if collector.finished else None
         interrupt.result = finished  # type: ignore[attr-defined]
         interrupt.add_note(
             f"multistart finished {collector.finished:,} of {collector.count:,} starts. They are "
             "in this exception's `result`: at a prompt, sys.last_value.result."
         )
         raise
-    return MultistartResult(*collector.hand_over())
+    return so_far()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _search(task: Task, plan: Plan, starts: PyTree, operands: Operands) -> MultistartResult:
-    solutions, winners = solve_all(task, plan, *lax.stop_gradient((starts, operands)))
-    inputs = flat_inputs(task, lane(starts, 0), operands)
+@functools.partial(compiled_for_each, static=2)
+def _search(task: Task, plan: Plan, starts: Start, operands: Operands) -> MultistartResult:
+    solutions, winners = solve_all(task, plan, *without_derivative((starts, operands)))
+    # The derivative of a solution depends on its start only through what is held there.
+    is_own = bool(starts.held) or operands.masks is not None
 
     # The winner gets a derivative of its own, which the NaN of a failed start cannot reach.
-    def finish(solution: Solution) -> Result:
-        return as_result(task, _differentiable(task, inputs, solution))
+    def finish(start: Start, solution: Solution) -> Result:
+        inputs = inputs_from(task, start, operands)
+        return as_result(task, with_derivative(task, inputs, solution))
 
-    return MultistartResult(finish(best_of(winners)), jax.vmap(finish)(solutions))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(task: Task, inputs: Inputs, solution: Solution) -> Solution:
-    return solution
-
-
-def _differentiable_jvp(task: Task, primals: Any, tangents: Any) -> Any:
-    return with_tangent(task, primals[0], tangents[0], _differentiable(task, *primals))
-
-
-_differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+    best = lane(starts, winner(solutions.status == Status.SUCCESS, solutions.f) if is_own else 0)
+    each = jax.vmap(finish, (0 if is_own else None, 0))(starts if is_own else best, solutions)
+    return MultistartResult(finish(best, best_of(winners)), each)
 
 
 def _check_keywords(settings: dict[str, Any]) -> None:
@@ -156,15 +178,16 @@ def _check_keywords(settings: dict[str, Any]) -> None:
             raise TypeError(*unknown_name("keyword", name, [*known, "chunk_size", "devices"]).args)
 
 
-def _checked_starts(starts: PyTree) -> Any:
-    starts = as_arrays(starts, "starts")
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+def _checked_starts(starts: PyTree, fixed: Any) -> tuple[Partition, Start]:
+    whole, (variables, held, _) = partition(starts, fixed, "starts")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves((variables, held))}
     if len(lengths) > 1 or () in lengths:
+        shapes = jax.tree.map(np.shape, whole.merge(variables, held))
         raise ValueError(
-            f"starts has shape {jax.tree.map(lambda leaf: leaf.shape, starts)}: give every array "
-            "in it a leading axis with one entry for each start. For one start, use minimize."
+            f"starts has shape {shapes}: give every array in it a leading axis with one entry for "
+            "each start. For one start, use minimize."
         )
-    return starts
+    return whole, Start(variables, held)
 
 
 def _without_progress(task: Task) -> tuple[Task, bool]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._objective.host import Parcel, call_pure
-from qnjax._objective.pytree import as_arrays
+from qnjax._objective.pytree import as_array, is_number_list
 from qnjax._xla.programs import hashable
 
 
@@ -24,7 +25,8 @@ def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Calla
 
     Args:
         python_fun: `python_fun(x, *args)` is a real number. `x` is laid out as `x0`, with NumPy
-            arrays for leaves; `args` may hold any objects. If the black box is passed as `jac`,
+            arrays for leaves; `args` may hold any objects, and all but arrays and floats
+            arrive as the very objects that were passed. If the black box is passed as `jac`,
             or with `jac=True`, it returns the gradient, or (value, gradient).
         batched: Hand over all the points of a difference gradient at once, for instance to spread
             them over processes. Each leaf of `x` then has one more axis in front, of any length,
@@ -71,9 +73,9 @@ class BlackBox:
         return functools.partial(black_box, batched=self.batched), (self.python_fun,)
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(as_arrays(x, "x"))
+        leaves, structure = jax.tree.flatten(_with_booleans_kept(x))
         like_x = tuple(map(Parcel.of, leaves))
-        is_double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
+        is_double = any(leaf.dtype in (np.float64, np.complex128) for leaf in leaves)
         value = Parcel((), np.dtype(np.float64 if is_double else np.float32))
         outputs = {"value": (value,), "gradient": like_x, "pair": (value, *like_x)}[self.returns]
 
@@ -87,6 +89,14 @@ class BlackBox:
             return results[0]
         gradient = jax.tree.unflatten(structure, results[-len(leaves) :])
         return gradient if self.returns == "gradient" else (results[0], gradient)
+
+
+def _with_booleans_kept(x: Any) -> Any:
+    def converted(path: Any, leaf: Any) -> jax.Array:
+        is_boolean = isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_
+        return jnp.asarray(leaf) if is_boolean else as_array(leaf, "x", path)
+
+    return jax.tree_util.tree_map_with_path(converted, x, is_leaf=is_number_list)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,11 +115,11 @@ class _Sent(NamedTuple):
 
     position: int
     parcel: Parcel
-    is_number: bool
+    number: type | None  # the type of a scalar, if it is to be one again
 
     def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
         array = self.parcel.read(operands[self.position])
-        return array.item() if self.is_number else array
+        return array if self.number is None else self.number(array.item())
 
 
 class _Tree(NamedTuple):
@@ -121,7 +131,9 @@ class _Tree(NamedTuple):
 
 
 def _held(value: Any) -> _Held:
-    return _Held((type(value), hashable(value)), value)
+    # Values that compare equal can differ, as (1,) and (1.0,) do. So most are known by identity.
+    is_plain = type(value) in (int, bool, str, types.MethodType)
+    return _Held((type(value), hashable(value) if is_plain else id(value)), value)
 
 
 def _is_sendable(leaf: Any) -> bool:
@@ -133,17 +145,29 @@ def _is_sendable(leaf: Any) -> bool:
 def _take_apart(arg: Any, arrays: list[Any]) -> _Held | _Tree:
     """Append the arrays of `arg` to `arrays`, and return the way to put it together again."""
     leaves, structure = jax.tree.flatten(arg)
-    if not any(map(_is_sendable, leaves)):
+    # A copy of a list would not show the caller what the function does to it.
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    if not is_traced and not _has_only_tuples(arg):
         return _held(arg)
 
     def part(leaf: Any) -> _Held | _Sent:
-        if not _is_sendable(leaf):
+        number: type | None = None
+        if type(leaf) in (float, np.float64, np.float32):
+            leaf, number = np.asarray(leaf), type(leaf)
+        elif not _is_sendable(leaf):
             return _held(leaf)
+        elif isinstance(leaf, jax.Array) and leaf.ndim == 0 and jax.typeof(leaf).weak_type:
+            number = type(leaf.dtype.type(0).item())
         arrays.append(leaf)
-        is_number = isinstance(leaf, jax.Array) and leaf.ndim == 0 and jax.typeof(leaf).weak_type
-        return _Sent(len(arrays) - 1, Parcel.of(leaf), is_number)
+        return _Sent(len(arrays) - 1, Parcel.of(leaf), number)
 
     return _Tree(structure, tuple(map(part, leaves)))
+
+
+def _has_only_tuples(arg: Any) -> bool:
+    if isinstance(arg, tuple):
+        return all(map(_has_only_tuples, arg))
+    return jax.tree_util.all_leaves([arg])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qnjax._xla.kernels import join, split
+
 
 def is_number_list(node: Any) -> bool:
     """Whether this is a list, perhaps nested, of plain numbers: an array in all but type."""
@@ -19,27 +21,43 @@ def is_number_list(node: Any) -> bool:
     )
 
 
+def as_array(leaf: Any, name: str, path: Any) -> Array:
+    """The leaf as a JAX array of floating or complex type."""
+    try:
+        array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, which is not an array of "
+            "numbers: keep only the values to optimise there, and pass the rest in `args`."
+        )
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array.astype(jnp.result_type(float))
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
+
+
 def as_arrays(tree: Any, name: str) -> Any:
-    """The pytree with each leaf a JAX array of floating or complex type."""
-
-    def convert(path: Any, leaf: Any) -> Array:
-        try:
-            array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
-        except (TypeError, ValueError):
-            array = None
-        if array is None or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, which is not an array of "
-                "numbers: keep only the values to optimise there, and pass the rest in `args`."
-            )
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            return array.astype(jnp.result_type(float))
-        return array.astype(array.dtype) if jax.typeof(array).weak_type else array
-
-    arrays = jax.tree_util.tree_map_with_path(convert, tree, is_leaf=is_number_list)
+    arrays = jax.tree_util.tree_map_with_path(
+        lambda path, leaf: as_array(leaf, name, path), tree, is_leaf=is_number_list
+    )
     if sum(leaf.size for leaf in jax.tree.leaves(arrays)) == 0:
         raise ValueError(f"{name} is empty: give a starting value for at least one variable.")
     return arrays
+
+
+def for_each_leaf(prefix: Any, structure: Any) -> list[Any]:
+    """The part of `prefix` above each leaf of `structure`. None, like a number, serves a branch."""
+
+    def spread(part: Any, branch: Any) -> list[Any]:
+        if part is None or jax.tree_util.all_leaves([part]) or jax.tree_util.all_leaves([branch]):
+            return [part] * len(jax.tree.leaves(branch))
+        level: Any
+        twigs, level = jax.tree.flatten(branch, is_leaf=lambda node: node is not branch)
+        pairs = zip(level.flatten_up_to(part), twigs, strict=True)
+        return [leaf for pair in pairs for leaf in spread(*pair)]
+
+    return spread(prefix, structure.unflatten(range(structure.num_leaves)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +102,17 @@ class Layout:
             parts.append(jnp.real(leaf))
             if _is_complex(dtype):
                 parts.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
-        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+        return join([jnp.ravel(part).astype(self.dtype) for part in parts])
+
+    def flatten_masks(self, masks: list[Any]) -> Array:
+        """For booleans that broadcast to each leaf. Both parts of a complex number share one."""
+        parts = zip(masks, self.shapes, self.dtypes, strict=True)
+        return jnp.concatenate(
+            [
+                jnp.tile(jnp.broadcast_to(mask, shape).ravel(), 2 if _is_complex(dtype) else 1)
+                for mask, shape, dtype in parts
+            ]
+        )
 
     def unflatten(self, vector: Array, *, gradient: bool = False) -> Any:
         leaves = []
@@ -107,7 +135,7 @@ class Layout:
     def _split(self, vector: Array) -> list[Array]:
         if len(self.shapes) == 1:
             return [vector]
-        return list(lax.split(vector, self.sizes))
+        return split(vector, self.sizes)
 
 
 def _is_complex(dtype: np.dtype) -> bool:

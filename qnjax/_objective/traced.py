@@ -6,31 +6,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnjax._core.checks import unknown_name
 from qnjax._core.problem import Evaluation, Objective, Precision
 from qnjax._objective.black_box import with_roles
-from qnjax._objective.pytree import Layout, as_arrays
+from qnjax._objective.calling import trace_call
+from qnjax._objective.partition import Partition, Parts, partition
+from qnjax._objective.pytree import Layout
 from qnjax._xla.control_flow import gathered, vary, varying_axes
 from qnjax._xla.inspection import (
     axes_of_value,
     calls_python,
+    has_loop,
     is_opaque,
     lacks_forward_mode,
+    needs_plain_loop,
     numbers_read,
 )
-from qnjax._xla.programs import Program, trace
+from qnjax._xla.programs import Program
 
 DIFFERENCES = ("2-point", "3-point")
 _NAMED_MODES = ("forward-mode", *DIFFERENCES)
 # Splitting so few variables between devices gains nothing, and a dense matrix cannot follow it.
 _LARGEST_UNSPLIT = 500
-_CONCRETE_VALUE_ERRORS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Constants(NamedTuple):
@@ -38,6 +38,7 @@ class Constants(NamedTuple):
 
     fun: list[Any]
     jac: list[Any]
+    held: list[Any]  # the arrays of x0 that are not variables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +47,32 @@ class TracedObjective:
     mode: str  # "reverse-mode", a named mode, "callable", or "paired" for jac=True
     fun: Program  # gives (value, aux, gradient or None)
     jac: Program | None
+    partition: Partition = dataclasses.field(compare=False)  # the programs show all its effects
+
+    @property
+    def programs(self) -> list[Program]:
+        return [self.fun] if self.jac is None else [self.fun, self.jac]
+
+    @property
+    def has_custom_rules(self) -> bool:
+        return any(program.has_custom_rules() for program in self.programs)
+
+    @property
+    def holds_users_objects(self) -> bool:
+        return self.calls_python or self.has_custom_rules
+
+    @property
+    def needs_plain_loop(self) -> bool:
+        return any(map(needs_plain_loop, self.programs))
+
+    @property
+    def may_lack_second_derivative(self) -> bool:
+        return self.lacks_forward_mode or self.calls_python or any(map(has_loop, self.programs))
 
     @property
     def calls_python(self) -> bool:
         """Whether evaluating it calls back to the host, as `black_box` does."""
-        return calls_python(self.fun) or (self.jac is not None and calls_python(self.jac))
+        return any(map(calls_python, self.programs))
 
     @property
     def is_opaque(self) -> bool:
@@ -75,24 +97,28 @@ class TracedObjective:
         layout = self.layout
 
         def call(x: Array) -> tuple[Array, Any, Any]:
-            f, aux, g = self.fun(constants.fun, layout.unflatten(x))
+            f, aux, g = self.fun(constants.fun, (constants.held, layout.unflatten(x)))
             return f.astype(layout.dtype), aux, g
 
         def value(x: Array) -> tuple[Array, Any]:
             return call(x)[:2]
 
         def evaluate(x: Array) -> Evaluation:
-            if self.mode == "forward-mode":
+            if self.mode == "forward-mode" and self.jac is None:
                 f, push_forward, aux = jax.linearize(value, x, has_aux=True)
                 basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
                 return Evaluation(f, aux, lambda: jax.vmap(push_forward)(basis))
-            if not self.gradient_is_given:
+            if self.mode != "paired" and self.jac is None:
                 f, pull_back, aux = jax.vjp(value, x, has_aux=True)
                 return Evaluation(f, aux, lambda: pull_back(jnp.ones_like(f))[0])
             f, aux, g = call(x)
 
             def given() -> Array:
-                tree = g if self.jac is None else self.jac(constants.jac, layout.unflatten(x))
+                tree = (
+                    g
+                    if self.jac is None
+                    else self.jac(constants.jac, (constants.held, layout.unflatten(x)))
+                )
                 return layout.flatten(tree, gradient=True)
 
             return Evaluation(f, aux, given)
@@ -107,17 +133,6 @@ class TracedObjective:
             gradient_is_free=self.mode == "paired",
         )
 
-    def with_rules_in_key(self, constants: Constants, x0: Any) -> "TracedObjective":
-        """Make the cache see the objective's custom derivative rules, if they will be used."""
-        if self.gradient_is_given or self.mode in DIFFERENCES or not self.fun.has_custom_rules():
-            return self
-
-        def gradient(inputs: tuple[Constants, Any]) -> Array:
-            return self.bind(inputs[0]).evaluate(self.layout.flatten(inputs[1])).gradient()
-
-        fun = self.fun.with_derivative(*trace(gradient, (constants, x0), ()))
-        return dataclasses.replace(self, fun=fun)
-
 
 def trace_objective(
     fun: Callable[..., Any],
@@ -126,8 +141,10 @@ def trace_objective(
     jac: Any = None,
     has_aux: bool = False,
     limits: Any = (),  # the other traced arrays that the solution depends on
-) -> tuple[TracedObjective, Constants, Any]:
-    """Return the traced objective, its constants, and x0 as a pytree of arrays."""
+    fixed: Any = None,
+    name: str = "x0",
+) -> tuple[TracedObjective, Constants, Parts]:
+    """Return the traced objective, its constants, and the arrays of x0."""
     if not callable(fun):
         raise TypeError(
             f"fun is a {type(fun).__name__}, not a function: pass the objective itself, "
@@ -138,47 +155,41 @@ def trace_objective(
             f"args is a {type(args).__name__}, not a tuple: write args=(data,), with the comma, "
             "to have fun called as fun(x, data)."
         )
-    mode, x0 = _mode(jac), as_arrays(x0, "x0")
+    mode, (whole, parts) = _mode(jac), partition(x0, fixed, name)
+    x0, held = parts.variables, parts.held
     if sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _LARGEST_UNSPLIT:
         x0 = gathered(x0)
     fun, jac = with_roles(fun, jac, has_aux)
 
-    def checked_fun(x: Any, *args: Any) -> tuple[Array, Any, Any]:
+    def checked_fun(inputs: Any, *args: Any) -> tuple[Array, Any, Any]:
+        x = whole.merge(inputs[1], inputs[0])
         output, g, aux = fun(x, *args), None, None
         if mode == "paired":
             output, g = _pair(output, "jac=True", "(value, gradient)")
-            g = _checked_gradient(g, x)
+            g = _checked_gradient(g, x, whole)
         if has_aux:
             output, aux = _pair(output, "has_aux=True", "(value, aux)")
         return _checked_value(output), aux, g
 
-    program, constants = _trace("fun", checked_fun, x0, args)
+    def checked_jac(inputs: Any, *args: Any) -> Any:
+        x = whole.merge(inputs[1], inputs[0])
+        return _checked_gradient(jac(x, *args), x, whole)
+
+    program, constants = trace_call("fun", checked_fun, (held, x0), args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
-    axes = varying_axes((x0, limits)) | axes_of_value(program)
+    axes = varying_axes((x0, limits, parts.masks)) | axes_of_value(program)
     if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
         # Under shard_map, a start shared by shards with different data must differ as they do.
         x0 = vary(x0, axes)
-        program, constants = _trace("fun", checked_fun, x0, args)
+        program, constants = trace_call("fun", checked_fun, (held, x0), args)
 
     jac_program = None
     jac_constants: list[Any] = []
     if mode == "callable":
-        jac_program, jac_constants = _trace(
-            "jac", lambda x, *args: _checked_gradient(jac(x, *args), x), x0, args
-        )
+        jac_program, jac_constants = trace_call("jac", checked_jac, (held, x0), args)
     layout = Layout.of(x0, program.output[0].dtype)
-    traced = TracedObjective(layout, mode, program, jac_program)
-    return traced, Constants(constants, jac_constants), x0
-
-
-def _trace(name: str, function: Any, x0: Any, args: tuple[Any, ...]) -> tuple[Program, list[Any]]:
-    try:
-        return trace(function, x0, args)
-    except _CONCRETE_VALUE_ERRORS as error:
-        raise TypeError(
-            f"{name} needs the value of a traced array (NumPy, math, float() or an `if` on x?): "
-            "write it with jax.numpy and jnp.where, or minimise qnjax.black_box(fun)."
-        ) from error
+    traced = TracedObjective(layout, mode, program, jac_program, whole)
+    return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
 
 
 def _mode(jac: Any) -> str:
@@ -229,16 +240,15 @@ def _checked_value(output: Any) -> Array:
     return value.reshape(()).astype(value.dtype)
 
 
-def _checked_gradient(gradient: Any, x: Any) -> Any:
-    structure: Any
-    leaves, structure = jax.tree.flatten(x)
+def _checked_gradient(gradient: Any, x: Any, whole: Partition) -> Any:
+    import chex  # slow to import
+
     try:
-        parts = [jnp.asarray(part) for part in structure.flatten_up_to(gradient)]
-    except (TypeError, ValueError):
-        parts = []
-    if [part.shape for part in parts] != [leaf.shape for leaf in leaves]:
+        parts = list(map(jnp.asarray, whole.of_variables(whole.structure.flatten_up_to(gradient))))
+        chex.assert_trees_all_equal_shapes(parts, whole.of_variables(jax.tree.leaves(x)))
+    except (TypeError, ValueError, AssertionError):
         raise ValueError(
-            f"jac gives a gradient of shape {jax.tree.map(jnp.shape, gradient)}, but x0 has shape "
-            f"{jax.tree.map(jnp.shape, x)}: return a derivative for each variable, laid out as x0."
-        )
+            f"jac gives a gradient of shape {jax.tree.map(np.shape, gradient)}, but x0 has shape "
+            f"{jax.tree.map(np.shape, x)}: return a derivative for each variable, laid out as x0."
+        ) from None
     return parts

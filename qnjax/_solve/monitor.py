@@ -1,10 +1,12 @@
-"""RunMonitor a run: the user's callback, a progress bar, and a trace that works under `jit`."""
+"""Watch a run: the user's callback, a progress bar, and a trace that works under `jit`."""
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
@@ -13,6 +15,7 @@ from jax.experimental import io_callback
 from qnjax._core.linalg import max_abs, norm
 from qnjax._core.result import Trace
 from qnjax._objective.host import Parcel, pack
+from qnjax._objective.partition import Partition
 from qnjax._objective.pytree import Layout
 from qnjax._xla.control_flow import cond
 from qnjax._xla.programs import hashable
@@ -21,10 +24,12 @@ from qnjax._xla.programs import hashable
 @dataclasses.dataclass(frozen=True)
 class RunMonitor:
     layout: Layout
+    partition: Partition
     callback: Callable[..., Any] | None = dataclasses.field(compare=False)
     callback_key: Any
     progress: bool
     trace_length: int
+    held: Sequence[Array] = dataclasses.field(default=(), compare=False)  # the rest of x
     _bar: list[Any] = dataclasses.field(default_factory=list, compare=False)
 
     @property
@@ -54,7 +59,12 @@ class RunMonitor:
 
         def report() -> Array:
             words = pack(jnp.concatenate([f[None], x, g]))
-            return io_callback(self._report, ShapeDtypeStruct((), bool), nit.astype("int32"), words)
+            held = [leaf if _is_plain(leaf) else jax.random.key_data(leaf) for leaf in self.held]
+            on_host = functools.partial(
+                dataclasses.replace(self, held=())._report, tuple(map(Parcel.of, held))
+            )
+            stops = ShapeDtypeStruct((), bool)
+            return io_callback(on_host, stops, nit.astype("int32"), words, *map(pack, held))
 
         return trace, cond(is_new & (nit > 0), report, lambda: jnp.asarray(False))
 
@@ -62,7 +72,9 @@ class RunMonitor:
         if self.progress:
             io_callback(self._close_bar, None, nit)
 
-    def _report(self, nit: Array, words: Array) -> np.bool_:
+    def _report(
+        self, parcels: Sequence[Parcel], nit: Array, words: Array, *packed: Array
+    ) -> np.bool_:
         numbers = Parcel((1 + 2 * self.layout.size,), self.layout.dtype).read(np.asarray(words))
         f, (x, g) = numbers[0], numbers[1:].reshape(2, -1)
         if self.progress:
@@ -70,6 +82,8 @@ class RunMonitor:
         if self.callback is None:
             return np.False_
         x, g = _unflatten(self.layout, x, sign=1), _unflatten(self.layout, g, sign=-1)
+        held = [kind.read(np.asarray(leaf)) for kind, leaf in zip(parcels, packed, strict=True)]
+        x, g = self.partition.merge(x, held), self.partition.merge(g, map(np.zeros_like, held))
         try:
             call_back(self.callback, x=x, fun=f, jac=g, nit=int(nit))
         except StopIteration:
@@ -90,6 +104,10 @@ class RunMonitor:
     def _close_bar(self, nit: Array) -> None:
         if self._bar:
             self._bar.pop().close()
+
+
+def _is_plain(leaf: Array) -> bool:
+    return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _unflatten(layout: Layout, vector: np.ndarray, sign: int) -> Any:
@@ -122,7 +140,7 @@ def _wants_intermediate_result(callback: Callable[..., Any]) -> bool:
 
 
 def monitor_for(
-    layout: Layout, callback: Any, progress: bool, trace_length: int
+    layout: Layout, partition: Partition, callback: Any, progress: bool, trace_length: int
 ) -> RunMonitor | None:
     if callback is not None and not callable(callback):
         raise TypeError(
@@ -130,4 +148,4 @@ def monitor_for(
         )
     if callback is None and not progress and not trace_length:
         return None
-    return RunMonitor(layout, callback, hashable(callback), progress, trace_length)
+    return RunMonitor(layout, partition, callback, hashable(callback), progress, trace_length)

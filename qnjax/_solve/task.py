@@ -47,6 +47,11 @@ class Task:
     monitor: RunMonitor | None
     batching: str
     fast_sincos: bool
+    avoids_nan: bool  # `jax_debug_nans` is on, so NaN cannot mark what was not measured
+
+    @property
+    def holds_users_objects(self) -> bool:
+        return self.calls_python or self.objective.holds_users_objects
 
     @property
     def calls_python(self) -> bool:
@@ -67,7 +72,7 @@ class Task:
             norm=self.norm,
             max_trials=self.max_trials,
             hess_inv0=inputs.hess_inv0,
-            monitor=self.monitor,
+            monitor=self.monitor and dataclasses.replace(self.monitor, held=inputs.constants.held),
             **inputs.limits._asdict(),
         )
 

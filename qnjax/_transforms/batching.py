@@ -14,6 +14,8 @@ def solve_batchable(task: Task, inputs: Inputs) -> Solution:
 
 def traced_solver(task: Task, example: Inputs) -> Callable[[Inputs], Solution]:
     """`solve_batchable` for inputs like `example`. It may be called inside a later `shard_map`."""
+    if task.objective.needs_plain_loop:
+        return task.solve
     # In lockstep, lanes that have ended would go on calling Python.
     batching = "sequential" if task.calls_python else task.batching
     return batchable(task.solve, example, example.x0, Schedule(batching, task.fast_sincos))

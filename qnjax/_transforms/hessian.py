@@ -46,6 +46,11 @@ def hessian_product(gradient: LinearMap, x: Array, by_transpose: bool) -> Linear
     return lambda v: pull_back(v)[0]
 
 
+def among(free: Array, hvp: LinearMap) -> LinearMap:
+    """The Hessian with the rows and columns of held variables replaced by the identity's."""
+    return lambda v: jnp.where(free, hvp(jnp.where(free, v, 0)), v)
+
+
 def invert(hvp: LinearMap, x: Array, eps: float, dense: bool) -> Inverse:
     """Invert the Hessian at x, whose products have the relative error `eps`."""
     solve, unit = (_by_cholesky if dense else _by_conjugate_gradients)(hvp, x)

@@ -6,7 +6,7 @@ a bound holds moves with that bound. Where the theorem does not apply, the deriv
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,40 +14,42 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qnjax._core.linalg import dot
-from qnjax._core.problem import Box, Objective, Solution
+from qnjax._core.problem import Box, Solution
 from qnjax._core.status import Status
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import solve_batchable
-from qnjax._transforms.hessian import (
-    CURVATURE_TOLERANCE,
-    LARGEST_DENSE,
-    LinearMap,
-    curvatures_agree,
-    hessian_product,
-    invert,
-)
+from qnjax._transforms.hessian import among
+from qnjax._transforms.sensitivity import Site, derivatives_at
 from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._xla.inspection import contents, is_reference, writes_to_references
+from qnjax._xla.lanewise import lanewise
 
-# The Hessian is probed at this multiple of the error of x, which rounding inside f cannot hide.
-_MAGNIFICATION = 4
+T = TypeVar("T")
+
+
+def solve_differentiable(task: Task, inputs: Inputs) -> Solution:
+    return with_derivative(task, inputs, solve_batchable(task, without_derivative(inputs)))
+
+
+def without_derivative(tree: T) -> T:
+    return jax.tree.map(lambda leaf: leaf if is_reference(leaf) else lax.stop_gradient(leaf), tree)
+
+
+def with_derivative(task: Task, inputs: Inputs, solution: Solution) -> Solution:
+    """The `solution` for these inputs, found `without_derivative`, as a function of them."""
+    return _with_derivative(task, contents(inputs), solution)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_differentiable(task: Task, inputs: Inputs) -> Solution:
-    return solve_batchable(task, inputs)
+def _with_derivative(task: Task, inputs: Inputs, solution: Solution) -> Solution:
+    return solution
 
 
-def _solution_jvp(task: Task, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
-    (inputs,), (d_inputs,) = primals, tangents
-    return with_tangent(task, inputs, d_inputs, solve_differentiable(task, inputs))
-
-
-def with_tangent(task: Task, inputs: Inputs, d_inputs: Any, solution: Solution) -> tuple[Any, Any]:
-    """The solution, and how it moves with the inputs."""
+def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, Solution]:
+    inputs, d_inputs, solution = primals[0], d_primals[0], _with_derivative(task, *primals)
     d_solution = zero_from_primal(solution, symbolic_zeros=True)
     theta, d_theta, constants_at = _moving_part(inputs.constants, d_inputs.constants)
-    x, box = solution.x, inputs.box
-    free, d_active = _active_set(box, d_inputs.box, x, solution.g)
+    free, d_active = _active_set(inputs.box, d_inputs.box, solution.x, solution.g)
     if not theta and d_active is None:
         return solution, d_solution
     if task.objective.is_opaque:
@@ -55,77 +57,55 @@ def with_tangent(task: Task, inputs: Inputs, d_inputs: Any, solution: Solution) 
             "fun calls Python, as a black_box does, so its minimum has no derivative in JAX: "
             "write fun with jax.numpy, or pass its data through jax.lax.stop_gradient."
         )
+    if any(map(writes_to_references, task.objective.programs)):
+        raise TypeError(
+            "fun writes to a jax.Ref, and JAX can lose such a write in a second derivative, which "
+            "that of a minimum needs: use array.at[...].set(...) in its place."
+        )
+    # A run that is stopped only by the precision of the arithmetic is at a minimum too.
+    solved = (solution.status == Status.SUCCESS) | (solution.status == Status.TOLERANCE_UNREACHABLE)
 
-    def objective(theta: list[Array]) -> Objective:
-        return task.objective.bind(constants_at(theta))
+    def tangents(x: Array, d_theta: list[Array], d_active: Array | None) -> dict[str, Any]:
+        site = Site(task.objective, constants_at, x, theta, inputs.box, free)
+        return _tangents(site, solved, solution.aux is not None, d_theta, d_active)
 
-    def gradient(x: Array, theta: list[Array]) -> Array:
-        return objective(theta).evaluate(x).gradient()
+    if task.objective.needs_plain_loop:
+        return solution, d_solution._replace(**tangents(solution.x, d_theta, d_active))
+    return solution, d_solution._replace(**lanewise(tangents, solution.x, d_theta, d_active))
+
+
+_with_derivative.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _tangents(
+    site: Site, solved: Array, has_aux: bool, d_theta: list[Array], d_active: Array | None
+) -> dict[str, Any]:
+    free, maps = site.free, derivatives_at(site)
 
     def value_tangent(d_theta: list[Array], d_active: Array | None) -> Array:
         # The value is stationary in the free variables, so its derivative needs no Hessian.
-        df = jax.jvp(lambda theta: objective(theta).value(x)[0], (theta,), (d_theta,))[1]
+        df = maps.of_value(d_theta)
         if d_active is None:
             return df
-        return df + dot(jnp.where(free, 0, gradient(x, theta)), d_active)
+        return df + dot(jnp.where(free, 0, site.gradient(site.x, site.theta)), d_active)
 
     def point_tangents(d_theta: list[Array], d_active: Array | None) -> dict[str, Any]:
-        dg = jax.jvp(lambda theta: gradient(x, theta), (theta,), (d_theta,))[1]
+        dg = maps.of_gradient(d_theta)
         if d_active is not None:
-            dg += hvp(d_active)
-        b = jnp.where(free, -dg, 0)
-        dx = lax.custom_linear_solve(_among(free, hvp), b, lambda _, b: inverse(b), symmetric=True)
+            dg += maps.hvp(d_active)
+        b, hessian = jnp.where(free, -dg, 0), among(free, maps.hvp)
+        dx = lax.custom_linear_solve(hessian, b, lambda _, b: maps.inverse(b), symmetric=True)
         found: dict[str, Any] = {"x": dx if d_active is None else dx + d_active}
-        if box is not None:
-            found["g"] = jnp.where(free, 0, dg + hvp(dx))
-        if solution.aux is not None:
-            moves = (found["x"], d_theta)
-            found["aux"] = jax.jvp(lambda x, t: objective(t).value(x)[1], (x, theta), moves)[1]
+        if site.box is not None:
+            found["g"] = jnp.where(free, 0, dg + maps.hvp(dx))
+        if has_aux:
+            found["aux"] = site.aux_tangent(found["x"], d_theta)
         return found
 
-    by_transpose = task.objective.lacks_forward_mode
-    hvp = hessian_product(lambda x: gradient(x, theta), x, by_transpose)
-    fixed_x, fixed_theta, fixed_box = lax.stop_gradient((x, theta, box))
-    inverse, is_isolated = _inverse_at_minimum(
-        objective(fixed_theta), fixed_x, fixed_box, free, by_transpose
-    )
-    # A run that is stopped only by the precision of the arithmetic is at a minimum too.
-    solved = (solution.status == Status.SUCCESS) | (solution.status == Status.TOLERANCE_UNREACHABLE)
-    return solution, d_solution._replace(
-        f=_nan_unless(solved, value_tangent, d_theta, d_active),
-        **_nan_unless(solved & is_isolated, point_tangents, d_theta, d_active),
-    )
-
-
-solve_differentiable.defjvp(_solution_jvp, symbolic_zeros=True)
-
-
-def _inverse_at_minimum(
-    objective: Objective, x: Array, box: Box | None, free: Array, by_transpose: bool
-) -> tuple[LinearMap, Array]:
-    """The inverse Hessian over the free variables, and whether the minimum is a regular one."""
-
-    def gradient(x: Array) -> Array:
-        return objective.evaluate(x).gradient()
-
-    eps, dense = objective.precision.coarsest, x.size <= LARGEST_DENSE
-    here = _among(free, hessian_product(gradient, x, by_transpose))
-    inverse = invert(here, x, eps, dense)
-
-    # At a degenerate minimum the Hessian at x looks regular only because x is not exact. Within
-    # the error of x, a Newton step plus rounding, some curvature then changes by a large share.
-    newton = inverse.solve(jnp.where(free, gradient(x), 0))
-    rounding = jnp.asarray(objective.precision.x, x.dtype) * jnp.abs(x)
-    nearby = x + _MAGNIFICATION * jnp.where(free, newton + jnp.copysign(rounding, newton), 0)
-    nearby = nearby if box is None else box.clip(nearby)
-    there = _among(free, hessian_product(gradient, nearby, by_transpose))
-    share = _MAGNIFICATION * CURVATURE_TOLERANCE
-    return inverse.solve, inverse.is_regular & curvatures_agree(inverse, here, there, share)
-
-
-def _among(free: Array, hvp: LinearMap) -> LinearMap:
-    """The Hessian with the rows and columns of held variables replaced by the identity's."""
-    return lambda v: jnp.where(free, hvp(jnp.where(free, v, 0)), v)
+    return {
+        "f": _nan_unless(solved, value_tangent, d_theta, d_active),
+        **_nan_unless(solved & maps.is_isolated, point_tangents, d_theta, d_active),
+    }
 
 
 def _is_moving(tangent: Any) -> bool:

@@ -39,7 +39,9 @@ _FUSES_ACROSS_BARRIERS = jax.__version_info__ < (0, 11)
 
 def faster_form(eqn: core.JaxprEqn, is_invariant: bool, fast_sincos: bool) -> Form | None:
     """What to compute in place of `eqn` when one lane runs at a time, if anything."""
-    name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
+    name = eqn.primitive.name
+    if name == "jit" and eqn.params["name"].startswith("qnjax."):
+        name = eqn.params["name"]
     shapes: list[tuple[int, ...]] = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
     if name == scalar_logic.NAME:
         is_plain = not any(kind.manual_axis_type.varying for kind in types_of(eqn.invars))

@@ -11,6 +11,8 @@ from jax.extend import core
 from qnjax._xla.programs import Program, equations
 
 _CALLBACKS = ("pure_callback", "io_callback")
+_WRITES = ("swap", "addupdate")
+_TRANSFORMED = ("check", "get", *_WRITES)
 
 
 def calls_python(program: Program) -> bool:
@@ -26,10 +28,49 @@ def lacks_forward_mode(program: Program) -> bool:
     return any(eqn.primitive.name.startswith("custom_vjp") for eqn in equations(program.jaxpr))
 
 
+def has_loop(program: Program) -> bool:
+    return any(eqn.primitive.name == "while" for eqn in equations(program.jaxpr))
+
+
+def has_open_size(program: Program) -> bool:
+    """Whether an input has a symbolic dimension, as under `jax.export`."""
+    shapes = (getattr(var.aval, "shape", ()) for var in program.jaxpr.invars)
+    return any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape)
+
+
+def needs_plain_loop(program: Program) -> bool:
+    """Whether it does what a rule of ours for `vmap` would hide from JAX's transformations.
+
+    That is to use an axis of `vmap` by name, a check of `checkify`, a reference or an open size.
+    """
+    mesh_axes = jax.sharding.get_abstract_mesh().axis_names
+    names = (getattr(effect, "name", None) for effect in program.jaxpr.effects)
+    return (
+        any(name is not None and name not in mesh_axes for name in names)
+        or any(eqn.primitive.name in _TRANSFORMED for eqn in equations(program.jaxpr))
+        or has_open_size(program)
+    )
+
+
+def writes_to_references(program: Program) -> bool:
+    return any(eqn.primitive.name in _WRITES for eqn in equations(program.jaxpr))
+
+
+def is_reference(leaf: Any) -> bool:
+    return isinstance(jax.typeof(leaf), jax.ref.AbstractRef)
+
+
+def contents(tree: Any) -> Any:
+    """The tree with each `jax.Ref` replaced by the array in it."""
+    return jax.tree.map(lambda leaf: leaf[...] if is_reference(leaf) else leaf, tree)
+
+
 def numbers_read(program: Program) -> float:
     """By all its operations together; inf if a loop or Python hides that."""
     steps = list(equations(program.jaxpr))
-    if any(eqn.primitive.name in ("while", "scan", *_CALLBACKS) for eqn in steps):
+    if has_open_size(program) or any(
+        eqn.primitive.name in ("while", "scan", *_CALLBACKS) for eqn in steps
+    ):
         return math.inf
     return sum(getattr(atom.aval, "size", 0) for eqn in steps for atom in eqn.invars)
 
@@ -44,6 +85,9 @@ def points_at_once(function: Callable[[Array], Array], x: Array, most_elements: 
     """At how many points one `vmap` may call `function`, if its arrays hold `most_elements`."""
     program = jax.make_jaxpr(function)(x)
     steps = list(equations(program.jaxpr))
+    sizes = [getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars]
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        return 1
     # A batch would merge effects, and call Python in branches that are not taken.
     if program.effects or any(map(_hides_a_callback, steps)):
         return 1
@@ -51,8 +95,7 @@ def points_at_once(function: Callable[[Array], Array], x: Array, most_elements: 
         jax.eval_shape(jax.vmap(function), x[None])
     except (NotImplementedError, ValueError):  # an operation has no rule for vmap
         return 1
-    elements = sum(getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars)
-    return max(1, most_elements // (elements + x.size))
+    return max(1, most_elements // (sum(sizes) + x.size))
 
 
 def _feeds_callback(jaxpr: core.Jaxpr, sources: Sequence[Any]) -> bool:

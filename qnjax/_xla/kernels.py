@@ -18,11 +18,13 @@ _LARGEST_INLINE_PRODUCT = 12
 _MOST_STACKED = 32
 # The float64 entries of one AVX register. A row with entries left over is not vectorised.
 VECTOR_WIDTH = 4
+# Up to so many, parts of a vector are best left to fuse with their readers. Measured.
+_MOST_PLAIN_PARTS, _PARTS_IN_A_GROUP = 100, 32
 
 
 def _replaceable(function: Callable[..., Array]) -> Callable[..., Array]:
     """Trace `function` as one named call, which `cpu_rules` can swap for a CPU's form of it."""
-    function.__name__ = f"qnjax_{function.__name__}"
+    function.__name__ = f"qnjax.{function.__name__}"  # no function of a user has a dot in its name
     return jax.jit(function)
 
 
@@ -67,8 +69,8 @@ def with_row(matrix: Array, is_first: Array, row: Array) -> Array:
 def matvec(matrix: Array, v: Array) -> Array:
     if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
         return jnp.sum(matrix * v[None, :], axis=1)
-    split = jax.typeof(v).sharding
-    whole = split.update(spec=PartitionSpec()) if any(split.spec) else None
+    sharding = jax.typeof(v).sharding
+    whole = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
     return jnp.dot(matrix, v, precision="highest", out_sharding=whole)
 
 
@@ -122,3 +124,25 @@ def zero_rows(count: int, like: Array) -> Array:
 
 def set_row(rows: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, axis=0)
+
+
+def split(vector: Array, sizes: Sequence[int]) -> list[Array]:
+    """`lax.split`, in a form whose time to compile grows only as the number of parts."""
+    if len(sizes) <= _MOST_PLAIN_PARTS or vector.size < 2:
+        return list(lax.split(vector, sizes))
+    # LLVM takes quadratic time over a loop that is one kernel, and XLA merges none that sorts.
+    low, high = lax.sort((vector[:2] > 0).astype(jnp.int32))
+    vector = jnp.where(low <= high, vector, 0)
+    groups = [sizes[k : k + _PARTS_IN_A_GROUP] for k in range(0, len(sizes), _PARTS_IN_A_GROUP)]
+    pieces = optimization_barrier(lax.split(optimization_barrier(vector), list(map(sum, groups))))
+    parts = (lax.split(piece, group) for piece, group in zip(pieces, groups, strict=True))
+    return optimization_barrier([part for group in parts for part in group])
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """The inverse of `split`."""
+    if len(parts) <= _MOST_PLAIN_PARTS:
+        return jnp.concatenate(parts)
+    starts, parts = range(0, len(parts), _PARTS_IN_A_GROUP), optimization_barrier(parts)
+    pieces = [jnp.concatenate(parts[k : k + _PARTS_IN_A_GROUP]) for k in starts]
+    return optimization_barrier(jnp.concatenate(optimization_barrier(pieces)))

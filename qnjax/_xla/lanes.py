@@ -94,8 +94,14 @@ def _run(
 
     def choose(on_one_cpu: bool) -> Solver:
         batching = schedule.batching
+        if any(jax.export.is_symbolic_dim(size) for kind in outputs for size in kind.shape):
+            # Blocks cannot be cut from a batch of open size.
+            is_in_step = batching == "lockstep" or (batching == "auto" and not on_one_cpu)
+            if is_in_step:
+                return _mapped(_in_lockstep, one, levels)
+            batching = "sequential"
         if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
-            return _within_memory(one, levels, leaves)
+            return _within_memory(one, levels, outputs)
         if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
             return _in_blocks(one, levels, size)
         tuned = tuned_for_cpu(one, fast_sincos=schedule.fast_sincos) if on_one_cpu else one
@@ -114,11 +120,10 @@ def _run(
     return per_platform(choose, leaves, outputs)
 
 
-def _within_memory(one: core.ClosedJaxpr, levels: tuple[Level, ...], leaves: list[Any]) -> Solver:
+def _within_memory(one: core.ClosedJaxpr, levels: tuple[Level, ...], results: list[Any]) -> Solver:
     """Lockstep, or blocks if the lanes' work space would far outgrow their results."""
     if not levels:
         return _mapped(_in_lockstep, one, levels)
-    results = jax.eval_shape(_mapped(_in_sequence, one, levels), *leaves)
     lanes = math.prod(results[0].shape[: len(levels)]) if results[0].size else 0
     own, kept = _largest_own_array(one, levels[0]), max(_sizes(one.jaxpr.outvars))
     if own <= 2 * kept or lanes * own <= _MOST_ELEMENTS_IN_LOCKSTEP:

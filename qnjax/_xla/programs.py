@@ -1,7 +1,7 @@
-"""Trace a user's function once, into a program that can key JAX's compilation cache.
+"""Trace a user's function once, into a program that can key a cache of compilations.
 
-The function is traced anew on each call, so nothing it closes over can be stale. Its arrays become
-arguments, and two traces with the same operations compare equal and share one compilation.
+The function is traced anew on each call, so nothing it closes over can be stale. Its arrays and
+floats become arguments, and two traces with the same operations share one compilation.
 """
 
 import dataclasses
@@ -10,9 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 
-# Derivative rules are new closures in each trace. `Program.with_derivative` stands in for them.
+from qnjax._xla.hoisting import is_staged, with_data_exposed, with_numbers_as_inputs
+
+# Derivative rules are new closures in each trace. `Program.told_apart_by` stands in for them.
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
@@ -20,55 +23,50 @@ _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 class Program:
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
     output: Any = dataclasses.field(compare=False)  # a pytree of shapes and dtypes
+    # The first constants are vectors of floats, one for each dtype. This says in which of them each
+    # of the first inputs is.
+    tables: tuple[int, ...] = dataclasses.field(compare=False)
     key: Hashable
 
     def __call__(self, constants: list[Any], x: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(x))
+        count = len(set(self.tables))
+        tables = [iter(lax.split(table, [1] * len(table))) for table in constants[:count]]
+        numbers = [next(tables[table]).reshape(()) for table in self.tables]
+        given = zip(
+            (*numbers, *constants[count:], *jax.tree.leaves(x)), self.jaxpr.invars, strict=True
+        )
+        inputs = [_as_type(value, var.aval) for value, var in given]
+        results = jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
     def has_custom_rules(self) -> bool:
         return any(_RULE_PARAMETERS & eqn.params.keys() for eqn in equations(self.jaxpr))
 
-    def with_derivative(self, derivative: "Program", its_own_constants: list[Any]) -> "Program":
-        """This program, told apart from one that differs only in its derivative rules."""
-        key = (self.key, derivative.key, _fingerprint(its_own_constants))
-        return dataclasses.replace(self, key=key)
+    def told_apart_by(self, evidence: Any) -> "Program":
+        """This program, equal only to those with equal `evidence` of their derivative rules."""
+        return dataclasses.replace(self, key=(self.key, _fingerprint(evidence)))
 
 
-def trace(function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> tuple[Program, list[Any]]:
-    """Return the program of `function(x, *args)` in x, and the constants to call it with."""
-    leaves, structure = jax.tree.flatten(args)
-    if any(_is_number(leaf) for leaf in leaves):
-        # Traced, a number can change without a new compilation. But the function may need to
-        # see it, as a size or in an `if`; a true error is raised again below.
-        try:
-            return _trace_with_numbers(function, x, leaves, structure)
-        except Exception:
-            pass
-    closed, output = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
-    return _program(closed.jaxpr, output), list(closed.consts)
+def _as_type(value: Any, kind: Any) -> Any:
+    """A rule for derivatives is given the contents of a reference, and works on a copy."""
+    is_wanted, is_given = (isinstance(t, jax.ref.AbstractRef) for t in (kind, jax.typeof(value)))
+    return jax.new_ref(value) if is_wanted and not is_given else value
 
 
-def _trace_with_numbers(
-    function: Callable[..., Any], x: Any, leaves: list[Any], structure: Any
-) -> tuple[Program, list[Any]]:
-    def call(numbers: list[Any], x: Any) -> Any:
-        traced = iter(numbers)
-        args = structure.unflatten(next(traced) if _is_number(leaf) else leaf for leaf in leaves)
-        return function(x, *args)
-
-    numbers = [leaf for leaf in leaves if _is_number(leaf)]
-    closed, output = jax.make_jaxpr(call, return_shape=True)(numbers, x)
-    return _program(closed.jaxpr, output), [*closed.consts, *numbers]
-
-
-def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, int | float | np.floating) and not isinstance(leaf, bool)
-
-
-def _program(jaxpr: core.Jaxpr, output: Any) -> Program:
+def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
+    """Return the program of `function(x)`, and the constants to call it with."""
+    closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
+    # An enclosing `jit` compiles anew in any case, and makes more of a number that it can see.
+    lifts_numbers = not is_staged()
+    closed = with_data_exposed(closed, lifts_numbers)
+    jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Program(jaxpr, output, (_jaxpr_fingerprint(jaxpr), jax.tree.structure(output)))
+    jaxpr, numbers = with_numbers_as_inputs(jaxpr) if lifts_numbers else (jaxpr, [])
+    kinds = list(dict.fromkeys(number.dtype for number in numbers))
+    tables = [np.array([number for number in numbers if number.dtype == kind]) for kind in kinds]
+    key = (_jaxpr_fingerprint(jaxpr), jax.tree.structure(output), len(numbers))
+    program = Program(jaxpr, output, tuple(kinds.index(number.dtype) for number in numbers), key)
+    return program, [*tables, *closed.consts]
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -90,6 +88,7 @@ def _jaxpr_fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     body = tuple(
         (
             eqn.primitive,
+            eqn.ctx,
             tuple(map(name, (*eqn.invars, *eqn.outvars))),
             tuple((k, _fingerprint(v)) for k, v in eqn.params.items() if k not in _RULE_PARAMETERS),
         )
@@ -107,7 +106,9 @@ def _fingerprint(value: Any) -> Hashable:
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
-    return hashable(value)
+    if isinstance(value, float):
+        return value.hex()  # 0.0 equals −0.0
+    return str(type(value)), hashable(value)  # 1 equals True
 
 
 def hashable(value: Any) -> Any:

@@ -15,7 +15,7 @@ from jax.extend import core
 
 T = TypeVar("T")
 
-NAME = "qnjax_scalar_logic"
+NAME = "qnjax.scalar_logic"
 
 
 def scalar_logic(function: Callable[[], T]) -> T:

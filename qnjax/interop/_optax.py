@@ -1,6 +1,5 @@
 """A method as an Optax transformation: one update is one iteration of the loop."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,6 +21,7 @@ from qnjax._gradient_loop.state import State
 from qnjax._objective.pytree import Layout, as_arrays
 from qnjax._objective.traced import Constants
 from qnjax._solve.task import Inputs, Limits, Task
+from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import cond, select, while_loop
 from qnjax.line_search import LineSearch
 from qnjax.updates import LBFGS, Method, SelfScaledLBFGS
@@ -104,9 +104,9 @@ def as_optax(
             is_wider = getattr(value, "dtype", None) == jnp.float64
             return value.astype(Layout.of(params).dtype) if is_wider else value
 
-        params = jax.tree.map(jnp.asarray, params)
+        params = as_arrays(jax.tree.map(jnp.asarray, params), "params")
         # `init` does not know the objective, so the method may depend on the size alone.
-        named = find_method(method, Layout.of(as_arrays(params, "params")).size)
+        named = find_method(method, Layout.of(params).size)
         if named is not method and isinstance(named, SelfScaledLBFGS):
             named = LBFGS()  # stored states have its layout
         task, params, operands = prepare(
@@ -166,7 +166,7 @@ def _begin(stepper: GradientStepper) -> State:
     return stepper.begin()._replace(span=None)  # stored states have none
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_for_each
 def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
     x = task.objective.layout.flatten(params)
     run = _begin(_stepper(task, constants, x))
@@ -181,7 +181,7 @@ def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_for_each
 def _update(
     task: Task,
     constants: Constants,

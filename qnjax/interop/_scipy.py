@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import operator
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from qnjax._core.result import Result
 from qnjax._objective.host import Parcel, call_pure
 from qnjax._solve.monitor import call_back
 from qnjax.derivative_free._base import ValueMethod
+from qnjax.interop._caller import CallersThread
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates import FiniteDifferenceNewton, LimitedMemoryInverseHessian, Method, Newton
 
@@ -33,10 +35,12 @@ def scipy_method(
 ) -> Callable[..., Any]:
     """A `method=` for `scipy.optimize.minimize`, `basinhopping` and their relatives.
 
-    The objective is a plain NumPy function. It runs in float64 whatever JAX's default, and its
-    exceptions reach the caller as they are. Without `jac`, "auto" is "derivative-free" and a
-    gradient method uses differences. `args`, `bounds`, `tol` and `callback` are SciPy's;
-    constraints are refused. The options are "gtol", "ftol", "norm", "maxiter", "maxfev",
+    The objective is a plain NumPy function. It runs on the caller's thread, in float64 whatever
+    JAX's default, and its exceptions reach the caller as they are. Without `jac`, "auto" is
+    "derivative-free" and a gradient method uses differences. `args`, `bounds`, `tol` and
+    `callback` are SciPy's; constraints are refused, and `hess` and `hessp` are ignored.
+
+    The options are "gtol", "ftol", "norm", "maxiter", "maxfev",
     "maxfun", "maxcor", "maxls", "c1", "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and
     "progress" and "max_dense_size", as in `minimize`. Any other draws an `OptimizeWarning`.
 
@@ -71,6 +75,10 @@ class _SciPyMethod:
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         return functools.partial(scipy_method, line_search=self.line_search), (self.method,)
 
+    def lower(self) -> str:
+        """`shgo` asks for the name of its local method. This is SciPy's for one that is not its."""
+        return "_custom"
+
     def __call__(
         self,
         fun: Callable[..., Any],
@@ -96,28 +104,30 @@ class _SciPyMethod:
                 "constraints were given, but qnjax handles box bounds alone: state them as "
                 "`bounds`, or use SciPy's method='SLSQP' or 'trust-constr'."
             )
-        if hess is not None or hessp is not None:
-            warnings.warn("qnjax does not use hess or hessp.", RuntimeWarning, stacklevel=3)
         x0 = np.array(x0, np.float64)
         wolfe = {name: options.pop(name) for name in ("c1", "c2") if name in options}
         if wolfe and self.line_search is not None:
             raise ValueError("Both line_search and the options c1 or c2 are given: keep one.")
         call = _Call(fun, jac, args, callback, Parcel.of(x0), [x0] if return_all else None)
 
-        with jax.enable_x64(True), _relay_to(call) as relay:
-            result = minimize(
-                relay.value if jac is None else relay.value_and_gradient,
-                x0,
-                method=self.method,
-                line_search=StrongWolfe(**wolfe) if wolfe else self.line_search,
-                jac=jac is not None,
-                bounds=_as_sides(bounds, x0.size),
-                tol=tol,
-                hess_inv0=getattr(hess_inv0, "pairs", hess_inv0),
-                callback=relay.report if callback is not None or return_all else None,
-                options=_known(options),
-            )
-            result = jax.device_get(result)
+        settings: dict[str, Any] = {
+            "method": self.method,
+            "line_search": StrongWolfe(**wolfe) if wolfe else self.line_search,
+            "jac": jac is not None,
+            "bounds": _as_sides(bounds, x0.size),
+            "tol": tol,
+            "hess_inv0": _checked_hess_inv0(hess_inv0),
+            "options": _known(options),
+        }
+
+        def solve() -> Result:
+            with jax.enable_x64(True), _relay_to(call) as relay:
+                objective = relay.value if jac is None else relay.value_and_gradient
+                report = relay.report if callback is not None or return_all else None
+                return jax.device_get(minimize(objective, x0, callback=report, **settings))
+
+        with jax.enable_x64(True):  # for an objective that itself uses JAX
+            result = call.thread.serve_during(solve, functools.partial(setattr, call, "error"))
         if call.error is not None:
             raise call.error
         answer = _as_scipy_result(result, call)
@@ -133,7 +143,25 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     if unknown:
         message = f"Unknown solver options, which are ignored: {', '.join(unknown)}."
         warnings.warn(message, OptimizeWarning, stacklevel=4)
-    return {name: options[name] for name in _PASSED_ON if name in options}
+    known = {name: options[name] for name in _PASSED_ON if name in options}
+    for name in ("maxiter", "maxfev", "maxfun"):
+        if isinstance(known.get(name), float) and math.isfinite(known[name]):
+            known[name] = math.ceil(known[name])
+    return known
+
+
+def _checked_hess_inv0(hess_inv0: Any) -> Any:
+    if hess_inv0 is None or hasattr(hess_inv0, "pairs"):
+        return getattr(hess_inv0, "pairs", None)
+    if np.ndim(hess_inv0) == 2 and len(set(np.shape(hess_inv0))) == 1:
+        try:
+            np.linalg.cholesky(np.asarray(hess_inv0, float))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "hess_inv0 is not positive definite, so it may point uphill: pass an earlier "
+                "result's hess_inv, or leave it out."
+            ) from None
+    return hess_inv0
 
 
 def _as_sides(bounds: Any, n: int) -> Any:
@@ -163,6 +191,7 @@ class _Call:
     error: BaseException | None = None
     nfev: int = 0
     njev: int = 0
+    thread: CallersThread = dataclasses.field(default_factory=CallersThread)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """The value, followed by the gradient if there is a `jac`."""
@@ -214,15 +243,15 @@ class _Relay:
         return answer[0], answer[1:]
 
     def report(self, intermediate_result: dict[str, Any]) -> None:
-        self.call.report(intermediate_result)
+        self.call.thread.call(lambda: self.call.report(intermediate_result))
 
     def _call(self, x: Array, size: int) -> Array:
         return call_pure(self._on_host, [Parcel((size,), x.dtype)], [x])[0]
 
     def _on_host(self, leaves: list[np.ndarray], _: Any) -> list[np.ndarray]:
         points, batch = self.call.parcel.read(leaves[0]), leaves[0].shape[:-1]
-        with jax.enable_x64(True):  # for an objective that itself uses JAX, on whichever thread
-            rows = np.array([self.call.evaluate(x) for x in points.reshape(-1, points.shape[-1])])
+        points = points.reshape(-1, points.shape[-1])
+        rows = self.call.thread.call(lambda: np.array(list(map(self.call.evaluate, points))))
         return [Parcel(rows.shape[1:], rows.dtype).write(rows, batch)]
 
 

@@ -1,8 +1,5 @@
 """The edge of `minimize`: what it accepts, what it refuses, and when it compiles."""
 
-import contextlib
-import logging
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,21 +9,13 @@ import scipy.optimize
 
 import qnjax
 from qnjax import Status
+from tests.compilations import count_compilations
 
 X0 = np.array([-1.2, 1.0, 0.7])
 
 
 def rosenbrock(x, a=1.0):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (a - x[:-1]) ** 2)
-
-
-@contextlib.contextmanager
-def compilations(caplog):
-    found = []
-    caplog.clear()
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        yield found
-    found += [r for r in caplog.records if r.getMessage().startswith("Compiling")]
 
 
 @pytest.mark.parametrize("x0", [X0, jnp.asarray(X0), [-1.2, 1.0, 0.7], [-1, 1, 0], np.arange(3)])
@@ -114,15 +103,15 @@ def test_the_objective_is_traced_once_and_compiled_in_once():
     assert lowered.as_text().count(".tan ") == 1
 
 
-def test_new_values_do_not_compile_again_and_are_never_stale(caplog):
+def test_new_values_do_not_compile_again_and_are_never_stale():
     closed_over = {"array": np.array([1.0, 2.0])}
 
     def fun(x, shift):
         return jnp.sum(jax.nn.softplus(x - closed_over["array"] - shift) * 2 - x)
 
-    with compilations(caplog) as first:
+    with count_compilations() as first:
         qnjax.minimize(fun, np.zeros(2), (0.0,), tol=1e-9, maxiter=50)
-    with compilations(caplog) as later:
+    with count_compilations() as later:
         closed_over["array"][0] = 5
         changed_in_place = qnjax.minimize(fun, np.ones(2), (0.5,), tol=1e-10, maxiter=60)
         closed_over["array"] = np.array([-3.0, 4.0])

@@ -1,4 +1,6 @@
+import contextlib
 import os
+import sqlite3
 import subprocess
 import sys
 
@@ -10,6 +12,7 @@ from scipy import optimize
 from scipy.optimize import rosen, rosen_der
 
 import qnjax
+from tests.compilations import count_compilations
 
 X0 = [-1.2, 1.0]
 
@@ -123,18 +126,53 @@ def test_exception_arrives_as_it_is_and_ends_the_calls(where, error):
     assert len(calls) == 5
 
 
-def test_basinhopping_compiles_nothing_new(caplog):
+def test_basinhopping_compiles_nothing_new():
     def fun(x):
         return x @ x - 3 * np.cos(3 * x).sum(), 2 * x + 9 * np.sin(3 * x)
 
     solve(jac=rosen_der)
     local = {"method": qnjax.scipy_method(), "jac": True}
-    with jax.log_compiles():
+    with count_compilations() as compiled:
         result = optimize.basinhopping(
             fun, [4.0, -4.0], 30, stepsize=2, minimizer_kwargs=local, seed=0
         )
     assert_allclose(result.x, 0, atol=1e-6)
-    assert "Compiling" not in caplog.text
+    assert compiled == []
+
+
+def test_the_objective_and_the_callback_run_on_the_callers_thread():
+    with contextlib.closing(sqlite3.connect(":memory:")) as database:  # refuses any other thread
+
+        def fun(x):
+            return rosen(x) + database.execute("select 7").fetchone()[0]
+
+        result = solve(fun, jac=rosen_der, callback=fun)
+
+    assert result.fun == pytest.approx(7)
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        solve(lambda x: 1 / (0 * x[0]), jac=rosen_der)
+
+
+def test_the_objective_may_itself_use_jax():
+    fun = jax.jit(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+
+    assert_allclose(solve(fun, jac=jax.jit(jax.grad(fun))).x, 1)
+
+
+def test_shgo_stays_inside_its_bounds():
+    def fun(x):
+        return (x[0] - 9) ** 2 + x[1] ** 2
+
+    result = optimize.shgo(fun, [(-5, 4)] * 2, minimizer_kwargs={"method": qnjax.scipy_method()})
+
+    assert_allclose(result.x, [4, 0], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_statsmodels_passes_is_taken_in_silence():
+    result = solve(jac=rosen_der, hess=optimize.rosen_hess, options={"maxiter": 2.5})
+
+    assert result.nit == 3
 
 
 def test_limited_memory_gives_an_operator():
@@ -153,6 +191,8 @@ def test_bad_input():
         solve(rosen_der, jac=rosen_der)
     with pytest.raises(ValueError, match="return 2 real numbers"):
         solve(jac=rosen)
+    with pytest.raises(ValueError, match="hess_inv0 is not positive definite"):
+        solve(jac=rosen_der, options={"hess_inv0": np.diag([1.0, -1.0])})
     with pytest.raises(ValueError, match="Did you mean 'bfgs'"):
         qnjax.scipy_method("bfsg")
     with pytest.raises(ValueError, match="finite-difference-newton"):

@@ -58,7 +58,7 @@ def run_without_moving_arrays(function, *arguments):
     assert not re.search(r"(all-gather|all-to-all|collective-permute)(-start)?\(", text)
     for shapes in re.findall(r"= (.*) all-reduce(?:-start)?\(", text):
         # One number is summed for each pair of L-BFGS, and for each probe of the stopping rule.
-        assert set(re.findall(r"\[(.*?)\]", shapes)) <= {"", "10", "32"}, shapes
+        assert set(re.findall(r"\[(.*?)\]", shapes)) <= {"", "10", "16", "32"}, shapes
     return compiled(*arguments)
 
 

@@ -8,7 +8,7 @@ from qnjax._objective.traced import trace_objective
 
 
 def values(fun, x0, count):
-    traced, constants, x0 = trace_objective(fun, x0, ())
+    traced, constants, (x0, _, _) = trace_objective(fun, x0, ())
     sampler = Sampler(traced.bind(constants), x0, None)
     return jax.jit(lambda: sampler.values(lambda k: k * x0, jnp.arange(float(count))))
 

@@ -68,3 +68,28 @@ def test_the_number_of_starts_may_be_left_open():
     exported = export(batch(), "cpu", "cuda", starts=any_number)
 
     np.testing.assert_allclose(exported.call(STARTS[:4]), np.full((4, N), 0.5), atol=1e-2)
+
+
+def test_a_batch_of_open_size_is_serialised_with_its_results():
+    A = jnp.asarray(np.random.default_rng(0).normal(size=(4000, 10)))
+
+    def solve(x0):
+        return qnjax.minimize(lambda x: jnp.sum((A @ (x - 1)) ** 2), x0, tol=1e-6)
+
+    starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 10"), A.dtype)
+    stored = jax.export.export(jax.jit(jax.vmap(solve)))(starts).serialize()
+    results = jax.export.deserialize(stored).call(np.zeros((3, 10)))
+
+    assert isinstance(results, qnjax.Result)
+    np.testing.assert_allclose(results.x, np.ones((3, 10)))
+
+
+def test_the_size_of_the_data_may_be_open_but_not_that_of_x():
+    solve = jax.jit(lambda x, y: qnjax.minimize(lambda x: jnp.sum((x[0] - y) ** 2), x, tol=1e-8).x)
+    vector = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), float)
+
+    exported = jax.export.export(solve)(jnp.zeros(1), vector)
+
+    np.testing.assert_allclose(exported.call(jnp.zeros(1), jnp.arange(7.0)), 3)
+    with pytest.raises(TypeError, match="x0 has an open size"):
+        jax.export.export(solve)(vector, jnp.zeros(3))

@@ -248,3 +248,34 @@ def test_black_box_is_refused():
 
     with pytest.raises(TypeError, match="has no derivative"):
         jax.eval_shape(jax.grad(solve), 1.0)
+
+
+def test_grad_of_a_batch_needs_a_few_times_the_memory_of_its_fits():
+    def total(penalties, X, y):
+        def fit(penalty):
+            def loss(w):
+                return jnp.mean(jax.nn.softplus(-y * (X @ w))) + penalty * w @ w
+
+            return qnjax.minimize(loss, jnp.zeros(50, jnp.float32), tol=1e-4).x
+
+        return jax.vmap(fit)(penalties).sum()
+
+    shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in ((1000,), (100_000, 50), (100_000,))]
+    forward, backward = (
+        jax.jit(function).lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+        for function in (total, jax.grad(total))
+    )
+
+    assert backward <= 4 * forward
+
+
+def test_lanes_that_are_differentiated_in_groups_each_get_their_own_derivative():
+    data = jnp.linspace(0, 2, 2**21)  # so long that a group is two lanes
+
+    def shrunk_mean(penalty):
+        return qnjax.minimize(lambda x: jnp.mean((x - data) ** 2) + penalty * x**2, 0.0, tol=1e-8).x
+
+    penalties = jnp.arange(5.0)
+    slopes = jax.jit(jax.grad(lambda penalties: jax.vmap(shrunk_mean)(penalties).sum()))(penalties)
+
+    np.testing.assert_allclose(slopes, -1 / (1 + penalties) ** 2)

@@ -1,0 +1,63 @@
+"""Trace `fun` or `jac` with the very objects that the user passed, and explain a failure."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnjax._xla.programs import Program, trace
+
+_CONCRETE_VALUE_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def trace_call(
+    name: str, function: Callable[..., Any], x: Any, args: tuple[Any, ...]
+) -> tuple[Program, list[Any]]:
+    """The program of `function(x, *args)`, and its constants."""
+    try:
+        return trace(lambda x: function(x, *args), x)
+    except Exception as error:
+        leaves = jax.tree.leaves(args)
+        if any(map(_is_number, leaves)) and (found := _with_array_numbers(function, x, args)):
+            return found
+        is_about_types = isinstance(error, (*_CONCRETE_VALUE_ERRORS, TypeError))
+        if is_about_types and (tables := [leaf for leaf in leaves if _is_from_pandas(leaf)]):
+            raise TypeError(
+                f"{name} fails, and args holds a pandas {type(tables[0]).__name__}, with which JAX "
+                "cannot compute: pass data.to_numpy() in its place."
+            ) from error
+        if isinstance(error, _CONCRETE_VALUE_ERRORS):
+            raise TypeError(
+                f"{name} needs the value of a traced array (NumPy, pandas, math, float() or an "
+                "`if` on x?): write it with jax.numpy and jnp.where, convert tables with "
+                "to_numpy(), or minimise qnjax.black_box(fun)."
+            ) from error
+        raise
+
+
+def _with_array_numbers(
+    function: Callable[..., Any], x: Any, args: tuple[Any, ...]
+) -> tuple[Program, list[Any]] | None:
+    """Release 0.1 passed numbers as arrays, and a program may rely on that, as in `t.astype`."""
+
+    def call(x: Any) -> Any:
+        return function(x, *jax.tree.map(lambda a: jnp.asarray(a) if _is_number(a) else a, args))
+
+    with contextlib.suppress(Exception):  # the first error is the one to report
+        return trace(call, x)
+    return None
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | np.floating) and not isinstance(leaf, bool)
+
+
+def _is_from_pandas(leaf: Any) -> bool:
+    return type(leaf).__module__.partition(".")[0] == "pandas"
