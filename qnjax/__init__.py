@@ -5,7 +5,11 @@ from qnjax._api.covariance import covariance
 from qnjax._api.minimize import minimize
 from qnjax._core.result import Result, Trace
 from qnjax._core.status import Status
+from qnjax._fitting.curve_fit import curve_fit
+from qnjax._fitting.least_squares import LeastSquaresResult, least_squares
+from qnjax._fitting.profile import Intervals, profile_intervals
 from qnjax._multistart import MultistartResult, multistart, starts_in_box
+from qnjax._objective.squares import sum_of_squares
 from qnjax.derivative_free import NGOCSSR1, DerivativeFree, black_box
 from qnjax.interop import as_optax, scipy_method
 from qnjax.line_search import (
@@ -61,6 +65,8 @@ __all__ = [
     "DerivativeFree",
     "FiniteDifferenceNewton",
     "Goldstein",
+    "Intervals",
+    "LeastSquaresResult",
     "LimitedMemoryInverseHessian",
     "Line",
     "LineSearch",
@@ -87,10 +93,14 @@ __all__ = [
     "as_optax",
     "black_box",
     "covariance",
+    "curve_fit",
+    "least_squares",
     "minimize",
     "multistart",
+    "profile_intervals",
     "scipy_method",
     "starts_in_box",
+    "sum_of_squares",
 ]
 
 __version__ = "0.1.0"
@@ -98,4 +108,6 @@ __version__ = "0.1.0"
 _pickles.publish(__name__, __all__)
 _pickles.publish("qnjax.interop", ["QuasiNewtonState"])
 _pickles.keep_old_paths()
-_pickles.allow_export(LimitedMemoryInverseHessian, MultistartResult, Result, Trace)
+_pickles.allow_export(
+    Intervals, LeastSquaresResult, LimitedMemoryInverseHessian, MultistartResult, Result, Trace
+)

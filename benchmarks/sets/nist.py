@@ -23,6 +23,8 @@ class Regression(NamedTuple):
     starts: np.ndarray
     certified_parameters: np.ndarray
     certified_rss: float
+    residuals: Callable[[jax.Array], jax.Array]
+    certified_deviations: np.ndarray
 
 
 def load(folder: str | Path) -> list[Regression]:
@@ -56,12 +58,20 @@ def _read(path: Path) -> Regression:
         response = np.log(response)
     model = _MODELS[path.stem]
 
-    def fun(b: jax.Array) -> jax.Array:
+    def residuals(b: jax.Array) -> jax.Array:
         b = jnp.asarray(b)
         y, *x = (jnp.asarray(column, b.dtype) for column in (response, *predictors))
-        return jnp.sum((y - model(b, *x)) ** 2)
+        return y - model(b, *x)
 
-    return Regression(path.stem, fun, parameters[:2], parameters[2], float(rss[1]))
+    return Regression(
+        name=path.stem,
+        fun=lambda b: jnp.sum(residuals(b) ** 2),
+        starts=parameters[:2],
+        certified_parameters=parameters[2],
+        certified_rss=float(rss[1]),
+        residuals=residuals,
+        certified_deviations=parameters[3],
+    )
 
 
 def _saturation(b: jax.Array, x: jax.Array) -> jax.Array:

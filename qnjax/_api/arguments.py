@@ -9,10 +9,11 @@ from jax import Array
 
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
 from qnjax._api.options import read_options
-from qnjax._api.registry import choose_method, find_line_search
+from qnjax._api.registry import choose_method, find_line_search, find_method
 from qnjax._core.problem import InverseHessian, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
+from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.partition import Parts
 from qnjax._objective.pytree import Layout
 from qnjax._objective.rules import with_rules_in_key
@@ -65,9 +66,13 @@ def prepare(
     has_box = bounds is not None or parts.masks is not None
     search = find_line_search(line_search, chosen)
     chosen._check(search, has_box)  # type: ignore[arg-type]
-    order = 2 if isinstance(chosen, Newton) else int(isinstance(chosen, Method))
+    order = 2 if isinstance(chosen, Newton) else int(not isinstance(chosen, ValueMethod))
     depends_on = (bounds, x0 if parts.masks is not None else None)
     objective, constants = with_rules_in_key(objective, constants, x0, order, depends_on)
+    if isinstance(chosen, LevenbergMarquardt) and objective.jac and objective.mode != "jacobian":
+        # A custom rule closes over traced data, and only the gradient could be traced with it.
+        chosen = find_method("auto", layout.size)
+        search = find_line_search(None, chosen)
     task = Task(
         objective=objective,
         method=chosen,

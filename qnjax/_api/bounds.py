@@ -127,7 +127,7 @@ def _ordered(low: Any, high: Any) -> bool:
 def sides_of_pairs(pairs: Iterable[Any]) -> tuple[Side, Side]:
     """The lower and the upper ends of SciPy's (low, high) pairs, as two vectors."""
     lower, upper = zip(*((_squeezed(low), _squeezed(high)) for low, high in pairs), strict=True)
-    return _as_array(lower, -np.inf), _as_array(upper, np.inf)
+    return as_side(lower, -np.inf), as_side(upper, np.inf)
 
 
 def _transposed(pairs: Any, layout: Layout) -> tuple[Any, Any]:
@@ -149,7 +149,7 @@ def _squeezed(side: Any) -> Any:
     return np.reshape(side, ()) if np.ndim(side) > 0 and np.size(side) == 1 else side
 
 
-def _as_array(bound: Any, missing: float) -> Side:
+def as_side(bound: Any, missing: float) -> Side:
     filled = jax.tree.map(lambda b: missing if b is None else b, bound, is_leaf=lambda b: b is None)
     if not _is_traced(filled):
         return np.asarray(filled, float)
@@ -161,14 +161,14 @@ def _like_x0(side: Any, missing: float, layout: Layout) -> list[Side]:
     """One array for each leaf of x0, which broadcasts to it."""
     try:
         if side is None or isinstance(side, int | float | np.number | np.ndarray | jax.Array):
-            array = _as_array(side, missing)
+            array = as_side(side, missing)
             if array.shape == (layout.size,) and len(layout.shapes) > 1:
                 parts = np.split(np.arange(layout.size), np.cumsum(layout.sizes)[:-1])
                 return [array[i.reshape(s)] for i, s in zip(parts, layout.shapes, strict=True)]
             leaves = [array] * len(layout.shapes)
         else:
             ends = zip(for_each_leaf(side, layout.structure), layout.sizes, strict=True)
-            leaves = [_as_array(end if size else None, missing) for end, size in ends]
+            leaves = [as_side(end if size else None, missing) for end, size in ends]
         pairs = zip(leaves, layout.shapes, strict=True)
         if all(np.broadcast_shapes(leaf.shape, shape) == shape for leaf, shape in pairs):
             return leaves

@@ -1,4 +1,4 @@
-"""Standard errors from the exact Hessian."""
+"""Standard errors from the exact Hessian, or from the Jacobian of a sum of squares."""
 
 import dataclasses
 import functools
@@ -11,9 +11,13 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
+from qnjax._api.registry import for_least_squares
 from qnjax._core.linalg import diagonal_matrix, matvec
+from qnjax._core.problem import Box
+from qnjax._least_squares.errors import LinearModel
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective, trace_objective
+from qnjax._transforms.batching import lane_by_lane
 from qnjax._transforms.differenced import differenced_hessian, relative_error, steps_for, succeeds
 from qnjax._transforms.hessian import LinearMap, among, hessian_product, invert
 from qnjax._xla.cache import compiled_for_each
@@ -30,11 +34,15 @@ def covariance(
     fixed: Any = None,
     bounds: Any = None,
     jac: str | bool | Callable[..., Any] | None = None,
+    absolute_sigma: bool = False,
 ) -> Array:
     """The inverse of the exact Hessian of `fun` at `x`.
 
     If `fun` is a negative log-likelihood and `x` its minimum, this estimates the covariance of
     the parameters, and the square roots of its diagonal are their standard errors.
+
+    For a `sum_of_squares` of m residuals in n variables it is s²(JᵀJ)⁻¹, with s² = 2f/(m − n), as
+    in `curve_fit`.
 
     Args:
         fun: The objective, as for `minimize`.
@@ -45,6 +53,8 @@ def covariance(
         bounds: As for `minimize`. So has a variable that a bound holds at `x`.
         jac: As for `minimize`. Where JAX has no second derivative, as with Diffrax's default
             adjoint, the Hessian comes from differences of the gradient.
+        absolute_sigma: For a `sum_of_squares`: the residuals are already in units of their
+            standard deviation, so s² is 1.
 
     Returns:
         A symmetric n × n array over the flattened `x`, in the order of `jax.tree.leaves`. Under
@@ -61,47 +71,88 @@ def covariance(
         >>> round(float(qnjax.covariance(negative_log_likelihood, 3.0, (data,))[0, 0]), 4)
         0.25
     """
-    objective, constants, parts = trace_objective(
-        fun, x, args, None if _is_differences(jac) else jac, has_aux, fixed=fixed, name="x"
+    objective, constants, parts = trace_objective(fun, x, args, jac, has_aux, fixed=fixed, name="x")
+    x, is_fit = parts.variables, objective.is_sum_of_squares and objective.mode != "callable"
+    objective = (
+        for_least_squares(objective) if is_fit else twice_differentiable(objective, constants, x)
     )
-    if objective.is_opaque and not objective.gradient_is_given:
-        raise TypeError(
-            "fun calls Python, as a black_box does, so it has no exact Hessian: write it with "
-            "jax.numpy, or pass its gradient as jac."
-        )
-    x = parts.variables
-    if objective.mode == "reverse-mode" and objective.may_lack_second_derivative:
-        flat = objective.layout.flatten(x)
-        if not succeeds(lambda x: objective.bind(constants).evaluate(x).gradient(), flat):
-            objective = dataclasses.replace(objective, mode="forward-mode")
     sides = bounds_of_variables(bounds, objective, parts.held)
     objective, constants = with_rules_in_key(objective, constants, x, order=2, others=x)
-    matrix = _inverse_hessian(objective, constants, x, sides, parts.masks)
+    if is_fit:
+        matrix = _of_a_fit(objective, bool(absolute_sigma), constants, x, sides, parts.masks)
+    else:
+        matrix = _of_a_likelihood(objective, constants, x, sides, parts.masks)
     if not isinstance(matrix, jax.core.Tracer) and jnp.isnan(matrix[0, 0]):
         raise ValueError(
             "The Hessian of fun at x is not positive definite, so there is no covariance. Check "
             "that x is a minimum (result.success) inside the bounds and the domain of fun, and "
             "remove any parameter that has no effect or that others can stand in for."
+            + " There must be more residuals than variables."
+            * is_fit
         )
-    whole = objective.partition
-    if whole.is_whole:
+    if objective.partition.is_whole:
         return matrix
-    sizes = whole.whole_layout(objective.layout, parts.held).sizes
-    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    rows = np.concatenate(whole.of_variables(places))
-    return jnp.zeros((sum(sizes),) * 2, matrix.dtype).at[np.ix_(rows, rows)].set(matrix)
+    rows, count = objective.partition.places(objective.layout, parts.held)
+    return jnp.zeros((count, count), matrix.dtype).at[np.ix_(rows, rows)].set(matrix)
 
 
-def _is_differences(jac: Any) -> bool:
-    return isinstance(jac, str) and jac.lower() in DIFFERENCES
+def twice_differentiable(
+    objective: TracedObjective, constants: Constants, x: Any
+) -> TracedObjective:
+    """The objective, with the exact gradient that JAX can take of it."""
+    if objective.gradient_is_given:
+        return objective
+    if objective.is_opaque:
+        raise TypeError(
+            "fun calls Python, as a black_box does, so it has no exact Hessian: write it with "
+            "jax.numpy, or pass its gradient as jac."
+        )
+    if objective.mode in DIFFERENCES:
+        objective = dataclasses.replace(objective, mode="reverse-mode")
+    if objective.mode == "reverse-mode" and objective.may_lack_second_derivative:
+        evaluate = objective.bind(constants).evaluate
+        if not succeeds(lambda x: evaluate(x).gradient(), objective.layout.flatten(x)):
+            return dataclasses.replace(objective, mode="forward-mode")
+    return objective
+
+
+@functools.partial(compiled_for_each, static=2)
+def _of_a_fit(
+    traced: TracedObjective,
+    absolute_sigma: bool,
+    constants: Constants,
+    x: Any,
+    bounds: Bounds | None,
+    masks: Any,
+) -> Array:
+    x = traced.layout.flatten(x)
+    box = flat_box_with_masks(bounds, masks, x, traced.layout)
+
+    def at(x: Array) -> Array:
+        model, free = LinearModel.at(traced, constants, x, box), jnp.ones(x.shape, bool)
+        if box is not None:
+            free = ~box.active_set(x, model.gradient)
+        matrix, exists = model.covariance(free, absolute_sigma)
+        return matrix * jnp.where(exists, 1, jnp.nan)
+
+    return lane_by_lane(traced, at, x)
 
 
 @compiled_for_each
-def _inverse_hessian(
+def _of_a_likelihood(
     traced: TracedObjective, constants: Constants, x: Any, bounds: Bounds | None, masks: Any
 ) -> Array:
-    objective, x = traced.bind(constants), traced.layout.flatten(x)
-    box, eps = flat_box_with_masks(bounds, masks, x, traced.layout), objective.precision.coarsest
+    x = traced.layout.flatten(x)
+    return inverse_hessian(
+        traced, constants, x, flat_box_with_masks(bounds, masks, x, traced.layout)
+    )
+
+
+def inverse_hessian(
+    traced: TracedObjective, constants: Constants, x: Array, box: Box | None
+) -> Array:
+    objective = traced.bind(constants)
+    eps = objective.precision.coarsest
 
     def gradient(x: Array) -> Array:
         return objective.evaluate(x).gradient()

@@ -3,13 +3,17 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from qnjax import derivative_free, line_search, updates
 from qnjax._api.options import Options
 from qnjax._core.checks import unknown_name
+from qnjax._core.driver import Solver
 from qnjax._core.problem import InverseHessian
+from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.traced import DIFFERENCES, TracedObjective
+from qnjax._xla.inspection import has_loop
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import (
@@ -21,10 +25,10 @@ from qnjax.updates import (
 )
 from qnjax.updates._self_scaled_lbfgs import USUAL_MEMORY, WithDenseResult
 
-MethodLike = str | Method | ValueMethod | None
+MethodLike = str | Method | Solver | None
 SearchLike = str | LineSearch | None
 
-METHODS: dict[str, Method | ValueMethod] = {**updates._BY_NAME, **derivative_free._BY_NAME}
+METHODS: dict[str, Method | Solver] = {**updates._BY_NAME, **derivative_free._BY_NAME}
 LINE_SEARCHES = line_search._BY_NAME
 
 # A dense method saves evaluations on hard problems, at a cost of n² for each iteration. Between
@@ -33,7 +37,17 @@ _LARGEST_ALWAYS_DENSE, _LARGEST_EVER_DENSE = 100, 500
 # A number that the objective reads takes about as long as so many entries of H. Measured.
 _ENTRIES_PER_NUMBER_READ = 8
 
-_ALIASES = {"l-bfgs-b": "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this": "l-bfgs"}
+# A Jacobian is held several times over, and its factors cost n operations for each entry. With up
+# to so many variables it is no larger than a few copies of the data.
+_LARGEST_JACOBIAN, _FEW_VARIABLES = 2**24, 16
+
+# These need more than a plain objective.
+STRUCTURED_METHODS: dict[str, Solver] = {"levenberg-marquardt": LevenbergMarquardt()}
+_ALIASES = {
+    "l-bfgs-b": "l-bfgs",
+    "l-bfgs-experimental-do-not-rely-on-this": "l-bfgs",
+    "lm": "levenberg-marquardt",
+}
 _SCIPY_COUNTERPARTS = {
     **dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), "derivative-free"),
     **dict.fromkeys(("newton-cg", "dogleg", "trust-exact", "trust-ncg", "trust-krylov"), "newton"),
@@ -46,9 +60,9 @@ def is_auto(method: MethodLike) -> bool:
     return method is None or (isinstance(method, str) and method.lower() == "auto")
 
 
-def find_method(method: MethodLike, n: int, cost: float = math.inf) -> Method | ValueMethod:
+def find_method(method: MethodLike, n: int, cost: float = math.inf) -> Method | Solver:
     """The method for n variables, when the objective reads about `cost` numbers."""
-    if isinstance(method, Method | ValueMethod):
+    if isinstance(method, Method | Solver):
         return method
     if is_auto(method):
         is_costly = _ENTRIES_PER_NUMBER_READ * cost >= n * n
@@ -65,12 +79,13 @@ def find_method(method: MethodLike, n: int, cost: float = math.inf) -> Method | 
             f"Unknown method {method!r}: it is SciPy's. The nearest here is "
             f"method={_SCIPY_COUNTERPARTS[name]!r}."
         )
-    if name not in METHODS:
-        raise unknown_name("method", method, ["auto", *METHODS])
-    return METHODS[name]
+    known = METHODS | STRUCTURED_METHODS
+    if name not in known:
+        raise unknown_name("method", method, ["auto", *known])
+    return known[name]
 
 
-def find_line_search(search: SearchLike, method: Method | ValueMethod) -> LineSearch | None:
+def find_line_search(search: SearchLike, method: Method | Solver) -> LineSearch | None:
     if search is None:
         return method.default_line_search() if isinstance(method, Method) else None
     if isinstance(search, LineSearch):
@@ -85,11 +100,25 @@ def find_line_search(search: SearchLike, method: Method | ValueMethod) -> LineSe
     return LINE_SEARCHES[search.lower()]
 
 
-def _resuming(hess_inv0: InverseHessian) -> Method | ValueMethod:
+def _resuming(hess_inv0: InverseHessian) -> Method | Solver:
     if not isinstance(hess_inv0, LimitedMemoryInverseHessian):
         return METHODS["self-scaled-bfgs"]
     pairs = hess_inv0._sy.size
     return SelfScaledLBFGS(memory=None if pairs == USUAL_MEMORY else pairs)
+
+
+def _shows_residuals(objective: TracedObjective) -> bool:
+    return objective.is_sum_of_squares and objective.mode != "callable"
+
+
+def _has_small_jacobian(objective: TracedObjective) -> bool:
+    m, n = objective.residual_count, objective.layout.size
+    if jax.export.is_symbolic_dim(m):
+        return n <= _FEW_VARIABLES
+    # Reverse mode makes one pass for each residual.
+    passes = m if objective.lacks_forward_mode and objective.mode == "reverse-mode" else n
+    is_small = n <= _LARGEST_EVER_DENSE and m * max(n, passes) <= _LARGEST_JACOBIAN
+    return is_small or passes <= _FEW_VARIABLES >= n
 
 
 def choose_method(
@@ -98,12 +127,21 @@ def choose_method(
     settings: Options,
     line_search: SearchLike,
     hess_inv0: InverseHessian,
-) -> tuple[Method | ValueMethod, TracedObjective]:
+) -> tuple[Method | Solver, TracedObjective]:
     """The method for this objective, and the objective with the gradient that the method needs."""
     n = objective.layout.size
     chosen = find_method(method, n, objective.cost)
     if is_auto(method) and hess_inv0 is not None:
         chosen = _resuming(hess_inv0)
+    if (
+        is_auto(method)
+        and line_search is None
+        and _shows_residuals(objective)
+        and _has_small_jacobian(objective)
+    ):
+        chosen = LevenbergMarquardt()
+    if isinstance(chosen, LevenbergMarquardt):
+        return chosen, for_least_squares(objective)
     if objective.mode == "reverse-mode" and objective.is_opaque:
         if is_auto(method) and chosen._is_dense() and line_search is None and hess_inv0 is None:
             chosen = METHODS["derivative-free"]
@@ -127,3 +165,18 @@ def choose_method(
             f"options['max_dense_size'] of minimize from {settings.max_dense_size:,}."
         )
     return chosen, objective
+
+
+def for_least_squares(objective: TracedObjective) -> TracedObjective:
+    if not _shows_residuals(objective):
+        raise ValueError(
+            "method 'levenberg-marquardt' needs the residuals, and fun or jac hides them: minimise "
+            "qnjax.sum_of_squares(residuals) itself, with no function as jac."
+        )
+    if objective.mode != "reverse-mode":
+        return objective
+    if objective.is_opaque:
+        return dataclasses.replace(objective, mode="3-point")
+    # Derivatives of the solution then pass a while_loop, as the Jacobian does.
+    is_forward = has_loop(objective.fun) and not objective.lacks_forward_mode
+    return dataclasses.replace(objective, mode="forward-mode") if is_forward else objective

@@ -1,12 +1,14 @@
 """The loop that every method runs under. It owns the budgets, the monitor and the stall count."""
 
+import abc
+import dataclasses
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.linalg import any_
-from qnjax._core.problem import Problem
+from qnjax._core.problem import Problem, Solution
 from qnjax._core.result import Trace
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import meets_ftol
@@ -49,6 +51,25 @@ class Stepper(Protocol[S]):
     def iterate(self, state: S) -> tuple[Array, Array, Array]:
         """x, f and the projected gradient."""
         ...
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """A method that brings a step of its own, and so takes no line search."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem) -> Solution: ...
+
+    def _check(self, line_search: object, has_bounds: bool) -> None:
+        """Raise a ValueError, with the reason, for a combination that cannot work."""
+        if line_search is not None:
+            raise ValueError(
+                f"line_search is given, but {type(self).__name__} has a search of its own: leave "
+                "line_search out, or use a gradient method, with jac='3-point' for a black_box."
+            )
+
+    def _is_dense(self) -> bool:
+        return True
 
 
 class Stall(NamedTuple):

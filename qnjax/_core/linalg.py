@@ -80,7 +80,7 @@ def unit_vector(index: Array, like: Array) -> Array:
 def row_norms(matrix: Array) -> Array:
     largest = jnp.max(jnp.abs(matrix), axis=1)
     unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
-    return largest * jnp.sqrt(jnp.sum(unit * unit, axis=1))
+    return largest * jnp.sqrt(jnp.where(largest == 0, 1, jnp.sum(unit * unit, axis=1)))
 
 
 def overall_size(x: Array) -> Array:

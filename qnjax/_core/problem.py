@@ -46,6 +46,16 @@ class Evaluation(NamedTuple):
     gradient: Callable[[], Array]  # computed only if called
 
 
+class Residuals(NamedTuple):
+    """Of an objective f = ½‖r‖²."""
+
+    # x ↦ (r, (f, aux), a function that gives the Jacobian, with a row for each variable)
+    linearize: Callable[[Array], tuple[Array, Any, Callable[[], Array]]]
+    length: int
+    jacobian_error: float  # relative
+    values_per_jacobian: int = 0  # above zero for differences
+
+
 class Objective(NamedTuple):
     """The function to minimise. All its arrays but `aux` have the dtype of x."""
 
@@ -56,6 +66,7 @@ class Objective(NamedTuple):
     precision: Precision
     values_per_gradient: int = 0  # above zero for differences
     gradient_is_free: bool = False  # it comes with each value, wanted or not
+    residuals: Residuals | None = None
     # For differences: (x, f, spare) ↦ (gradient, how many of `spare` further values it took).
     refined_gradient: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
 

@@ -82,19 +82,7 @@ class Result:
     @property
     def message(self) -> str:
         """Why the run ended, with a remedy. For a batch, one line for each status in it."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "result.message is text, which jit and vmap cannot carry: use result.status "
-                "inside, or return the result and read its message outside."
-            )
-        is_marked = False if self.degenerate is None else np.asarray(self.degenerate)
-        kinds, counts = np.unique(2 * np.asarray(self.status) + is_marked, return_counts=True)
-        lines = [Status(kind // 2).message + _DEGENERATE * int(kind % 2) for kind in kinds]
-        if np.ndim(self.status) == 0:
-            return lines[0]
-        return "\n".join(
-            f"{n} of {counts.sum()}: {line}" for n, line in zip(counts, lines, strict=True)
-        )
+        return message_of(self.status, self.degenerate)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "edm" not in state:  # format 1 measured nothing
@@ -109,14 +97,7 @@ class Result:
             fields["edm"] = self.edm
         if self.aux is not None:
             fields["aux"] = self.aux
-        shown = {name: _show(value) for name, value in fields.items()}
-        if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
-            if self.status.ndim == 0:
-                shown["status"] = Status(int(self.status)).name
-            shown = {"message": self.message, **shown}
-        indent = "\n" + " " * 11
-        lines = (f"{name:>9}: {indent.join(text.splitlines())}" for name, text in shown.items())
-        return "Result(\n" + "\n".join(lines) + "\n)"
+        return summary_of(self, fields)
 
     # jax.scipy's result is a named tuple, and a program written for it may use it as one.
     _fields = ("x", "success", "status", "fun", "jac", "hess_inv", "nfev", "njev", "nit")
@@ -146,6 +127,34 @@ class Result:
 
     def _replace(self, **changes: Any) -> "Result":
         return dataclasses.replace(self, **changes)
+
+
+def message_of(status: Array, degenerate: Array | None) -> str:
+    if isinstance(status, jax.core.Tracer):
+        raise TypeError(
+            "result.message is text, which jit and vmap cannot carry: use result.status "
+            "inside, or return the result and read its message outside."
+        )
+    is_marked = False if degenerate is None else np.asarray(degenerate)
+    kinds, counts = np.unique(2 * np.asarray(status) + is_marked, return_counts=True)
+    lines = [Status(kind // 2).message + _DEGENERATE * int(kind % 2) for kind in kinds]
+    if np.ndim(status) == 0:
+        return lines[0]
+    return "\n".join(
+        f"{n} of {counts.sum()}: {line}" for n, line in zip(counts, lines, strict=True)
+    )
+
+
+def summary_of(result: Any, fields: dict[str, Any]) -> str:
+    """These fields of a result, a line each, under its message."""
+    shown = {name: _show(value) for name, value in fields.items()}
+    if _is_concrete(result.status) and np.isin(result.status, list(Status)).all():
+        if result.status.ndim == 0:
+            shown["status"] = Status(int(result.status)).name
+        shown = {"message": result.message, **shown}
+    indent = "\n" + " " * 11
+    lines = (f"{name:>9}: {indent.join(text.splitlines())}" for name, text in shown.items())
+    return f"{type(result).__name__}(\n" + "\n".join(lines) + "\n)"
 
 
 def _is_concrete(value: Any) -> bool:

@@ -11,12 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qnjax._core.checks import positive_integer
 from qnjax._objective.host import Parcel, call_pure
 from qnjax._objective.pytree import as_array, is_number_list
 from qnjax._xla.programs import hashable
 
 
-def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Callable[..., Any]:
+def black_box(
+    python_fun: Callable[..., Any], *, batched: bool = False, shape: tuple[int, ...] | None = None
+) -> Callable[..., Any]:
     """Make an objective of any Python function, such as NumPy code or a call to a simulator.
 
     The objective works under `jit` and `vmap`, and has no derivative: `minimize` uses the method
@@ -31,6 +34,8 @@ def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Calla
         batched: Hand over all the points of a difference gradient at once, for instance to spread
             them over processes. Each leaf of `x` then has one more axis in front, of any length,
             and so has the answer; `args` have not. `nfev` counts the points.
+        shape: That of the answer, if it is an array of residuals. Without it, `sum_of_squares`
+            makes one more call to find out: at the start, with ones for any traced array.
 
     Returns:
         A function `(x, *args)` whose value has the dtype of `x`, and float32 at least.
@@ -46,7 +51,37 @@ def black_box(python_fun: Callable[..., Any], *, batched: bool = False) -> Calla
             f"python_fun is a {type(python_fun).__name__}, not a function: pass the objective "
             "itself, as in black_box(fun)."
         )
-    return python_fun if isinstance(python_fun, BlackBox) else BlackBox(python_fun, bool(batched))
+    if shape is not None:
+        shape = tuple(positive_integer("shape", size) for size in np.atleast_1d(shape).tolist())
+    if isinstance(python_fun, BlackBox):
+        return python_fun if shape is None else dataclasses.replace(python_fun, shape=shape)
+    return BlackBox(python_fun, bool(batched), shape)
+
+
+def with_array_output(function: Any, x: Any, args: tuple[Any, ...]) -> Any:
+    """`function`, told the shape of its answer if it is a black box that has none."""
+    if not isinstance(function, BlackBox) or function.shape is not None:
+        return function
+
+    def on_host(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return np.ones(leaf.shape, leaf.dtype)
+        return np.array(leaf) if isinstance(leaf, jax.Array) and _is_sendable(leaf) else leaf
+
+    def has_arrays(arg: Any) -> bool:
+        return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arg))
+
+    with jax.ensure_compile_time_eval():
+        x = jax.tree.map(on_host, _with_booleans_kept(x))
+    x = jax.tree.map(lambda leaf: leaf[None], x) if function.batched else x
+    args = tuple(jax.tree.map(on_host, arg) if has_arrays(arg) else arg for arg in args)
+    try:
+        with np.errstate(all="ignore"):
+            answer = function.python_fun(x, *args)
+    except Exception as error:
+        error.add_note("This call was to find the number of residuals: black_box(shape=) gives it.")
+        raise
+    return dataclasses.replace(function, shape=np.shape(answer)[function.batched :])
 
 
 def with_roles(fun: Any, jac: Any, has_aux: bool) -> tuple[Any, Any]:
@@ -67,16 +102,19 @@ def with_roles(fun: Any, jac: Any, has_aux: bool) -> tuple[Any, Any]:
 class BlackBox:
     python_fun: Callable[..., Any]
     batched: bool
+    shape: tuple[int, ...] | None = None  # of the value
     returns: str = "value"  # or "gradient", or "pair" for both
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return functools.partial(black_box, batched=self.batched), (self.python_fun,)
+        return functools.partial(black_box, batched=self.batched, shape=self.shape), (
+            self.python_fun,
+        )
 
     def __call__(self, x: Any, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(_with_booleans_kept(x))
         like_x = tuple(map(Parcel.of, leaves))
         is_double = any(leaf.dtype in (np.float64, np.complex128) for leaf in leaves)
-        value = Parcel((), np.dtype(np.float64 if is_double else np.float32))
+        value = Parcel(self.shape or (), np.dtype(np.float64 if is_double else np.float32))
         outputs = {"value": (value,), "gradient": like_x, "pair": (value, *like_x)}[self.returns]
 
         arrays: list[Any] = []
@@ -232,8 +270,9 @@ class _Host:
                     for part, kind in zip(parts, self.outputs, strict=True)
                 ]
         except (TypeError, ValueError):
+            shape = self.outputs[0].shape
             wanted = {
-                "value": "one real number",
+                "value": f"a real array of shape {shape}" if shape else "one real number",
                 "gradient": "a gradient laid out as x",
                 "pair": "(value, gradient)",
             }[self.returns]

@@ -35,6 +35,12 @@ def with_differences(objective: Objective, scheme: str, x0: Array, box: Box | No
     )
 
 
+def difference_sizes(x: Array, x0: Array) -> Array:
+    """The size of each variable, of which the interval of a difference is a share."""
+    typical = jnp.minimum(jnp.where(x0 == 0, overall_size(x0), jnp.abs(x0)), 1)
+    return jnp.maximum(jnp.abs(x), typical)
+
+
 class _Attempt(NamedTuple):
     """For each variable."""
 
@@ -53,8 +59,7 @@ class _Differences:
 
     def first_attempt(self, x: Array, f: Array) -> _Attempt:
         """One value for each variable and side, in one batch."""
-        typical = jnp.minimum(jnp.where(self.x0 == 0, overall_size(self.x0), jnp.abs(self.x0)), 1)
-        interval = jnp.asarray(self.relative_interval, x.dtype) * jnp.maximum(jnp.abs(x), typical)
+        interval = jnp.asarray(self.relative_interval, x.dtype) * difference_sizes(x, self.x0)
         targets = self._targets(x, interval, self.sides)
         index = jnp.tile(jnp.arange(x.size), self.sides)
         values = self._values(x, index, targets.ravel()).reshape(targets.shape)

@@ -79,6 +79,12 @@ class Partition:
         shapes, dtypes = zip(*map(shape_and_dtype, self.roles), strict=True)
         return Layout(self.structure, shapes, dtypes, layout.dtype)
 
+    def places(self, layout: Layout, held: Sequence[Array]) -> tuple[np.ndarray, int]:
+        """Where the variables lie among all the numbers of x0, and how many those are."""
+        sizes = self.whole_layout(layout, held).sizes
+        places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        return np.concatenate(self.of_variables(places)), sum(sizes)
+
     def _filled(self, variables: Iterable[Any], held: Iterable[Any], objects: Iterable[Any]) -> Any:
         sources = {Role.VARIABLE: iter(variables), Role.OBJECT: iter(objects)}
         arrays = iter(held)

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from qnjax._core.checks import unknown_name
+from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
-from qnjax._objective.black_box import with_roles
+from qnjax._objective.black_box import with_array_output, with_roles
 from qnjax._objective.calling import trace_call
+from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, partition
 from qnjax._objective.pytree import Layout
+from qnjax._objective.squares import SumOfSquares, Terms
 from qnjax._xla.control_flow import gathered, vary, varying_axes
 from qnjax._xla.inspection import (
     axes_of_value,
@@ -44,8 +46,8 @@ class Constants(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class TracedObjective:
     layout: Layout
-    mode: str  # "reverse-mode", a named mode, "callable", or "paired" for jac=True
-    fun: Program  # gives (value, aux, gradient or None)
+    mode: str  # "reverse-mode", a named mode, "callable", "paired" for jac=True, or "jacobian"
+    fun: Program  # gives the value, aux, and the gradient, the `Terms` of a sum or None
     jac: Program | None
     partition: Partition = dataclasses.field(compare=False)  # the programs show all its effects
 
@@ -90,7 +92,26 @@ class TracedObjective:
 
     @property
     def gradient_is_given(self) -> bool:
-        return self.mode in ("callable", "paired")
+        return self.mode in ("callable", "paired", "jacobian")
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return isinstance(self.fun.output[2], Terms)
+
+    @property
+    def residual_count(self) -> int:
+        return self.fun.output[2].reduced.size
+
+    def terms(self, constants: Constants, x: Array) -> tuple[Terms, Array, Any]:
+        """Those of a sum of squares, its value and its aux."""
+        f, aux, terms = self.fun(constants.fun, (constants.held, self.layout.unflatten(x)))
+        return Terms(*(part.astype(x.dtype) for part in terms)), f.astype(x.dtype), aux
+
+    def given_jacobian(self, constants: Constants, x: Array, weights: Array) -> Array:
+        """The user's, with a row for each variable, times a weight for each residual."""
+        assert self.jac is not None
+        rows = self.jac(constants.jac, (constants.held, self.layout.unflatten(x))).astype(x.dtype)
+        return jnp.where(weights[None] == 0, 0, rows * weights[None])
 
     def bind(self, constants: Constants) -> Objective:
         """The objective; where the mode names differences, they are still to be put in."""
@@ -114,6 +135,9 @@ class TracedObjective:
             f, aux, g = call(x)
 
             def given() -> Array:
+                if self.mode == "jacobian":
+                    rows = self.given_jacobian(constants, x, g.slope.astype(x.dtype))
+                    return matvec(rows, g.reduced.astype(x.dtype))
                 tree = (
                     g
                     if self.jac is None
@@ -159,21 +183,28 @@ def trace_objective(
     x0, held = parts.variables, parts.held
     if sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _LARGEST_UNSPLIT:
         x0 = gathered(x0)
+    squares = fun if isinstance(fun, SumOfSquares) and mode != "paired" else None
+    if squares is not None:
+        fun = with_array_output(squares.residuals, whole.merge(x0, held), args)
+        if squares.jacobian is not None:
+            mode = "jacobian"
     fun, jac = with_roles(fun, jac, has_aux)
 
     def checked_fun(inputs: Any, *args: Any) -> tuple[Array, Any, Any]:
         x = whole.merge(inputs[1], inputs[0])
         output, g, aux = fun(x, *args), None, None
         if mode == "paired":
-            output, g = _pair(output, "jac=True", "(value, gradient)")
-            g = _checked_gradient(g, x, whole)
+            output, g = checked_pair(output, "jac=True", "(value, gradient)")
+            g = checked_gradient(g, x, whole)
         if has_aux:
-            output, aux = _pair(output, "has_aux=True", "(value, aux)")
-        return _checked_value(output), aux, g
+            output, aux = checked_pair(output, "has_aux=True", "(value, aux)")
+        if squares is not None:
+            output, g = squares.reduce(output)
+        return checked_value(output), aux, g
 
     def checked_jac(inputs: Any, *args: Any) -> Any:
         x = whole.merge(inputs[1], inputs[0])
-        return _checked_gradient(jac(x, *args), x, whole)
+        return checked_gradient(jac(x, *args), x, whole)
 
     program, constants = trace_call("fun", checked_fun, (held, x0), args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
@@ -183,11 +214,16 @@ def trace_objective(
         x0 = vary(x0, axes)
         program, constants = trace_call("fun", checked_fun, (held, x0), args)
 
-    jac_program = None
+    jac_program, layout = None, Layout.of(x0, program.output[0].dtype)
     jac_constants: list[Any] = []
     if mode == "callable":
         jac_program, jac_constants = trace_call("jac", checked_jac, (held, x0), args)
-    layout = Layout.of(x0, program.output[0].dtype)
+    elif squares is not None and squares.jacobian is not None:
+        places, count = whole.places(layout, held)
+        rows = checked_jacobian(squares.jacobian, whole, (program.output[2].raw.size, count))
+        jac_program, jac_constants = trace_call(
+            "jac", lambda *given: rows(*given)[places], (held, x0), args
+        )
     traced = TracedObjective(layout, mode, program, jac_program, whole)
     return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
 
@@ -207,48 +243,3 @@ def _mode(jac: Any) -> str:
     if jac.lower() not in _NAMED_MODES:
         raise unknown_name("jac", jac, _NAMED_MODES)
     return jac.lower()
-
-
-def _pair(output: Any, setting: str, form: str) -> tuple[Any, Any]:
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(
-            f"{setting}, but fun does not return a pair: return {form}, or leave {setting} out. "
-            "With both jac=True and has_aux=True, return ((value, aux), gradient)."
-        )
-    return output[0], output[1]
-
-
-def _checked_value(output: Any) -> Array:
-    if isinstance(output, tuple | list | dict):
-        raise TypeError(
-            f"fun returns a {type(output).__name__}, not a real scalar: pass has_aux=True if it "
-            "is (value, aux), or jac=True if it is (value, gradient)."
-        )
-    if output is None or isinstance(output, str):
-        raise TypeError(f"fun returns {output!r}, not a real scalar: return the value to minimise.")
-    value = jnp.asarray(output)
-    if value.size != 1:
-        raise TypeError(
-            f"fun returns an array of shape {value.shape}, not a real scalar: reduce it, as "
-            "jnp.sum(residuals**2) does. For many starts, use jax.vmap over the first axis of x0."
-        )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(
-            f"fun returns {value.dtype}, not a real scalar: return a floating-point value, "
-            "such as jnp.abs(z)**2 or jnp.real(z) for a complex z."
-        )
-    return value.reshape(()).astype(value.dtype)
-
-
-def _checked_gradient(gradient: Any, x: Any, whole: Partition) -> Any:
-    import chex  # slow to import
-
-    try:
-        parts = list(map(jnp.asarray, whole.of_variables(whole.structure.flatten_up_to(gradient))))
-        chex.assert_trees_all_equal_shapes(parts, whole.of_variables(jax.tree.leaves(x)))
-    except (TypeError, ValueError, AssertionError):
-        raise ValueError(
-            f"jac gives a gradient of shape {jax.tree.map(np.shape, gradient)}, but x0 has shape "
-            f"{jax.tree.map(np.shape, x)}: return a derivative for each variable, laid out as x0."
-        ) from None
-    return parts

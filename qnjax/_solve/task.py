@@ -6,16 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.driver import Solver
 from qnjax._core.linalg import overall_size
 from qnjax._core.problem import Box, InverseHessian, Problem, Solution
 from qnjax._core.status import Status, first_status
 from qnjax._gradient_loop.loop import solve_with_gradients
+from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.finite_differences import with_differences
+from qnjax._objective.residuals import residuals_of
 from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective
 from qnjax._solve.gradient_check import check_gradient
 from qnjax._solve.monitor import RunMonitor
 from qnjax._xla.control_flow import select
-from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method
 
@@ -40,7 +42,7 @@ class Inputs(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task:
     objective: TracedObjective
-    method: Method | ValueMethod
+    method: Method | Solver
     line_search: LineSearch | None
     norm: float
     max_trials: int
@@ -64,6 +66,9 @@ class Task:
         objective = self.objective.bind(inputs.constants)
         if self.objective.mode in DIFFERENCES and isinstance(self.method, Method):
             objective = with_differences(objective, self.objective.mode, inputs.x0, inputs.box)
+        if isinstance(self.method, LevenbergMarquardt):
+            residuals = residuals_of(self.objective, inputs.constants, inputs.x0, inputs.box)
+            objective = objective._replace(residuals=residuals)
         return Problem(
             objective=objective,
             x0=inputs.x0,
@@ -93,13 +98,13 @@ class Task:
         return solution._replace(status=status)
 
     def _solve(self, problem: Problem) -> Solution:
-        if isinstance(self.method, ValueMethod):
+        if isinstance(self.method, Solver):
             solution = self.method._solve(problem)
         else:
             assert self.line_search is not None
             solution = solve_with_gradients(problem, self.method, self.line_search)
-            if self.objective.gradient_is_given:
-                solution = check_gradient(problem, solution)
+        if self.objective.gradient_is_given:
+            solution = check_gradient(problem, solution)
         if self.monitor is not None:
             self.monitor.finish(solution.nit)
         return solution

@@ -1,10 +1,18 @@
 """The rule for `vmap`: a solve is traced once, and its lanes are run as suits the device."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
+
+from jax import Array
 
 from qnjax._core.problem import Solution
+from qnjax._objective.traced import TracedObjective
 from qnjax._solve.task import Inputs, Task
 from qnjax._xla.lanes import Schedule, batchable
+from qnjax._xla.lanewise import lanewise
+
+In = TypeVar("In")
+Out = TypeVar("Out")
 
 
 def solve_batchable(task: Task, inputs: Inputs) -> Solution:
@@ -14,8 +22,22 @@ def solve_batchable(task: Task, inputs: Inputs) -> Solution:
 
 def traced_solver(task: Task, example: Inputs) -> Callable[[Inputs], Solution]:
     """`solve_batchable` for inputs like `example`. It may be called inside a later `shard_map`."""
+    return as_lanes(task, task.solve, example, example.x0)
+
+
+def as_lanes(
+    task: Task, function: Callable[[In], Out], example: In, x0: Array
+) -> Callable[[In], Out]:
+    """Any `function` that solves `task`, with that rule. It has no derivative."""
     if task.objective.needs_plain_loop:
-        return task.solve
+        return function
     # In lockstep, lanes that have ended would go on calling Python.
     batching = "sequential" if task.calls_python else task.batching
-    return batchable(task.solve, example, example.x0, Schedule(batching, task.fast_sincos))
+    return batchable(function, example, x0, Schedule(batching, task.fast_sincos))
+
+
+def lane_by_lane(
+    objective: TracedObjective, function: Callable[..., Out], x: Array, *others: Any
+) -> Out:
+    """`function(x, *others)`, which evaluates the objective, in bounded memory under `vmap`."""
+    return function(x, *others) if objective.needs_plain_loop else lanewise(function, x, *others)

@@ -17,12 +17,11 @@ from qnjax._core.linalg import dot
 from qnjax._core.problem import Box, Solution
 from qnjax._core.status import Status
 from qnjax._solve.task import Inputs, Task
-from qnjax._transforms.batching import solve_batchable
+from qnjax._transforms.batching import lane_by_lane, solve_batchable
 from qnjax._transforms.hessian import among
 from qnjax._transforms.sensitivity import Site, derivatives_at
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import contents, is_reference, writes_to_references
-from qnjax._xla.lanewise import lanewise
 
 T = TypeVar("T")
 
@@ -69,9 +68,8 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
         site = Site(task.objective, constants_at, x, theta, inputs.box, free)
         return _tangents(site, solved, solution.aux is not None, d_theta, d_active)
 
-    if task.objective.needs_plain_loop:
-        return solution, d_solution._replace(**tangents(solution.x, d_theta, d_active))
-    return solution, d_solution._replace(**lanewise(tangents, solution.x, d_theta, d_active))
+    found = lane_by_lane(task.objective, tangents, solution.x, d_theta, d_active)
+    return solution, d_solution._replace(**found)
 
 
 _with_derivative.defjvp(_solution_jvp, symbolic_zeros=True)

@@ -1,13 +1,12 @@
 """What the methods on values share: their interface, their state and their start."""
 
-import abc
 import dataclasses
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import exceeds_budget, initial_status
+from qnjax._core.driver import Solver, exceeds_budget, initial_status
 from qnjax._core.problem import Problem, Solution
 from qnjax._core.result import Trace
 from qnjax._core.status import Status
@@ -15,7 +14,6 @@ from qnjax._objective.sampling import Sampler
 from qnjax.derivative_free._frame import Frame
 from qnjax.derivative_free._line_search import Sample
 from qnjax.derivative_free._tolerances import Tolerances
-from qnjax.line_search import LineSearch
 
 C = TypeVar("C")
 
@@ -24,20 +22,8 @@ HANDED_OVER = -2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ValueMethod(abc.ABC):
-    @abc.abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
-
-    def _check(self, line_search: LineSearch | None, has_bounds: bool) -> None:
-        """Raise a ValueError, with the reason, for a combination that cannot work."""
-        if line_search is not None:
-            raise ValueError(
-                f"line_search is given, but {type(self).__name__} has a search of its own: leave "
-                "line_search out, or use a gradient method with jac='3-point'."
-            )
-
-    def _is_dense(self) -> bool:
-        return True
+class ValueMethod(Solver):
+    """A method that uses no derivative."""
 
 
 class State(NamedTuple, Generic[C]):

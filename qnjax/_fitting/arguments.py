@@ -1,0 +1,100 @@
+"""From the arguments that `least_squares` and `curve_fit` share to a task."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnjax._api.arguments import Operands, prepare
+from qnjax._api.bounds import as_side
+from qnjax._core.problem import PyTree
+from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._objective.losses import Loss
+from qnjax._objective.squares import SumOfSquares, sum_of_squares
+from qnjax._solve.task import Task
+
+_SCIPY_METHODS = ("trf", "dogbox", "lm")
+
+
+def prepare_fit(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: str | Callable[..., Any] | None = None,
+    bounds: Any = None,
+    method: Any = None,
+    loss: str | Loss = "linear",
+    f_scale: Any = 1.0,
+    where: Any = None,
+    fixed: Any = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    max_nfev: Any = None,
+    x_scale: Any = None,  # the method finds the scales itself
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> tuple[Task, PyTree, Operands]:
+    objective = sum_of_squares(residuals, loss, f_scale, where=where)
+    assert isinstance(objective, SumOfSquares)
+    if callable(jac):
+        objective, jac = dataclasses.replace(objective, jacobian=jac), None
+    task, x0, operands = prepare(
+        objective,
+        x0,
+        args,
+        method="auto" if method in _SCIPY_METHODS else method,
+        jac=None if jac == "cs" else jac,
+        bounds=as_sides(bounds) if is_array(x0) else bounds,
+        fixed=fixed,
+        maxfev=max_nfev,
+        callback=callback,
+        options=options,
+    )
+    tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    tolerances = {name: _checked_tolerance(name, value) for name, value in tolerances.items()}
+    if isinstance(task.method, LevenbergMarquardt):
+        task = dataclasses.replace(task, method=dataclasses.replace(task.method, **tolerances))
+    return task, x0, operands
+
+
+def _checked_tolerance(name: str, value: Any) -> float:
+    if isinstance(value, jax.core.Tracer) or np.ndim(value) > 0 or not (value or 0) >= 0:
+        raise ValueError(f"{name} is {value!r}: pass a Python number of zero or more, or None.")
+    return float(value or 0)
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | jax.Array)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_vector(x0: PyTree) -> PyTree:
+    """What SciPy takes for a vector, as one. Any other pytree stays as it is."""
+    if type(x0) in (list, tuple):
+        is_flat = jax.tree_util.all_leaves(x0) and all(np.ndim(item) == 0 for item in x0)
+        return jnp.asarray(x0) if is_flat else x0
+    if is_array(x0) or isinstance(x0, int | float | complex | np.number):
+        return jnp.atleast_1d(x0)
+    return jnp.asarray(x0.to_numpy()) if hasattr(x0, "to_numpy") else x0
+
+
+def as_sides(bounds: Any) -> tuple[Any, Any] | None:
+    """Here a pair is always (lower, upper). Bounds that are all infinite are none."""
+    if bounds is None:
+        return None
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not hasattr(sides, "__len__") or len(sides) != 2:
+        raise ValueError(
+            f"bounds is {bounds!r}: write (lower, upper), each a number or one for each variable."
+        )
+    lower, upper = map(as_side, sides, (-np.inf, np.inf))
+    is_open = not is_traced(sides) and np.all(lower == -np.inf) and np.all(upper == np.inf)
+    return None if is_open else (lower, upper)

@@ -1,0 +1,204 @@
+"""`curve_fit`."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._api.arguments import Operands, flat_inputs
+from qnjax._core.checks import unknown_name
+from qnjax._core.result import message_of
+from qnjax._core.status import Status
+from qnjax._fitting.arguments import as_sides, as_vector, is_array, is_traced, prepare_fit
+from qnjax._fitting.data import checked_data
+from qnjax._least_squares.errors import LinearModel
+from qnjax._objective.black_box import BlackBox, black_box
+from qnjax._solve.task import Task
+from qnjax._transforms.batching import lane_by_lane
+from qnjax._transforms.implicit_diff import solve_differentiable
+from qnjax._xla.cache import compiled_for_each
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: Any = None,
+    jac: str | Callable[..., Any] | None = None,
+    *,
+    fixed: Any = None,
+    where: Any = None,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **settings: Any,
+) -> tuple[Any, ...]:
+    """Fit `f(xdata, *p)` to `ydata`, as `scipy.optimize.curve_fit` does.
+
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        f: The model, written with `jax.numpy`, or a `black_box`.
+        xdata: Its first argument. A list or a tuple becomes an array.
+        ydata: The observations: an array of any shape, real or complex.
+        p0: The start. None is 1 for each parameter that `f` names, moved inside the bounds.
+        sigma: The standard deviation of each observation, or of all, or their covariance matrix.
+            An infinite one leaves its point out.
+        absolute_sigma: Whether `sigma` holds the true errors. If not, `pcov` is scaled so that χ²
+            is 1 for each degree of freedom.
+        check_finite: Not used: data are always checked, unless they are traced.
+        bounds: `(lower, upper)` or a `scipy.optimize.Bounds`.
+        method: As for `least_squares`.
+        jac: As for `least_squares`. A function is `jac(xdata, *p)`, and gives that of `f`.
+        fixed: A boolean for each parameter: True keeps its start, and gives it no error.
+        where: False for each point to leave out, so that data of unequal length share a batch.
+        full_output: Also return `infodict`, `mesg` and `ier`.
+        nan_policy: "omit" leaves out each point at which `xdata` or `ydata` is NaN.
+        **settings: `loss`, `f_scale`, `ftol`, `xtol`, `gtol`, `x_scale`, `max_nfev` or `maxfev`,
+            `callback` and `options`, as for `least_squares`.
+
+    Returns:
+        `popt` and its covariance `pcov`, which is all inf if the data do not fix the parameters.
+        Under `jit` or `vmap`, both are NaN for a fit that fails. With `full_output`, also a dict
+        of "status", "success", "degenerate", "cost", "fvec", "nfev" and "njev"; the message, which
+        is None under `jit` or `vmap`; and 1 for a success, or else minus the `Status`.
+
+    Raises:
+        RuntimeError: Outside `jit` and `vmap`, if the fit fails.
+
+    Example:
+        >>> def decay(t, height, rate):
+        ...     return height * jnp.exp(-rate * t)
+        >>> popt, pcov = qnjax.curve_fit(decay, [0, 1, 2, 3], [5.1, 2.9, 1.9, 1.1])
+        >>> print(popt.round(2), jnp.sqrt(jnp.diag(pcov)).round(2))
+        [5.06 0.51] [0.1  0.02]
+    """
+    if not callable(f):
+        raise TypeError(f"f is a {type(f).__name__}, not a function: pass the model f(xdata, *p).")
+    data, bounds = checked_data(xdata, ydata, sigma, where, nan_policy), as_sides(bounds)
+    p0 = _default_start(f, bounds) if p0 is None else as_vector(p0)
+    if not is_array(p0) or p0.ndim != 1:
+        raise TypeError(
+            f"p0 is {p0!r}: pass one number for each parameter of f. For a pytree of parameters, "
+            "use least_squares."
+        )
+    f, jac = _with_shape(f, data.y.shape), _with_shape(jac, (data.y.size, p0.size))
+
+    def jacobian(p: Array) -> Array:
+        assert callable(jac)
+        return data.weighted(jnp.asarray(jac(data.predictors(), *p)))
+
+    task, p0, operands = prepare_fit(
+        lambda p: data.residuals(f(data.predictors(), *p)),
+        p0,
+        jac=jacobian if callable(jac) else jac,
+        bounds=bounds,
+        method=method,
+        fixed=None if fixed is None else jnp.asarray(fixed),
+        where=None if data.counts is None else data.counts.ravel(),
+        **_checked_settings(settings),
+    )
+    popt, pcov, info, ier = _curve_fit(task, bool(absolute_sigma), p0, operands)
+    message = None
+    if not is_traced((pcov, info)):
+        message = message_of(info["status"], info["degenerate"])
+        _report(message, bool(info["success"]), pcov)
+    return (popt, pcov, info, message, ier) if full_output else (popt, pcov)
+
+
+def _with_shape(function: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(function, BlackBox):
+        return function
+    if function.batched:
+        raise ValueError("curve_fit takes no black_box with batched=True: use least_squares.")
+    return black_box(function, shape=shape)
+
+
+def _checked_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    known = (
+        "loss",
+        "f_scale",
+        "ftol",
+        "xtol",
+        "gtol",
+        "x_scale",
+        "max_nfev",
+        "callback",
+        "options",
+    )
+    settings = {"max_nfev" if name == "maxfev" else name: value for name, value in settings.items()}
+    for name in settings.keys() - known:
+        raise TypeError(*unknown_name("keyword", name, [*known, "maxfev", "nan_policy"]).args)
+    return settings
+
+
+def _default_start(f: Callable[..., Any], bounds: tuple[Any, Any] | None) -> Array:
+    """SciPy's: 1, or the middle of two bounds, or 1 inside a single bound."""
+    parameters = inspect.signature(f.python_fun if isinstance(f, BlackBox) else f).parameters
+    count = (
+        sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters.values()) - 1
+    )
+    if count < 1:
+        raise ValueError("p0 is left out, and f does not name its parameters: pass p0.")
+    if bounds is None:
+        return jnp.ones(count)
+    if any(side.shape not in ((), (1,), (count,)) for side in bounds):
+        raise ValueError(f"bounds does not match the {count} parameters of f: give one for each.")
+    lower, upper = (jnp.broadcast_to(side, count) for side in bounds)
+    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    return jnp.select(
+        [has_lower & has_upper, has_lower, has_upper],
+        [(lower + upper) / 2, lower + 1, upper - 1],
+        1.0,
+    )
+
+
+def _report(message: str, success: bool, pcov: Array) -> None:
+    if not success:
+        raise RuntimeError(f"Optimal parameters not found. {message}")
+    if np.isinf(pcov).any():
+        from scipy.optimize import OptimizeWarning  # slow to import
+
+        warnings.warn(
+            "Covariance of the parameters could not be estimated: the data do not fix them all. "
+            "Remove or fix a parameter, add points, or pass a better p0.",
+            OptimizeWarning,
+            stacklevel=3,
+        )
+
+
+@functools.partial(compiled_for_each, static=2)
+def _curve_fit(
+    task: Task, absolute_sigma: bool, p0: Array, operands: Operands
+) -> tuple[Array, Array, dict[str, Array], Array]:
+    inputs = flat_inputs(task, p0, operands)
+    solution, box = solve_differentiable(task, inputs), inputs.box
+
+    def errors(x: Array) -> tuple[Array, Array, Array, int]:
+        model = LinearModel.at(task.objective, inputs.constants, x, box)
+        free = jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
+        return *model.covariance(free, absolute_sigma), model.terms.raw, model.evaluations
+
+    pcov, exists, residuals, evaluations = lane_by_lane(task.objective, errors, solution.x)
+    success = solution.status == Status.SUCCESS
+    pcov = jnp.where(exists & ~solution.degenerate, pcov, jnp.inf)
+    info = {
+        "status": solution.status,
+        "success": success,
+        "degenerate": solution.degenerate,
+        "cost": solution.f,
+        "fvec": residuals,
+        "nfev": solution.nfev + (jnp.int32(evaluations) if task.objective.calls_python else 0),
+        "njev": solution.njev,
+    }
+    popt = task.objective.layout.unflatten(jnp.where(success, solution.x, jnp.nan))
+    return popt, jnp.where(success, pcov, jnp.nan), info, jnp.where(success, 1, -solution.status)

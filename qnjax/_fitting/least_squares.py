@@ -1,0 +1,228 @@
+"""`least_squares`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._api.arguments import Operands, as_result, flat_inputs, with_whole_x
+from qnjax._core.linalg import max_abs
+from qnjax._core.problem import PyTree
+from qnjax._core.result import Result, Trace, message_of, summary_of
+from qnjax._fitting.arguments import as_vector, is_traced, prepare_fit
+from qnjax._least_squares.errors import LinearModel
+from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._objective.black_box import BlackBox, with_array_output
+from qnjax._objective.losses import Loss
+from qnjax._solve.task import Task
+from qnjax._transforms.batching import lane_by_lane
+from qnjax._transforms.implicit_diff import solve_differentiable
+from qnjax._xla.cache import compiled_for_each
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class LeastSquaresResult:
+    """The outcome of `least_squares`, under SciPy's names: a pytree.
+
+    Attributes:
+        x: The best point found, laid out as `x0`.
+        cost: ½ Σ ρ(r²) there.
+        fun: The residuals there, as one real vector.
+        jac: Their Jacobian over the flattened `x`, with zero columns for what is fixed. With a
+            robust loss it is weighted, so that JᵀJ approximates the Hessian of the cost. None if
+            it is too large to hold, or if another method is asked for.
+        grad: The gradient of the cost, laid out as `x0`.
+        optimality: Its largest entry in size, among the variables that no bound holds.
+        active_mask: Over the flattened `x`: −1 on a lower bound, 1 on an upper one, and else 0.
+        success: Whether `status` is `Status.SUCCESS`.
+        status: A `Status`. Unlike SciPy's, it is 0 for a success.
+        nit: Iterations.
+        nfev: Evaluations of the residuals, those for differences included.
+        njev: Jacobians.
+        edm: The estimated distance to the minimum, as in `Result`.
+        degenerate: Whether the residuals leave some combination of the variables open.
+        trace: A `Trace` if `options["trace"]` asks for one, else None.
+
+    Example:
+        >>> result = qnjax.least_squares(lambda x: x - jnp.array([1.0, 3.0]), 0.0)
+        >>> result.fun.round(3).tolist(), result.jac.tolist()
+        ([1.0, -1.0], [[1.0], [1.0]])
+    """
+
+    x: Any
+    cost: Array
+    fun: Array
+    jac: Array | None
+    grad: Any
+    optimality: Array
+    active_mask: Array
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    edm: Array
+    degenerate: Array
+    trace: Trace | None
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, with a remedy. For a batch, one line for each status in it."""
+        return message_of(self.status, self.degenerate)
+
+    def __contains__(self, key: object) -> bool:
+        return key == "message" or key in vars(self)
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __repr__(self) -> str:
+        names = ("success", "status", "cost", "x", "fun", "grad", "nit", "nfev", "njev", "edm")
+        return summary_of(self, {name: self[name] for name in names})
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    jac: str | Callable[..., Any] | None = None,
+    bounds: Any = None,
+    method: Any = None,
+    *,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    fixed: Any = None,
+    loss: str | Loss = "linear",
+    f_scale: float | Array = 1.0,
+    where: Any = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    x_scale: Any = None,
+    max_nfev: int | Array | None = None,
+    verbose: int = 0,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> LeastSquaresResult:
+    """Minimise `sum_of_squares(residuals)`, as `scipy.optimize.least_squares` does.
+
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        residuals: `residuals(x, *args, **kwargs)`, as for `sum_of_squares`.
+        x0: The start: a vector, or any pytree that `minimize` takes.
+        jac: None for automatic differentiation; "2-point" or "3-point" differences; or a function
+            that returns the Jacobian over the flattened x.
+        bounds: `(lower, upper)` or a `scipy.optimize.Bounds`.
+        method: As for `minimize`. SciPy's "trf", "dogbox" and "lm" all mean "auto".
+        args: Further arguments for `residuals` and `jac`.
+        kwargs: Further keyword arguments for them.
+        fixed: As for `minimize`.
+        loss: As for `sum_of_squares`.
+        f_scale: As for `sum_of_squares`.
+        where: As for `sum_of_squares`.
+        ftol: Also stop when a fair step lowers the cost by less than this share. Without this and
+            the next two, the run goes on to the precision of the dtype.
+        xtol: Also stop when a step is shorter than xtol·(xtol + ‖x‖).
+        gtol: Also stop at `optimality` < gtol.
+        x_scale: Not used: the variables are always scaled by the Jacobian.
+        max_nfev: The most evaluations of `residuals`.
+        verbose: 1 prints the result, outside `jit`. 2 also shows a progress bar.
+        callback: As for `minimize`.
+        options: As for `minimize`.
+
+    Returns:
+        A `LeastSquaresResult`. A run that fails raises nothing: its `status` says why.
+
+    Example:
+        >>> def rosenbrock(x):
+        ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> result = qnjax.least_squares(rosenbrock, [-1.2, 1.0], bounds=(-jnp.inf, 0.5))
+        >>> result.x.round(3).tolist(), result.active_mask.tolist()
+        ([0.5, 0.25], [1, 0])
+    """
+    x0, args = as_vector(x0), tuple(args) if isinstance(args, list) else args
+    if kwargs:
+        residuals, jac = _with_keywords(residuals, kwargs), _with_keywords(jac, kwargs)
+    shaped = with_array_output(residuals, x0, args) if isinstance(args, tuple) else residuals
+    task, x0, operands = prepare_fit(
+        shaped,
+        x0,
+        args,
+        jac=jac,
+        bounds=bounds,
+        method=method,
+        loss=loss,
+        f_scale=f_scale,
+        where=where,
+        fixed=fixed,
+        ftol=ftol,
+        xtol=xtol,
+        gtol=gtol,
+        max_nfev=max_nfev,
+        callback=callback,
+        options={"progress": True, **(options or {})} if verbose > 1 else options,
+    )
+    found, fields = _least_squares(task, x0, operands)
+    found = with_whole_x(task, found, operands.constants.held, operands.masks)
+    result = LeastSquaresResult(
+        x=found.x,
+        cost=found.fun,
+        grad=found.jac,
+        nfev=found.nfev if shaped is residuals else found.nfev + 1,
+        **{
+            name: found[name]
+            for name in ("success", "status", "nit", "njev", "edm", "degenerate", "trace")
+        },
+        **fields,
+    )
+    if verbose and not is_traced(result):
+        print(result)
+    return result
+
+
+def _with_keywords(function: Any, keywords: Mapping[str, Any]) -> Any:
+    if isinstance(function, BlackBox):
+        return dataclasses.replace(
+            function, python_fun=functools.partial(function.python_fun, **keywords)
+        )
+    return functools.partial(function, **keywords) if callable(function) else function
+
+
+@compiled_for_each
+def _least_squares(task: Task, x0: PyTree, operands: Operands) -> tuple[Result, dict[str, Any]]:
+    traced, inputs = task.objective, flat_inputs(task, x0, operands)
+    solution, box = solve_differentiable(task, inputs), inputs.box
+    places, count = traced.partition.places(traced.layout, inputs.constants.held)
+    x, g, is_free = solution.x, solution.g, jnp.ones(solution.x.shape, bool)
+    sides = jnp.zeros(x.shape, jnp.int32)
+    if box is not None:
+        g, is_free = jnp.where(box.active_set(x, g), 0, g), box.lower < box.upper
+        sides = jnp.where(
+            is_free, (x >= box.upper).astype(jnp.int32) - (x <= box.lower).astype(jnp.int32), 0
+        )
+
+    def at(x: Array) -> tuple[Array, Array | None, int]:
+        if not isinstance(task.method, LevenbergMarquardt):
+            return traced.terms(inputs.constants, x)[0].raw, None, 1
+        model = LinearModel.at(traced, inputs.constants, x, box)
+        rows = jnp.where(is_free[:, None], model.jacobian, 0)
+        if not traced.partition.is_whole:
+            rows = jnp.zeros((count, rows.shape[1]), x.dtype).at[places].set(rows)
+        return model.terms.raw, rows.T, model.evaluations
+
+    residuals, jacobian, evaluations = lane_by_lane(traced, at, x)
+    if traced.calls_python:  # the caller may be counting
+        solution = solution._replace(nfev=solution.nfev + jnp.int32(evaluations))
+    return as_result(task, solution), {
+        "fun": residuals,
+        "jac": jacobian,
+        "optimality": max_abs(g),
+        "active_mask": jnp.zeros(count, jnp.int32).at[places].set(sides),
+    }

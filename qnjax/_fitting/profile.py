@@ -1,0 +1,264 @@
+"""Intervals from the profile of a likelihood, as Minuit's MINOS finds them.
+
+The profile p(t) is the least f with one variable held at a distance t from the minimum. An end is
+the root of √(2(p − f*)) = z, which is linear in t for a Gaussian. Newton's method finds it, since
+the slope of p is that of f in the variable that is held.
+"""
+
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._api.arguments import Operands, flat_inputs, prepare
+from qnjax._api.covariance import inverse_hessian
+from qnjax._core.checks import check_number
+from qnjax._core.linalg import typical_x
+from qnjax._core.problem import Box, PyTree, Solution
+from qnjax._core.status import Status
+from qnjax._objective.finite_differences import with_differences
+from qnjax._objective.traced import DIFFERENCES
+from qnjax._solve.task import Inputs, Task
+from qnjax._transforms.batching import as_lanes
+from qnjax._transforms.implicit_diff import without_derivative
+from qnjax._xla.cache import compiled_for_each
+from qnjax._xla.control_flow import select, while_loop
+
+# The search ends within this share of the rise, or so many roundings of f. One more step of
+# Newton's method then squares the error.
+_TOLERANCE, _ROUNDINGS = 1e-3, 8
+# Until an end is bracketed, t grows by this factor at most. After so many solves there is none.
+_GROWTH, _MOST_SOLVES = 4, 30
+# Without a covariance, the first t is this share of the variable.
+_FIRST_SHARE = 0.01
+# A profile that falls by this share of the rise shows that x was no minimum.
+_MOST_FALL = 0.01
+
+
+class Intervals(NamedTuple):
+    """The outcome of `profile_intervals`. Each field is laid out as x.
+
+    Attributes:
+        lower: The lower ends. Where the profile does not rise enough, this is the bound or the edge
+            of the domain that it meets first, or −inf. It is NaN where the search failed.
+        upper: The upper ends, likewise.
+        success: Whether the profile has risen by the right amount at both ends.
+
+    Example:
+        >>> ends = qnjax.profile_intervals(lambda x: x**2 / 2, 0.0, bounds=(-1, None))
+        >>> float(ends.lower), round(float(ends.upper), 2), bool(ends.success)
+        (-1.0, 1.96, False)
+    """
+
+    lower: Any
+    upper: Any
+    success: Any
+
+
+def profile_intervals(
+    fun: Callable[..., Any],
+    x: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    level: float = 0.95,
+    fixed: Any = None,
+    bounds: Any = None,
+    jac: str | bool | Callable[..., Any] | None = None,
+    has_aux: bool = False,
+) -> Intervals:
+    """For each variable, the interval in which the profile of `fun` rises by less than χ²₁/2.
+
+    It works under `jit`, `vmap` and `grad`, and takes about three solves for each end.
+
+    Args:
+        fun: A negative log-likelihood. A `sum_of_squares` is one if each residual is divided by
+            its standard deviation.
+        x: Its minimum.
+        args: A tuple of further arguments for `fun`.
+        level: The confidence of each interval. MINOS's default is 0.6827.
+        fixed: As for `minimize`. Both ends of what it holds are its value.
+        bounds: As for `minimize`.
+        jac: As for `minimize`.
+        has_aux: Whether `fun` returns (value, aux).
+
+    Returns:
+        The `Intervals`.
+
+    Example:
+        >>> def poisson(rate):  # three events were seen
+        ...     return rate - 3 * jnp.log(rate)
+        >>> ends = qnjax.profile_intervals(poisson, 3.0)
+        >>> round(float(ends.lower), 2), round(float(ends.upper), 2)
+        (0.75, 7.78)
+    """
+    check_number("level", level, above=0, below=1)
+    task, x, operands = prepare(fun, x, args, jac=jac, bounds=bounds, fixed=fixed, has_aux=has_aux)
+    if task.objective.layout.is_complex:
+        raise ValueError(
+            "x holds complex numbers, which have no intervals: pass the real and imaginary parts "
+            "as separate real arrays."
+        )
+    rise = statistics.NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+    lower, upper, success = _intervals(task, x, operands, rise)
+    whole, held = task.objective.partition, operands.constants.held
+    success = whole.merge(success, [jnp.ones(leaf.shape, bool) for leaf in held])
+    return Intervals(whole.merge(lower, held), whole.merge(upper, held), success)
+
+
+class _End(NamedTuple):
+    x: Array  # the minimum with one variable held there
+    slope: Array  # of f in that variable
+    is_found: Array
+    limit: Array  # what to report otherwise
+
+
+@compiled_for_each
+def _intervals(task: Task, x: PyTree, operands: Operands, rise: Array) -> Intervals:
+    layout, inputs = task.objective.layout, flat_inputs(task, x, operands)
+    centre, rise = inputs.x0, jnp.asarray(rise, layout.dtype)
+    box = inputs.box or Box(jnp.full_like(centre, -jnp.inf), jnp.full_like(centre, jnp.inf))
+    given = without_derivative((inputs._replace(box=box), rise))
+    ends = as_lanes(task, lambda given: _all_ends(task, *given), given, centre)(given)
+
+    # This last step of Newton's method also carries the derivative with respect to the data.
+    value = task.objective.bind(inputs.constants).value
+    indices = jnp.tile(jnp.arange(centre.size), 2)
+    points = jnp.where(ends.is_found[:, None], ends.x, given[0].x0[None])
+    excess = lax.map(lambda x: value(x)[0], points) - value(given[0].x0)[0] - rise
+    places = jnp.take_along_axis(points, indices[:, None], 1)[:, 0]
+    places -= excess / jnp.where(ends.is_found, ends.slope, 1)
+    lower, upper = jnp.where(ends.is_found, places, ends.limit).reshape(2, -1)
+    success = ends.is_found.reshape(2, -1).all(axis=0) | (box.lower == box.upper)
+    marks = jax.tree.map(lambda leaf: leaf > 0, layout.unflatten(success.astype(layout.dtype)))
+    return Intervals(layout.unflatten(box.clip(lower)), layout.unflatten(box.clip(upper)), marks)
+
+
+def _all_ends(task: Task, inputs: Inputs, rise: Array) -> _End:
+    """The lower ends, and then the upper ones."""
+    x, traced = inputs.x0, task.objective
+    f = traced.bind(inputs.constants).value(x)[0]
+    widths, paths = _FIRST_SHARE * typical_x(x), jnp.zeros((x.size, x.size), x.dtype)
+    if traced.gradient_is_given or not traced.is_opaque:
+        matrix = inverse_hessian(traced, inputs.constants, x, inputs.box)
+        variances = jnp.diagonal(matrix)
+        widths = jnp.where(variances > 0, jnp.sqrt(2 * rise * variances), widths)
+        paths = jnp.where(variances[:, None] > 0, matrix / variances[:, None], 0)
+
+    def end(number: Array) -> _End:
+        index, sign = number % x.size, jnp.where(number < x.size, -1, 1).astype(x.dtype)
+        return _Profile(task, inputs, f, rise, index, sign, paths[index]).end(widths[index])
+
+    return lax.map(end, jnp.arange(2 * x.size))
+
+
+class _Search(NamedTuple):
+    t: Array  # to try next
+    inside: Array  # the farthest t that is known to be
+    outside: Array  # the nearest that is, or inf
+    start: Array  # the minimum at `inside`
+    solves: Array
+    is_done: Array
+    end: _End
+
+
+class _Profile(NamedTuple):
+    task: Task
+    inputs: Inputs
+    f: Array
+    rise: Array
+    variable: Array
+    sign: Array
+    path: Array  # how the other variables would follow, were f quadratic
+
+    def end(self, width: Array) -> _End:
+        x, zero, no = self.inputs.x0, jnp.zeros_like(width), jnp.asarray(False)
+        first = _Search(
+            t=jnp.minimum(width, self.room),
+            inside=zero,
+            outside=zero + jnp.inf,
+            start=x,
+            solves=jnp.zeros((), jnp.int32),
+            is_done=self.room <= 0,
+            end=_End(x, slope=zero, is_found=no, limit=x[self.variable]),
+        )
+        return while_loop(lambda search: ~search.is_done, self._step, first).end
+
+    @property
+    def box(self) -> Box:
+        assert self.inputs.box is not None
+        return self.inputs.box
+
+    @property
+    def bound(self) -> Array:
+        return jnp.where(self.sign > 0, self.box.upper, self.box.lower)[self.variable]
+
+    @property
+    def room(self) -> Array:
+        return jnp.abs(self.bound - self.inputs.x0[self.variable])
+
+    def _solve(self, search: _Search) -> Solution:
+        is_held = jnp.arange(self.path.size) == self.variable
+        place = self.inputs.x0[self.variable] + self.sign * search.t
+        place = jnp.where(search.t >= self.room, self.bound, place)
+        box = Box(*(jnp.where(is_held, place, side) for side in self.box))
+        followed = search.start + self.sign * (search.t - search.inside) * self.path
+        starts = jnp.stack([box.clip(search.start), box.clip(followed)])
+        value = self.task.objective.bind(self.inputs.constants).value
+        plain, along_path = lax.map(lambda x: value(x)[0], starts)
+        start = jnp.where((along_path < plain) | jnp.isnan(plain), starts[1], starts[0])
+        return self.task.solve(self.inputs._replace(x0=start, box=box))
+
+    def _step(self, search: _Search) -> _Search:
+        solution, t = self._solve(search), search.t
+        height, slope = solution.f - self.f, self._slope(solution)
+        eps = float(jnp.finfo(self.task.objective.fun.output[0].dtype).eps)
+        tolerance = _TOLERANCE * self.rise + _ROUNDINGS * eps * jnp.abs(self.f)
+        is_solved, is_inside = solution.status == Status.SUCCESS, height < self.rise
+        is_there = jnp.abs(height - self.rise) <= tolerance
+        is_found = is_there & is_solved & (self.sign * slope > 0)
+        inside, start = select(is_inside, (t, solution.x), (search.inside, search.start))
+        outside = jnp.where(is_inside, search.outside, t)
+
+        root = jnp.sqrt(2 * height)
+        newton = t + (jnp.sqrt(2 * self.rise) - root) * root / (self.sign * slope)
+        is_bracketed = outside < jnp.inf
+        ceiling = jnp.where(is_bracketed, outside, _GROWTH * t)
+        other = jnp.where(inside > 0, (inside + outside) / 2, outside / _GROWTH)
+        other = jnp.where(is_bracketed, other, ceiling)
+        is_spent = search.solves + 1 >= _MOST_SOLVES
+        meets_bound, is_lower = (
+            is_inside & (t >= self.room),
+            height < -_MOST_FALL * self.rise - tolerance,
+        )
+        is_at_edge = outside - inside <= _TOLERANCE**2 * inside
+        limit = jnp.select(
+            [
+                is_lower | is_there,
+                meets_bound | ~is_bracketed,
+                is_at_edge & (is_inside | ~jnp.isfinite(height)),
+            ],
+            [jnp.full_like(t, jnp.nan), self.bound, start[self.variable]],
+            jnp.full_like(t, jnp.nan),
+        )
+        return _Search(
+            t=jnp.minimum(
+                jnp.where((newton > inside) & (newton < ceiling), newton, other), self.room
+            ),
+            inside=inside,
+            outside=outside,
+            start=start,
+            solves=search.solves + 1,
+            is_done=is_there | is_lower | meets_bound | is_at_edge | is_spent,
+            end=_End(solution.x, slope, is_found, limit),
+        )
+
+    def _slope(self, solution: Solution) -> Array:
+        """Differences give none for a variable that is held, so they are taken again."""
+        if not (self.task.objective.is_opaque or self.task.objective.mode in DIFFERENCES):
+            return solution.g[self.variable]
+        objective = self.task.objective.bind(self.inputs.constants)
+        differenced = with_differences(objective, "3-point", self.inputs.x0, self.box)
+        return differenced.evaluate(solution.x).gradient()[self.variable]

@@ -1,0 +1,93 @@
+"""Orthogonal factors of a Jacobian. JᵀJ is never formed, since that would lose half the digits.
+
+For few variables they are loops of plain operations, which keep a solve in one kernel.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._core.linalg import all_, diagonal_matrix, matvec, set_row, vecmat
+from qnjax._xla.control_flow import vary, varying_axes
+
+# Above this, LAPACK is quicker. Measured.
+_MOST_VARIABLES_IN_A_LOOP = 24
+# A column depends on the others if what is left of it is within so many times its error.
+DEPENDENT = 8
+
+
+def compress(columns: Array, r: Array, error: float) -> tuple[Array, Array]:
+    """Qᵀ times each column and times r, where Q spans the columns, which have length 1 or 0.
+
+    A direction that is only their `error` is left out: r could otherwise seem to fall along it.
+    """
+    n, least = len(columns), DEPENDENT * error
+    if n > _MOST_VARIABLES_IN_A_LOOP:
+        top = jnp.linalg.qr(jnp.concatenate([columns, r[None]]).T, mode="r")[:n]
+        top = jnp.pad(top, ((0, n - len(top)), (0, 0)))
+        left, singular, right = jnp.linalg.svd(top[:, :n])
+        is_kept = singular > least * singular[0]
+        projections = jnp.where(is_kept, vecmat(top[:, n], left), 0)
+        return right.T * jnp.where(is_kept, singular, 0)[None], projections
+
+    def gram_schmidt(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = carry
+        products = matvec(rest, rest[k])
+        inverse = _inverse_root(products[k], least**2)
+        row = jnp.where(jnp.arange(n + 1) >= k, products * inverse, 0)
+        return rest - (row * inverse)[:, None] * rest[k][None], set_row(factor, k, row)
+
+    start = jnp.concatenate([columns, r[None]]), jnp.zeros((n, n + 1), r.dtype)
+    _, factor = lax.fori_loop(0, n, gram_schmidt, vary(start, varying_axes(start)))
+    return factor[:, :n].T, factor[:, n]
+
+
+def _inverse_root(square: Array, least: float) -> Array:
+    """1/√square above `least` and 0 below, with no NaN in its derivative."""
+    return jnp.where(square > least, lax.rsqrt(jnp.where(square > least, square, 1)), 0)
+
+
+class Minimum(NamedTuple):
+    z: Array
+    root: Array  # T, with TᵀT the inverse of the Hessian over the free variables
+    is_convex: Array
+
+
+def minimum(
+    columns: Array, c: Array, damping: Array, secant: Array, free: Array, start: Array
+) -> Minimum:
+    """Minimise ½‖c + Rz‖² + ½zᵀ(damping·I + secant)z over the `free` entries of z.
+
+    The others keep their `start`. R has these `columns`.
+    """
+    n, ones = len(c), free.astype(c.dtype)
+    extra, axes = secant + diagonal_matrix(jnp.full_like(c, damping)), diagonal_matrix(ones)
+    images, residual = columns * ones[:, None], c + vecmat(start, columns)
+    if n > _MOST_VARIABLES_IN_A_LOOP:
+        stacked = jnp.concatenate([images.T, diagonal_matrix(jnp.where(free, damping**0.5, 1))])
+        q, upper = jnp.linalg.qr(stacked)
+        root = jax.scipy.linalg.solve_triangular(upper, axes, trans="T")
+        with jax.default_matmul_precision("highest"):
+            lower = jnp.linalg.cholesky(jnp.eye(n, dtype=c.dtype) + root @ secant @ root.T)
+        slopes = vecmat(residual, q[:n]) + matvec(root, matvec(extra, start))
+        solved = jax.scipy.linalg.solve_triangular(lower, jnp.c_[root, slopes], lower=True)
+        z = start - vecmat(solved[:, n], solved[:, :n])
+        return Minimum(z, solved[:, :n], all_(jnp.isfinite(z)))
+
+    # Gram-Schmidt in the inner product of the Hessian. A row is Rv followed by v.
+    def conjugate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, is_convex = carry
+        row = rows[k]
+        products = matvec(rows, jnp.concatenate([row[:n], matvec(extra, row[n:])]))
+        inverse = _inverse_root(products[k], 0)
+        order = jnp.arange(n + 1)
+        taken = jnp.where(order > k, products * inverse * inverse, 0)[:, None] * row[None]
+        rows = jnp.where((order == k)[:, None], inverse * row[None], rows - taken)
+        return rows, is_convex & ((products[k] > 0) | ~free[k])
+
+    rows = jnp.block([[images, axes], [residual[None], start[None]]])
+    first = (rows, jnp.asarray(True))
+    rows, is_convex = lax.fori_loop(0, n, conjugate, vary(first, varying_axes((rows, extra))))
+    return Minimum(rows[n, n:], rows[:n, n:], is_convex)

@@ -1,0 +1,83 @@
+"""The quadratic model of f = ½‖r‖², in the variables z = Ds.
+
+D holds the largest length that each column of J has had (Moré 1978). The Hessian is JᵀJ, or
+JᵀJ + S, where S estimates Σ rᵢ∇²rᵢ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import dot, matvec, outer, row_norms, vecmat
+from qnjax._core.problem import Precision, PyTree
+from qnjax._least_squares.factors import DEPENDENT, Minimum, compress, minimum
+
+
+class Point(NamedTuple):
+    x: Array
+    f: Array
+    aux: PyTree
+    r: Array
+    jacobian: Array  # a row for each variable
+    g: Array
+
+
+class Model(NamedTuple):
+    lengths: Array  # of the columns of J
+    longest: Array  # that they have been
+    columns: Array  # of R, where JD⁻¹ = QR
+    c: Array  # Qᵀr
+    secant: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Model":
+        vector, matrix = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
+        return cls(lengths=vector, longest=vector, columns=matrix, c=vector, secant=matrix)
+
+    @property
+    def scale(self) -> Array:
+        return jnp.where(self.longest > 0, self.longest, 1)
+
+    def at(self, jacobian: Array, r: Array, error: float) -> "Model":
+        """The model at a new point, with the old S."""
+        lengths = row_norms(jacobian)
+        unit = jacobian / jnp.where(lengths > 0, lengths, 1)[:, None]
+        columns, c = compress(unit, r, error)
+        new = self._replace(lengths=lengths, longest=jnp.maximum(self.longest, lengths), c=c)
+        shrunk = self.longest / new.scale
+        return new._replace(
+            columns=columns * (lengths / new.scale)[:, None],
+            secant=self.secant * outer(shrunk, shrunk),
+        )
+
+    def with_secant_update(self, old: Point, new: Point) -> "Model":
+        """S₊ = τS + ewᵀ + weᵀ − (eᵀs)wwᵀ (Dennis, Gay & Welsch 1981).
+
+        Here y♯ = (J₊ − J)ᵀr₊, τ = min(1, |sᵀy♯/sᵀSs|), e = y♯ − τSs, and w = y/yᵀs.
+        """
+        s, y = (new.x - old.x) * self.scale, (new.g - old.g) / self.scale
+        wanted = (new.g - matvec(old.jacobian, new.r)) / self.scale
+        product = matvec(self.secant, s)
+        ratio = jnp.abs(dot(s, wanted) / dot(s, product))
+        sizing, sy = jnp.where(ratio < 1, ratio, 1), dot(s, y)
+        e, w = wanted - sizing * product, jnp.where(sy > 0, y / sy, 0)
+        e -= dot(e, s) / 2 * w
+        return self._replace(secant=sizing * self.secant + outer(e, w) + outer(w, e))
+
+    def minimum(self, damping: Array, uses_secant: Array, free: Array, start: Array) -> Minimum:
+        # This keeps the rounding of R from passing for a direction.
+        least = (DEPENDENT * jnp.finfo(self.c.dtype).eps) ** 2
+        secant = jnp.where(uses_secant, self.secant, 0)
+        return minimum(self.columns, self.c, damping + least, secant, free, start)
+
+    def forecast(self, z: Array) -> tuple[Array, Array, Array]:
+        """gᵀs, the decrease that JᵀJ predicts, and how much less that is with S."""
+        image = vecmat(z, self.columns)
+        slope = dot(self.c, image)
+        return slope, -slope - dot(image, image) / 2, dot(z, matvec(self.secant, z)) / 2
+
+    def rounding(self, precision: Precision, point: Point) -> Array:
+        """The length of the error of r, if each term of a residual is rounded."""
+        by_x = dot(self.lengths, jnp.asarray(precision.x, point.x.dtype) * jnp.abs(point.x))
+        return by_x + precision.value * jnp.sqrt(2 * point.f)

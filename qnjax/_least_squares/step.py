@@ -1,0 +1,356 @@
+"""The step of Levenberg-Marquardt's method, which evaluates the residuals once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.driver import Solver, Stall, drive, empty_trace, exceeds_budget, initial_status
+from qnjax._core.linalg import all_, any_, dot, matvec, max_abs, norm
+from qnjax._core.problem import Box, Problem, Solution
+from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.termination import meets_tolerance
+from qnjax._least_squares import trust_region, verdict
+from qnjax._least_squares.model import Model, Point
+from qnjax._least_squares.trust_region import ACCEPTED, FAIR, GOOD, Proposal
+from qnjax._least_squares.verdict import CLEAR, TOLERABLE, Noise, Outcome
+from qnjax._xla.control_flow import cond, select
+
+# Corrections begin after so many trials. From the first, they jump out of basins. Fitted.
+_PLAIN_TRIALS = 10
+# The model with S, or without, is dropped if it errs by this share and the other does so much
+# better (Dennis, Gay & Welsch 1981).
+_MODEL_ERROR, _BETTER = 0.1, 1.5
+# The first radius is at least this share of ‖r‖, for a start that is tiny by accident. Fitted.
+_LEAST_RADIUS = 1e-3
+# A run makes so many tours at most, and gives one up after so many trials without gain. Fitted.
+_MOST_TOURS, _LONGEST_TOUR = 3, 25
+# A start on a bound that has no finite Jacobian moves in by this share of its size.
+_INWARDS = 1e-3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LevenbergMarquardt(Solver):
+    """Its attributes are the tolerances of SciPy's `least_squares`, which may end a run sooner."""
+
+    ftol: float = 0
+    xtol: float = 0
+    gtol: float = 0
+
+    def _solve(self, problem: Problem) -> Solution:
+        stepper = _Stepper(problem, self)
+        state, trace = drive(stepper, stepper.begin(), empty_trace(problem))
+        point, nan = state.point, jnp.full_like(state.point.f, jnp.nan)
+        unfinished = Outcome(
+            x=point.x,
+            f=point.f,
+            g=point.g,
+            aux=point.aux,
+            hess_inv=verdict.inverse_hessian(state.model, state.proposal.root),
+            status=state.status,
+            edm=nan,
+            degenerate=jnp.asarray(False),
+        )
+        outcome = select(state.is_on_tour, state.found, unfinished)
+        counts = {"nit": state.nit, "nfev": state.nfev, "njev": state.njev}
+        return Solution(**outcome._asdict(), **counts, trace=trace)
+
+
+class _State(NamedTuple):
+    point: Point
+    model: Model
+    proposal: Proposal
+    radius: Array
+    trials: Array  # since the latest start; 0 while that is the trial
+    is_corrected: Array  # the trial is
+    noise: Array  # of f, as measured
+    met_barrier: Array  # since the last progress
+    avoids_bounds: Array  # a point on one was not finite
+    stall: Stall
+    found: Outcome  # at the lowest halt
+    is_on_tour: Array  # from there, and no lower yet
+    tours: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+
+
+class _Trial(NamedTuple):
+    fall: Array
+    ratio: Array  # of that to the predicted fall
+    slope: Array
+    is_in_noise: Array  # both falls are
+    is_futile: Array  # it predicted nothing
+    switches: Array  # the other model did better
+    noise: Array  # that it shows
+    is_barrier: Array
+
+
+class _Stepper:
+    def __init__(self, problem: Problem, method: LevenbergMarquardt) -> None:
+        assert problem.objective.residuals is not None
+        self.problem, self.method, self.residuals = problem, method, problem.objective.residuals
+        self.step_cost = 1 + self.residuals.values_per_jacobian
+        self.precision = problem.objective.precision
+
+    def begin(self) -> _State:
+        x0, aux = self.problem.x0, self.problem.objective.aux_zeros
+        zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
+        zeros, model, r = (
+            jnp.zeros_like(x0),
+            Model.blank(x0),
+            jnp.zeros(self.residuals.length, x0.dtype),
+        )
+        return _State(
+            point=Point(x0, zero, aux, r, jnp.zeros((x0.size, r.size), x0.dtype), zeros),
+            model=model,
+            proposal=Proposal(x0, zeros, model.columns, is_damped=no, uses_secant=no, edm=zero),
+            radius=zero,
+            trials=count,
+            is_corrected=no,
+            noise=zero,
+            met_barrier=no,
+            avoids_bounds=no,
+            stall=Stall.none(),
+            found=Outcome(x0, zero + jnp.inf, zeros, aux, model.columns, first_status(), zero, no),
+            is_on_tour=no,
+            tours=count,
+            status=first_status(),
+            nit=count,
+            nfev=count,
+            njev=count,
+        )
+
+    def iterate(self, state: _State) -> tuple[Array, Array, Array]:
+        at = [(place.x, place.f, place.g) for place in (state.found, state.point)]
+        x, f, g = select(state.is_on_tour, *at)
+        return x, f, self.problem.projected_gradient(x, g)
+
+    def step(self, state: _State) -> _State:
+        x = self.problem.objective.representable(state.proposal.x)
+        r, (f, aux), jacobian = self.residuals.linearize(x)
+        is_start, trial = state.trials == 0, self._judge(state, x, f)
+        affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
+        state = state._replace(nfev=state.nfev + 1, trials=state.trials + 1)
+
+        may_correct = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~trial.is_barrier
+        target, corrects = cond(
+            may_correct & state.proposal.is_damped & (trial.ratio < GOOD) & ~trial.is_futile,
+            lambda: trust_region.corrected(state.model, state.point, state.proposal, r),
+            lambda: (x, jnp.asarray(False)),
+        )
+        is_wanted = is_start | ((trial.ratio > ACCEPTED) & ~corrects)
+        tried = state.point._replace(x=x, f=f, aux=aux, r=r)
+        if self.residuals.values_per_jacobian:
+            is_wanted &= affords & jnp.isfinite(f)
+            first = tried._replace(g=jnp.full_like(x, jnp.nan))
+            state = state._replace(point=select(state.nfev == 1, first, state.point))
+        new, is_accepted = cond(
+            is_wanted,
+            lambda: self._move(state, tried, jacobian, is_start),
+            lambda: (state, jnp.asarray(False)),
+        )
+        is_barrier = (is_wanted & ~is_accepted) | (trial.is_barrier & ~is_accepted)
+        trial = trial._replace(is_barrier=is_barrier, ratio=jnp.where(is_barrier, -1, trial.ratio))
+        target, repeats, new = self._next_without_model(new, x, target, corrects, is_start, trial)
+        status = initial_status(
+            x,
+            f,
+            (~affords, Status.MAX_EVALUATIONS),
+            (~is_accepted, Status.NONFINITE_GRADIENT),
+        )
+        status = first_status(
+            (repeats | is_accepted | ~is_start, RUNNING),
+            (new.is_on_tour, new.found.status),
+            otherwise=status,
+        )
+        repeated = new.proposal._replace(x=target)
+        new = new._replace(status=status, is_corrected=corrects)
+        return cond(
+            repeats | (status != RUNNING),
+            lambda: new._replace(proposal=repeated),
+            lambda: self._plan(new, trial, is_start, is_accepted),
+        )
+
+    def _judge(self, state: _State, x: Array, f: Array) -> _Trial:
+        point, proposal = state.point, state.proposal
+        slope, plain, by_secant = state.model.forecast(proposal.z)
+        predicted, other = select(
+            proposal.uses_secant, (plain - by_secant, plain), (plain, plain - by_secant)
+        )
+        fall, rounding = point.f - f, Noise.at(self.problem, state.model, point).rounding
+        is_in_noise = (predicted < rounding) & (jnp.abs(fall) < rounding)
+        error = jnp.abs(fall - predicted)
+        # Over so short a step, neither curvature nor a wrong slope explains such an error.
+        is_short = (
+            dot(proposal.z, proposal.z) * self.precision.coarsest**1.5 < rounding**2 / point.f
+        )
+        is_jump = is_short & (error > CLEAR * (jnp.abs(slope) + dot(proposal.z, proposal.z)))
+        is_tolerable = error <= TOLERABLE * point.f
+        return _Trial(
+            fall=fall,
+            ratio=jnp.where(is_in_noise, 1, jnp.where(predicted > 0, fall / predicted, -1)),
+            slope=slope,
+            is_in_noise=is_in_noise,
+            is_futile=~(predicted > self.precision.value * point.f / 4) | all_(x == point.x),
+            switches=(error > _MODEL_ERROR * predicted + rounding)
+            & (_BETTER * jnp.abs(fall - other) < error)
+            & ~state.is_corrected,
+            noise=jnp.where(is_jump & is_tolerable, error, 0),
+            is_barrier=~jnp.isfinite(f) | (is_jump & ~is_tolerable & (fall < 0)),
+        )
+
+    def _move(
+        self, state: _State, point: Point, jacobian: Callable[[], Array], is_start: Array
+    ) -> tuple[_State, Array]:
+        """Take the Jacobian, and move if it is finite."""
+        rows, old = jacobian(), state.model
+        point = point._replace(jacobian=rows, g=matvec(rows, point.r))
+        old = old._replace(longest=jnp.where(is_start, 0, old.longest))
+        model = old.at(rows, point.r, self.residuals.jacobian_error)
+        secant = model.with_secant_update(state.point, point).secant
+        model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
+        is_finite = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths)) & jnp.isfinite(
+            point.f
+        )
+        point, model = cond(
+            is_finite | (state.nit + state.tours == 0) & is_start,
+            lambda: (point, model),
+            lambda: (state.point, state.model),
+        )
+        margin = CLEAR * Noise.at(self.problem, model, point).rounding + state.noise
+        is_on_tour = state.is_on_tour & ~(point.f < state.found.f - margin)
+        return state._replace(
+            point=point,
+            model=model,
+            is_on_tour=is_on_tour,
+            nit=state.nit
+            + (is_finite & ~is_on_tour & (state.is_on_tour | ~is_start)).astype(jnp.int32),
+            nfev=state.nfev + self.residuals.values_per_jacobian,
+            njev=state.njev + 1,
+        ), is_finite
+
+    def _next_without_model(
+        self,
+        state: _State,
+        x: Array,
+        target: Array,
+        corrects: Array,
+        is_start: Array,
+        trial: _Trial,
+    ) -> tuple[Array, Array, _State]:
+        """The next trial where it is a change to this one, and whether it is."""
+        # Variables without a gradient are not the solver's to move, as under `stop_gradient`.
+        is_silent = (state.model.lengths == 0) & (x != state.found.x)
+        restores = is_start & (state.tours > 0) & ~trial.is_barrier & any_(is_silent)
+        target = jnp.where(restores & is_silent, state.found.x, target)
+        retreats = jnp.asarray(False)
+        if (box := self.problem.box) is not None:
+            inside = _inset(box, jnp.where(is_start, _INWARDS, 0), self.problem.x0_size).clip(x)
+            retreats = trial.is_barrier & any_(jnp.abs(inside - x) > 0) & ~state.avoids_bounds
+            target = jnp.where(retreats, inside, box.clip(target))
+            state = state._replace(avoids_bounds=state.avoids_bounds | retreats)
+        restarts = restores | (retreats & is_start)
+        state = state._replace(
+            trials=jnp.where(restarts, 0, state.trials), is_on_tour=state.is_on_tour | restores
+        )
+        return target, corrects | restores | retreats, state
+
+    def _plan(self, state: _State, trial: _Trial, is_start: Array, is_accepted: Array) -> _State:
+        """Choose the next trial from the model, or halt."""
+        problem, point, model, old = self.problem, state.point, state.model, state.proposal
+        first = norm(model.lengths * point.x)
+        first = jnp.where(
+            first > 0,
+            jnp.maximum(first, _LEAST_RADIUS * jnp.sqrt(2 * point.f)),
+            jnp.sqrt(2 * point.f),
+        )
+        radius = trust_region.next_radius(state.radius, old, trial.slope, trial.fall, trial.ratio)
+        radius = jnp.where(is_start, first, radius)
+        box = problem.box and select(
+            state.avoids_bounds, _inset(problem.box, 0, problem.x0_size), problem.box
+        )
+        uses_secant = (old.uses_secant != trial.switches) & ~is_start
+        proposal = trust_region.propose(model, point, radius, uses_secant, box)
+
+        noise = Noise.at(problem, model, point)
+        has_progressed = is_start | (trial.fall > noise.rounding + state.noise) & is_accepted
+        has_left = is_start | (trial.fall > CLEAR * state.noise) & has_progressed
+        counts = has_progressed | is_accepted
+        state = state._replace(
+            proposal=proposal,
+            radius=radius,
+            noise=jnp.where(has_left, 0, jnp.maximum(state.noise, trial.noise)),
+            met_barrier=(state.met_barrier & ~has_progressed) | trial.is_barrier,
+            stall=select(counts, state.stall.after(has_progressed), state.stall),
+        )
+        is_stuck = ~is_start & (
+            (~is_accepted & trial.is_futile)
+            | (trial.is_in_noise & (proposal.edm <= noise.rounding) & (proposal.edm >= old.edm / 2))
+            | state.stall.is_long
+        )
+        if problem.tol is None:
+            succeeds = verdict.has_converged(problem, point.f, proposal.edm, noise)
+        else:
+            succeeds = meets_tolerance(problem, problem.projected_gradient(point.x, point.g))
+        succeeds |= is_accepted & self._meets_users_tolerances(point, old, model, trial, is_start)
+        gives_up = state.is_on_tour & (state.trials >= _LONGEST_TOUR)
+        return cond(
+            succeeds | is_stuck | gives_up,
+            lambda: self._halt(state, succeeds, noise.rounding + state.noise, box),
+            lambda: state,
+        )
+
+    def _meets_users_tolerances(
+        self, point: Point, step: Proposal, model: Model, trial: _Trial, is_start: Array
+    ) -> Array:
+        method, met = self.method, jnp.asarray(False)
+        if method.ftol:
+            met |= (trial.fall < method.ftol * point.f) & (trial.ratio > FAIR) & ~is_start
+        if method.xtol:
+            reach = method.xtol * (method.xtol + norm(point.x))
+            met |= (norm(step.z / model.scale) < reach) & ~is_start
+        if method.gtol:
+            met |= max_abs(self.problem.projected_gradient(point.x, point.g)) < method.gtol
+        return met
+
+    def _halt(self, state: _State, succeeds: Array, noise: Array, box: Box | None) -> _State:
+        problem, point, model = self.problem._replace(box=box), state.point, state.model
+        edm = state.proposal.edm
+        status = verdict.status_when_stuck(problem, model, point, edm, noise, state.met_barrier)
+        if problem.tol is not None:
+            status = first_status(
+                (status == Status.SUCCESS, Status.TOLERANCE_UNREACHABLE), otherwise=status
+            )
+        status = first_status((succeeds, Status.SUCCESS), otherwise=status)
+        outcome, is_in_doubt = verdict.outcome_at(problem, model, point, status, edm, noise)
+        mends = (
+            succeeds & (state.found.status != Status.SUCCESS) & (point.f <= state.found.f + noise)
+        )
+        found = select(state.is_on_tour & ~mends, state.found, outcome)
+        tours = (
+            is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS) & (problem.tol is None)
+        )
+        return state._replace(
+            proposal=state.proposal._replace(x=verdict.start_of_tour(problem, model, point)),
+            trials=jnp.zeros_like(state.trials),
+            found=found,
+            is_on_tour=jnp.asarray(True),
+            tours=state.tours + 1,
+            status=first_status((~tours, found.status)),
+        )
+
+
+def _inset(box: Box, share: Array | float, size: Array) -> Box:
+    """The box, narrowed by this share of each variable's size, and by a rounding at least."""
+    eps, room = float(jnp.finfo(size.dtype).eps), box.upper - box.lower
+
+    def margin(side: Array) -> Array:
+        least = eps * jnp.maximum(2 * jnp.abs(side), eps * size)
+        wanted = jnp.maximum(share * jnp.minimum(jnp.maximum(jnp.abs(side), size), room), least)
+        return jnp.where(jnp.isfinite(side), jnp.minimum(wanted, room / 4), 0)
+
+    return Box(box.lower + margin(box.lower), box.upper - margin(box.upper))

@@ -1,0 +1,144 @@
+"""Minimise the model within the trust radius and the bounds, and adapt the radius."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import dot, matvec, vecmat
+from qnjax._core.problem import Box
+from qnjax._least_squares.model import Model, Point
+from qnjax._xla.control_flow import while_loop
+
+# Moré's limits: a step may be so much too long, and λ gets so many tries.
+_SLACK, _MOST_DAMPINGS = 1.1, 10
+# Each bound that a step meets costs a factorisation. After so many, the step ends there.
+_MOST_BOUNDS = 10
+# The shares of the predicted decrease from which a step is accepted, fair and good.
+ACCEPTED, FAIR, GOOD = 1e-4, 0.25, 0.75
+# The radius shrinks by a factor between these.
+_LEAST_SHRINKING, _MOST_SHRINKING = 0.5, 0.1
+# A correction for the bend of r may be this share of the step (Transtrum & Sethna 2012).
+_LARGEST_CORRECTION = 0.75 / 4
+
+
+class Proposal(NamedTuple):
+    x: Array
+    z: Array
+    root: Array  # of the damped inverse Hessian
+    is_damped: Array
+    uses_secant: Array
+    edm: Array  # the decrease that the model predicts with no radius
+
+
+class _Search(NamedTuple):
+    z: Array  # inside the bounds
+    root: Array
+    free: Array
+    damping: Array
+    uses_secant: Array
+    edm: Array
+    dampings: Array
+    bounds_met: Array
+    is_done: Array
+
+
+def propose(
+    model: Model, point: Point, radius: Array, uses_secant: Array, box: Box | None
+) -> Proposal:
+    """Find λ by Newton's method on 1/‖z‖ = 1/Δ (Moré 1978), and then follow the bounds."""
+    # In units of ‖r‖ no square overflows.
+    unit = jnp.where(point.f > 0, jnp.sqrt(2 * point.f), 1)
+    model, radius, x = model._replace(c=model.c / unit), radius / unit, point.x
+    room = box and Box(*((side - x) * model.scale / unit for side in box))
+
+    def trip(old: _Search) -> _Search:
+        z, root, is_convex = model.minimum(old.damping, old.uses_secant, old.free, old.z)
+        length, is_first = jnp.sqrt(dot(z, z)), (old.dampings == 0) & (old.bounds_met == 0)
+        drops_secant = ~is_convex & old.uses_secant
+        is_long = (length > _SLACK * radius) & (old.bounds_met == 0) & ~drops_secant
+        damps = is_long & (old.dampings < _MOST_DAMPINGS)
+        weak = matvec(root, z / length)
+        new = old._replace(
+            root=root,
+            damping=old.damping + jnp.where(damps, (length / radius - 1) / dot(weak, weak), 0),
+            uses_secant=old.uses_secant & is_convex,
+            edm=jnp.where(is_first, -dot(model.c, vecmat(z, model.columns)) / 2, old.edm),
+            dampings=old.dampings + damps.astype(jnp.int32),
+            is_done=~damps & ~drops_secant,
+        )
+        z = jnp.where(new.is_done, z * jnp.where(is_long, radius / length, 1), old.z)
+        return new._replace(z=z) if room is None else _towards(z, new, room)
+
+    zero, count = jnp.zeros_like(point.f), jnp.zeros((), jnp.int32)
+    first = _Search(
+        z=jnp.zeros_like(x),
+        root=jnp.zeros_like(model.columns),
+        free=free_variables(point, box),
+        damping=zero,
+        uses_secant=uses_secant,
+        edm=zero,
+        dampings=count,
+        bounds_met=count,
+        is_done=jnp.asarray(False),
+    )
+    found = while_loop(lambda search: ~search.is_done, trip, first)
+    target = x + found.z * unit / model.scale
+    if box is not None and room is not None:
+        target = jnp.where(found.z <= room.lower, box.lower, box.clip(target))
+        target = jnp.where(found.z >= room.upper, box.upper, target)
+    return Proposal(
+        x=target,
+        z=found.z * unit,
+        root=found.root,
+        is_damped=found.damping > 0,
+        uses_secant=found.uses_secant,
+        edm=jnp.abs(found.edm) * unit * unit,
+    )
+
+
+def free_variables(point: Point, box: Box | None) -> Array:
+    if box is None:
+        return jnp.ones(point.x.shape, bool)
+    # Without a slope, a variable on a bound may still have to follow the others.
+    return ~box.active_set(point.x, point.g) | ((point.g == 0) & (box.lower < box.upper))
+
+
+def _towards(z: Array, search: _Search, room: Box) -> _Search:
+    """Go as far as the first bound, and hold the variables that meet it."""
+    ends, move = room.clip(z), z - search.z
+    shares = jnp.where((ends < z) | (ends > z), (ends - search.z) / move, jnp.inf)
+    share = jnp.min(shares)
+    is_blocked = share < jnp.inf
+    meets = is_blocked & (shares <= share)
+    return search._replace(
+        z=jnp.where(meets | ~is_blocked, ends, search.z + share * move),
+        free=search.free & ~meets,
+        bounds_met=search.bounds_met + is_blocked.astype(jnp.int32),
+        is_done=jnp.where(is_blocked, search.bounds_met >= _MOST_BOUNDS, search.is_done),
+    )
+
+
+def corrected(model: Model, point: Point, proposal: Proposal, r: Array) -> tuple[Array, Array]:
+    """The trial, moved to undo what was not linear in its residuals `r`, and whether that is safe.
+
+    This is geodesic acceleration, with the second derivative along the step taken from the trial.
+    """
+    bend = r - point.r - vecmat(proposal.x - point.x, point.jacobian)
+    slopes = matvec(point.jacobian, bend) / model.scale
+    z = -vecmat(matvec(proposal.root, slopes), proposal.root)
+    is_small = dot(z, z) <= _LARGEST_CORRECTION**2 * dot(proposal.z, proposal.z)
+    return proposal.x + z / model.scale, is_small
+
+
+def next_radius(
+    radius: Array, proposal: Proposal, slope: Array, fall: Array, ratio: Array
+) -> Array:
+    length = jnp.sqrt(dot(proposal.z, proposal.z))
+    least = slope / (2 * (fall + slope))  # of the parabola along the step
+    factor = jnp.where(
+        least > _MOST_SHRINKING, jnp.minimum(least, _LEAST_SHRINKING), _MOST_SHRINKING
+    )
+    grown = jnp.where(ratio > GOOD, jnp.maximum(radius, 2 * length), radius)
+    grown = jnp.where(proposal.is_damped, grown, jnp.maximum(2 * length, radius / 2))
+    return jnp.where(ratio >= FAIR, grown, factor * jnp.fmin(radius, length))

@@ -1,0 +1,135 @@
+"""An objective that shows its residuals."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._core.checks import check_choice
+from qnjax._core.linalg import sum_
+from qnjax._objective.black_box import with_array_output
+from qnjax._objective.losses import LOSSES, Loss
+from qnjax._objective.pytree import for_each_leaf
+
+
+def sum_of_squares(
+    residuals: Callable[..., Any],
+    loss: str | Loss = "linear",
+    f_scale: float | Array = 1.0,
+    *,
+    where: Any = None,
+) -> Callable[..., Array]:
+    """The objective ½ Σ C²ρ(r²/C²), in a form whose structure `method="auto"` can use.
+
+    `minimize` and `multistart` then run Levenberg-Marquardt's method. To any other method, and
+    inside a function of your own or `jax.jit`, it is a plain objective.
+
+    Args:
+        residuals: `residuals(x, *args)` is an array or a pytree of them, real or complex. It may
+            be a `black_box`. With `has_aux=True` it returns (residuals, aux).
+        loss: ρ: "linear", "soft_l1", "huber", "cauchy" or "arctan". Or, as in SciPy, a function
+            of z that returns ρ, ρ′ and ρ″.
+        f_scale: C, the size from which a robust loss takes a residual for an outlier.
+        where: False for each residual to leave out: booleans, laid out as the residuals.
+
+    Returns:
+        A function `(x, *args)`.
+
+    Example:
+        >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.0, 0.5, 0.25])
+        >>> objective = qnjax.sum_of_squares(lambda p: p[0] * p[1] ** t - y)
+        >>> qnjax.minimize(objective, jnp.ones(2)).x.round(3).tolist()
+        [2.0, 0.5]
+    """
+    if not callable(residuals):
+        raise TypeError(
+            f"residuals is a {type(residuals).__name__}, not a function: pass the function that "
+            "computes them from x."
+        )
+    if not callable(loss):
+        check_choice("loss", loss, LOSSES)
+    is_traced = isinstance(f_scale, jax.core.Tracer)
+    if np.ndim(f_scale) > 0 or not (is_traced or 0 < float(f_scale) < np.inf):
+        raise ValueError(f"f_scale is {f_scale!r}: pass one positive number.")
+    return SumOfSquares(residuals, loss, f_scale, where)
+
+
+class Terms(NamedTuple):
+    """Flat real vectors, with zero for what is left out. A complex residual has two entries."""
+
+    raw: Array
+    reduced: Array  # r·√(ρ/z), whose plain sum of squares is the objective
+    slope: Array  # of the reduced residual against the raw one
+    curvature: Array  # ρ′ + 2zρ″, that of the objective against the raw residual
+    points: Array  # how many entries count
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SumOfSquares:
+    residuals: Callable[..., Any]
+    loss: str | Loss
+    f_scale: Any
+    where: Any
+    jacobian: Callable[..., Any] | None = None  # of the raw residuals
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        build = functools.partial(sum_of_squares, where=self.where)
+        return build, (self.residuals, self.loss, self.f_scale)
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        return self.reduce(with_array_output(self.residuals, x, args)(x, *args))[0]
+
+    def reduce(self, residuals: Any) -> tuple[Array, Terms]:
+        r, counts = _flat(residuals, self.where)
+        loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
+        squares = jnp.real(r * jnp.conj(r))
+        if loss is None:
+            value, factor, slope, curvature = sum_(squares) / 2, None, counts, counts
+        else:
+            scale = jnp.asarray(self.f_scale, squares.dtype)
+            unit = jnp.where(scale > 0, scale * scale, jnp.nan)
+            z = squares / unit
+            rho, first, second = (jnp.asarray(part, z.dtype) for part in loss(z))
+            is_tiny = z < jnp.finfo(z.dtype).eps
+            factor = jnp.sqrt(jnp.where(is_tiny, first, rho / jnp.where(is_tiny, 1, z)))
+            value, slope = unit * sum_(rho * counts) / 2, counts * first / factor
+            curvature = counts * (first + 2 * z * second)
+        reduced = r if factor is None else r * factor.astype(r.dtype)
+        if jnp.iscomplexobj(r):
+            r, reduced = (jnp.concatenate([v.real, v.imag]) for v in (r, reduced))
+            slope, curvature, counts = (jnp.tile(v, 2) for v in (slope, curvature, counts))
+        return value, Terms(r, reduced, slope, curvature, jnp.sum(counts > 0))
+
+
+def _flat(residuals: Any, where: Any) -> tuple[Array, Array]:
+    """The residuals end to end, and 1 for each that counts."""
+    leaves, structure = jax.tree.flatten(residuals)
+    try:
+        r = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+    except (TypeError, ValueError):
+        r = None
+    if r is None or r.size == 0 or not jnp.issubdtype(r.dtype, jnp.inexact):
+        raise TypeError(
+            f"residuals returns {residuals!r}: return floating-point arrays, with one entry for "
+            "each point."
+        )
+    if where is None:
+        return r, jnp.ones(r.shape, r.real.dtype)
+    try:
+        pairs = zip(for_each_leaf(where, structure), leaves, strict=True)
+        counts = jnp.concatenate(
+            [jnp.broadcast_to(jnp.asarray(mask), jnp.shape(leaf)).ravel() for mask, leaf in pairs]
+        )
+    except (TypeError, ValueError):
+        counts = None
+    if counts is None or counts.dtype != bool:
+        raise ValueError(
+            f"where does not match the residuals, whose shape is "
+            f"{jax.tree.map(jnp.shape, residuals)}: pass booleans of that shape."
+        )
+    return jnp.where(counts, r, 0), counts.astype(r.real.dtype)
