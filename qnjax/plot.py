@@ -1,16 +1,19 @@
 """Ready-made plots. They need Matplotlib, which is the extra `plot`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
-from qnjax._core.checks import unknown_name
+from qnjax._core.checks import check_number, unknown_name
 from qnjax._core.result import Result, Trace
 from qnjax._multistart import MultistartResult
 from qnjax._multistart.minima import UNASSIGNED, label_minima
+from qnjax._objective.black_box import BlackBox
 from qnjax._objective.pytree import as_arrays
 
 try:
@@ -21,13 +24,16 @@ except ImportError as error:
         "qnjax.plot needs Matplotlib: install the extra `plot`, with pip install 'qnjax[plot]'."
     ) from error
 
-__all__ = ["basins", "convergence"]
+__all__ = ["basins", "convergence", "fit"]
 
 _AXIS_LABELS = {"fun": "value", "gradient_norm": "max |gradient|", "step_norm": "step length"}
 # Grey is kept for the minima that have no colour of their own.
 _PALETTE = [colour for colour in colormaps["tab10"](range(10)) if len(set(colour[:3])) > 1]
 _OTHER, _FAILED = "0.75", "0.15"
+_DATA = "0.3"
 _PIXELS = 400
+# The step of a difference, in standard errors: within the linear range, and far above rounding.
+_DIFFERENCE = 0.1
 
 
 def convergence(
@@ -83,6 +89,90 @@ def _curves(result: Any, quantity: str) -> np.ndarray:
         raise ValueError("results has no trace: call minimize with options={'trace': True}.")
     column = np.asarray(getattr(result.trace, quantity))
     return column.reshape(-1, column.shape[-1])[:, : int(np.max(result.nit)) + 1]
+
+
+def fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    popt: Any,
+    pcov: Any = None,
+    sigma: Any = None,
+    *,
+    level: float = 0.95,
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """Draw the data, the curve that `curve_fit` found, its confidence band, and the residuals.
+
+    Args:
+        f: The model, as `curve_fit` takes it.
+        xdata: A vector.
+        ydata: One real number for each entry of `xdata`.
+        popt: The fitted parameters.
+        pcov: Their covariance, from which the band follows to first order. None draws no band.
+        sigma: As for `curve_fit`. It gives error bars, and the unit of the residuals.
+        level: The confidence of the band at each x.
+        axes: Two axes, for the fit and for the residuals. None makes a new figure.
+
+    Returns:
+        The two axes.
+
+    Example:
+        >>> from qnjax import plot
+        >>> def line(x, slope):
+        ...     return slope * x
+        >>> x, y = [1, 2, 3], [2.1, 3.9, 6.2]
+        >>> above, below = plot.fit(line, x, y, *qnjax.curve_fit(line, x, y))
+        >>> below.get_ylabel()
+        'data − fit'
+    """
+    check_number("level", level, above=0, below=1)
+    x, y, p = np.asarray(xdata, float), np.asarray(ydata), jnp.asarray(popt, float)
+    if x.ndim != 1 or y.shape != x.shape or np.iscomplexobj(y):
+        raise ValueError(
+            f"xdata has shape {x.shape} and ydata {y.shape}: pass two real vectors of one length."
+        )
+    if p.ndim != 1 or (pcov is not None and np.shape(pcov) != (p.size, p.size)):
+        raise ValueError(
+            f"popt has shape {p.shape} and pcov {np.shape(pcov)}: pass those of a single fit."
+        )
+    errors = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
+    if errors is not None:
+        errors = np.broadcast_to(np.where(np.isinf(errors), np.nan, errors), x.shape)
+    if axes is None:
+        axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    above, below = axes
+
+    grid = np.linspace(np.nanmin(x), np.nanmax(x), _PIXELS)
+
+    def curve(p: Any, at: np.ndarray = grid) -> Any:
+        is_python = isinstance(f, BlackBox)
+        return jnp.broadcast_to(
+            f.python_fun(at, *np.asarray(p)) if is_python else f(at, *p), at.shape
+        )
+
+    above.errorbar(x, y, errors, fmt=".", color=_DATA, label="data")
+    above.plot(grid, curve(p), color="C0", label="fit")
+    if pcov is not None and np.isfinite(pcov).all():
+        spread = NormalDist().inv_cdf((1 + level) / 2) * _spread(curve, p, np.asarray(pcov), f)
+        edges = curve(p) - spread, curve(p) + spread
+        above.fill_between(grid, *edges, color="C0", alpha=0.25, label=f"{100 * level:g}% band")
+    above.legend()
+    below.axhline(0, color="C0")
+    below.plot(x, (y - curve(p, x)) / (1 if errors is None else errors), ".", color=_DATA)
+    below.set(ylabel="data − fit" if errors is None else "(data − fit) / σ")
+    return above, below
+
+
+def _spread(curve: Callable[[Any], Any], p: Any, pcov: np.ndarray, model: Any) -> np.ndarray:
+    """The standard deviation of each point of the curve, √(j·pcov·jᵀ)."""
+    if isinstance(model, BlackBox):
+        steps = _DIFFERENCE * np.sqrt(np.diag(pcov))
+        changes = np.array([curve(p + move) - curve(p - move) for move in np.diag(steps)])
+        jacobian = changes.T / np.where(steps > 0, 2 * steps, 1)
+    else:
+        jacobian = np.asarray(jax.jacfwd(curve)(p))
+    return np.sqrt(np.maximum(np.sum(jacobian @ pcov * jacobian, axis=1), 0))
 
 
 def basins(

@@ -110,3 +110,16 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
 def test_importing_qnjax_loads_no_slow_module():
     code = "import sys, qnjax; assert not {'matplotlib', 'scipy.stats'} & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=True)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, qnjax.black_box])
+def test_a_fit_has_the_band_of_its_covariance_and_residuals_in_units_of_sigma(wrap):
+    x, y, pcov = np.array([1.0, 2, 3]), np.array([2.1, 3.9, 6.2]), np.array([[0.04]])
+
+    above, below = plot.fit(wrap(lambda x, slope: slope * x), x, y, [2.0], pcov, sigma=0.1)
+
+    outline = above.collections[-1].get_paths()[0].vertices
+    np.testing.assert_allclose(np.abs(outline[:, 1] / outline[:, 0] - 2), 1.96 * 0.2, 1e-4)
+    np.testing.assert_allclose(below.lines[-1].get_ydata(), [1, -1, 2])
+    with pytest.raises(ValueError, match="xdata has shape"):
+        plot.fit(lambda x, slope: slope * x, x, y[1:], [2.0])

@@ -10,6 +10,7 @@ from jax import Array
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
 from qnjax._api.options import read_options
 from qnjax._api.registry import choose_method, find_line_search, find_method
+from qnjax._core.driver import Solver
 from qnjax._core.problem import InverseHessian, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
@@ -40,7 +41,7 @@ def prepare(
     x0: PyTree,
     args: tuple[Any, ...],
     *,
-    method: str | Method | ValueMethod = "auto",
+    method: str | Method | Solver = "auto",
     line_search: str | LineSearch | None = None,
     jac: str | bool | Callable[..., Any] | None = None,
     bounds: Any = None,

@@ -55,8 +55,8 @@ def prepare_fit(
         callback=callback,
         options=options,
     )
-    tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-    tolerances = {name: _checked_tolerance(name, value) for name, value in tolerances.items()}
+    given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    tolerances = {name: _checked_tolerance(name, value) for name, value in given.items()}
     if isinstance(task.method, LevenbergMarquardt):
         task = dataclasses.replace(task, method=dataclasses.replace(task.method, **tolerances))
     return task, x0, operands

@@ -7,6 +7,7 @@ from jax import Array
 
 from qnjax._core.linalg import any_, dot, matvec
 from qnjax._core.problem import Box
+from qnjax._least_squares.factors import orthogonal_factors
 from qnjax._least_squares.model import Model
 from qnjax._least_squares.verdict import Spread
 from qnjax._objective.residuals import residuals_of
@@ -43,7 +44,7 @@ class LinearModel(NamedTuple):
         s² is 1 for `absolute_sigma`, and otherwise 2f/(m − n).
         """
         rows, r = jnp.where(free[:, None], self.jacobian, 0), self.terms.reduced
-        model = Model.blank(rows[:, 0]).at(rows, r, self.error)
+        model = Model.blank(rows[:, 0]).at(orthogonal_factors(rows, r, self.error))
         spread = Spread.of(model, free, self.error)
         exists = ~any_(spread.is_redundant | ~jnp.isfinite(model.lengths))
         if absolute_sigma:

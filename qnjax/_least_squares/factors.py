@@ -1,4 +1,4 @@
-"""Orthogonal factors of a Jacobian. JᵀJ is never formed, since that would lose half the digits.
+"""Factors of a Jacobian. JᵀJ loses half the digits, and so serves only where there are enough.
 
 For few variables they are loops of plain operations, which keep a solve in one kernel.
 """
@@ -9,16 +9,65 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._core.linalg import all_, diagonal_matrix, matvec, set_row, vecmat
-from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._core.linalg import (
+    all_,
+    diagonal_matrix,
+    diagonal_of,
+    matvec,
+    row_norms,
+    set_row,
+    vecmat,
+)
+from qnjax._xla.control_flow import cond, vary, varying_axes
 
 # Above this, LAPACK is quicker. Measured.
 _MOST_VARIABLES_IN_A_LOOP = 24
 # A column depends on the others if what is left of it is within so many times its error.
 DEPENDENT = 8
+# Up to so many variables, JᵀJ is tried first. It takes a quarter of the time of Gram-Schmidt.
+_MOST_VARIABLES_FOR_NORMAL_EQUATIONS = 8
 
 
-def compress(columns: Array, r: Array, error: float) -> tuple[Array, Array]:
+class Factors(NamedTuple):
+    """J = QR·diag(lengths)."""
+
+    lengths: Array
+    columns: Array  # of R
+    c: Array  # Qᵀr
+
+
+def quick_factors(jacobian: Array, r: Array, g: Array, error: float) -> Factors:
+    """By Cholesky's method if every pivot exceeds ε^⅓, and else `orthogonal_factors`. g is Jᵀr."""
+    n, limits = len(jacobian), jnp.finfo(r.dtype)
+    if n > _MOST_VARIABLES_FOR_NORMAL_EQUATIONS:
+        return orthogonal_factors(jacobian, r, error)
+    gram = jnp.stack([*(matvec(jacobian, column) for column in jacobian), g])
+    squares = diagonal_of(gram[:n])
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = carry
+        row = jnp.where(jnp.arange(n + 1) >= k, rest[:, k] * lax.rsqrt(rest[k, k]), 0)
+        return rest - row[:, None] * row[None, :n], set_row(factor, k, row)
+
+    start = gram, jnp.zeros((n, n + 1), r.dtype)
+    _, factor = lax.fori_loop(0, n, eliminate, vary(start, varying_axes(start)))
+    least = max(float(limits.eps) ** (1 / 3), (DEPENDENT * error) ** 2)
+    is_clear = (diagonal_of(factor) ** 2 > least * squares) & (squares > limits.tiny / limits.eps)
+    lengths = jnp.sqrt(squares)
+    return cond(
+        all_(is_clear),
+        lambda: Factors(lengths, factor[:, :n].T / lengths[:, None], factor[:, n]),
+        lambda: orthogonal_factors(jacobian, r, error),
+    )
+
+
+def orthogonal_factors(jacobian: Array, r: Array, error: float) -> Factors:
+    lengths = row_norms(jacobian)
+    unit = jacobian / jnp.where(lengths > 0, lengths, 1)[:, None]
+    return Factors(lengths, *_compress(unit, r, error))
+
+
+def _compress(columns: Array, r: Array, error: float) -> tuple[Array, Array]:
     """Qᵀ times each column and times r, where Q spans the columns, which have length 1 or 0.
 
     A direction that is only their `error` is left out: r could otherwise seem to fall along it.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import dot, matvec, outer, row_norms, vecmat
+from qnjax._core.linalg import dot, matvec, outer, vecmat
 from qnjax._core.problem import Precision, PyTree
-from qnjax._least_squares.factors import DEPENDENT, Minimum, compress, minimum
+from qnjax._least_squares.factors import DEPENDENT, Factors, Minimum, minimum
 
 
 class Point(NamedTuple):
@@ -39,11 +39,9 @@ class Model(NamedTuple):
     def scale(self) -> Array:
         return jnp.where(self.longest > 0, self.longest, 1)
 
-    def at(self, jacobian: Array, r: Array, error: float) -> "Model":
+    def at(self, factors: Factors) -> "Model":
         """The model at a new point, with the old S."""
-        lengths = row_norms(jacobian)
-        unit = jacobian / jnp.where(lengths > 0, lengths, 1)[:, None]
-        columns, c = compress(unit, r, error)
+        lengths, columns, c = factors
         new = self._replace(lengths=lengths, longest=jnp.maximum(self.longest, lengths), c=c)
         shrunk = self.longest / new.scale
         return new._replace(

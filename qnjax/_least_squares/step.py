@@ -13,6 +13,7 @@ from qnjax._core.problem import Box, Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import meets_tolerance
 from qnjax._least_squares import trust_region, verdict
+from qnjax._least_squares.factors import quick_factors
 from qnjax._least_squares.model import Model, Point
 from qnjax._least_squares.trust_region import ACCEPTED, FAIR, GOOD, Proposal
 from qnjax._least_squares.verdict import CLEAR, TOLERABLE, Noise, Outcome
@@ -23,8 +24,6 @@ _PLAIN_TRIALS = 10
 # The model with S, or without, is dropped if it errs by this share and the other does so much
 # better (Dennis, Gay & Welsch 1981).
 _MODEL_ERROR, _BETTER = 0.1, 1.5
-# The first radius is at least this share of ‖r‖, for a start that is tiny by accident. Fitted.
-_LEAST_RADIUS = 1e-3
 # A run makes so many tours at most, and gives one up after so many trials without gain. Fitted.
 _MOST_TOURS, _LONGEST_TOUR = 3, 25
 # A start on a bound that has no finite Jacobian moves in by this share of its size.
@@ -210,7 +209,7 @@ class _Stepper:
         rows, old = jacobian(), state.model
         point = point._replace(jacobian=rows, g=matvec(rows, point.r))
         old = old._replace(longest=jnp.where(is_start, 0, old.longest))
-        model = old.at(rows, point.r, self.residuals.jacobian_error)
+        model = old.at(quick_factors(rows, point.r, point.g, self.residuals.jacobian_error))
         secant = model.with_secant_update(state.point, point).secant
         model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
         is_finite = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths)) & jnp.isfinite(
@@ -262,14 +261,8 @@ class _Stepper:
     def _plan(self, state: _State, trial: _Trial, is_start: Array, is_accepted: Array) -> _State:
         """Choose the next trial from the model, or halt."""
         problem, point, model, old = self.problem, state.point, state.model, state.proposal
-        first = norm(model.lengths * point.x)
-        first = jnp.where(
-            first > 0,
-            jnp.maximum(first, _LEAST_RADIUS * jnp.sqrt(2 * point.f)),
-            jnp.sqrt(2 * point.f),
-        )
         radius = trust_region.next_radius(state.radius, old, trial.slope, trial.fall, trial.ratio)
-        radius = jnp.where(is_start, first, radius)
+        radius = jnp.where(is_start, trust_region.first_radius(model, point), radius)
         box = problem.box and select(
             state.avoids_bounds, _inset(problem.box, 0, problem.x0_size), problem.box
         )

@@ -23,7 +23,6 @@ from qnjax.derivative_free._base import HANDED_OVER, State, ValueMethod, ValueSt
 from qnjax.derivative_free._frame import Frame
 from qnjax.derivative_free._line_search import ARMIJO_C1, Sample
 from qnjax.derivative_free._probing import Prober
-from qnjax.line_search import LineSearch
 from qnjax.updates._ocssr1 import ocssr1_factors
 
 _DOUBLE_EPS = 2.0**-52
@@ -61,7 +60,7 @@ class NGOCSSR1(ValueMethod):
         if self.f_min is not None:
             check_number("f_min", self.f_min)
 
-    def _check(self, line_search: LineSearch | None, has_bounds: bool) -> None:
+    def _check(self, line_search: object, has_bounds: bool) -> None:
         super()._check(line_search, has_bounds)
         if has_bounds:
             raise ValueError(

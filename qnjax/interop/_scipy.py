@@ -17,6 +17,7 @@ from qnjax._api.bounds import sides_of_pairs
 from qnjax._api.minimize import minimize
 from qnjax._api.registry import find_line_search, find_method
 from qnjax._core.result import Result
+from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.host import Parcel, call_pure
 from qnjax._solve.monitor import call_back
 from qnjax.derivative_free._base import ValueMethod
@@ -59,6 +60,11 @@ def scipy_method(
     """
     chosen = find_method(method, n=1)
     find_line_search(line_search, chosen)
+    if isinstance(chosen, LevenbergMarquardt):
+        raise ValueError(
+            f"method {method!r} needs residuals, which SciPy's minimize does not pass: use "
+            "qnjax.least_squares with a black_box."
+        )
     if isinstance(chosen, Newton) and not isinstance(chosen, FiniteDifferenceNewton):
         raise ValueError(
             "method 'newton' needs second derivatives, which JAX cannot take of a NumPy function: "

@@ -14,7 +14,7 @@ import problems
 import qnjax
 import qnjax.plot
 from qnjax._api.options import _SYNONYMS, Options
-from qnjax._api.registry import LINE_SEARCHES, METHODS
+from qnjax._api.registry import LINE_SEARCHES, METHODS, STRUCTURED_METHODS
 
 PACKAGE = Path(qnjax.__file__).parent
 PUBLIC = {
@@ -42,7 +42,7 @@ def interface():
             for member, function in sorted(vars(value).items()):
                 if inspect.isfunction(function) and not member.startswith("_"):
                     yield f"{name}.{member}{signature(function)}"
-    yield from (f"method {name}" for name in sorted(METHODS))
+    yield from (f"method {name}" for name in sorted(METHODS | STRUCTURED_METHODS))
     yield from (f"line_search {name}" for name in sorted(LINE_SEARCHES))
     yield from (f"option {name}" for name in sorted([*Options._fields, *_SYNONYMS]))
 
