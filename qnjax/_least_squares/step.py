@@ -293,7 +293,7 @@ class _Stepper:
         gives_up = state.is_on_tour & (state.trials >= _LONGEST_TOUR)
         return cond(
             succeeds | is_stuck | gives_up,
-            lambda: self._halt(state, succeeds, noise.rounding + state.noise, box),
+            lambda: self._halt(state, succeeds, noise, box),
             lambda: state,
         )
 
@@ -310,25 +310,28 @@ class _Stepper:
             met |= max_abs(self.problem.projected_gradient(point.x, point.g)) < method.gtol
         return met
 
-    def _halt(self, state: _State, succeeds: Array, noise: Array, box: Box | None) -> _State:
+    def _halt(self, state: _State, succeeds: Array, rounding: Noise, box: Box | None) -> _State:
         problem, point, model = self.problem._replace(box=box), state.point, state.model
-        edm = state.proposal.edm
+        edm, noise = state.proposal.edm, rounding.rounding + state.noise
         status = verdict.status_when_stuck(problem, model, point, edm, noise, state.met_barrier)
         if problem.tol is not None:
             status = first_status(
                 (status == Status.SUCCESS, Status.TOLERANCE_UNREACHABLE), otherwise=status
             )
         status = first_status((succeeds, Status.SUCCESS), otherwise=status)
-        outcome, is_in_doubt = verdict.outcome_at(problem, model, point, status, edm, noise)
-        mends = (
-            succeeds & (state.found.status != Status.SUCCESS) & (point.f <= state.found.f + noise)
+        outcome, is_in_doubt, start_of_tour = verdict.outcome_at(
+            problem, model, point, status, edm, noise, ~succeeds
         )
+        is_firm = (state.found.status == Status.SUCCESS) & verdict.has_converged(
+            problem, state.found.f, state.found.edm, rounding
+        )
+        mends = succeeds & ~is_firm & (point.f <= state.found.f + noise)
         found = select(state.is_on_tour & ~mends, state.found, outcome)
         tours = (
             is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS) & (problem.tol is None)
         )
         return state._replace(
-            proposal=state.proposal._replace(x=verdict.start_of_tour(problem, model, point)),
+            proposal=state.proposal._replace(x=start_of_tour),
             trials=jnp.zeros_like(state.trials),
             found=found,
             is_on_tour=jnp.asarray(True),

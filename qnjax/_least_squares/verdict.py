@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import GOLDEN_ANGLE, any_, max_abs, overall_size
+from qnjax._core.linalg import GOLDEN_ANGLE, all_, any_, max_abs, overall_size
 from qnjax._core.problem import Problem, PyTree
 from qnjax._core.status import Status, first_status
 from qnjax._least_squares.factors import DEPENDENT
@@ -76,6 +76,7 @@ def status_when_stuck(
 class Spread(NamedTuple):
     """How well the residuals fix each free variable."""
 
+    step: Array  # Gauss and Newton's
     inverse: Array  # of JᵀJ
     reach: Array  # how far z can move for a change of 1 in r, if the others follow
     is_unresolved: Array  # that is more than the error of J allows to be known
@@ -84,10 +85,11 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, model: Model, free: Array, error: float) -> "Spread":
         zeros = jnp.zeros_like(model.c)
-        root = model.minimum(zeros[0], jnp.asarray(False), free, zeros).root
+        z, root, _ = model.minimum(zeros[0], jnp.asarray(False), free, zeros)
         reach = jnp.sqrt(jnp.sum(root * root, axis=0))
         largest = 1 / (2 * DEPENDENT * len(root) ** 0.5 * error)
         return cls(
+            step=z / model.scale,
             inverse=inverse_hessian(model, root),
             reach=reach,
             is_unresolved=reach > largest,
@@ -102,9 +104,19 @@ def inverse_hessian(model: Model, root: Array) -> Array:
 
 
 def outcome_at(
-    problem: Problem, model: Model, point: Point, status: Array, edm: Array, noise: Array
-) -> tuple[Outcome, Array]:
-    """The result if the run ends here, and whether it is in doubt."""
+    problem: Problem,
+    model: Model,
+    point: Point,
+    status: Array,
+    edm: Array,
+    noise: Array,
+    is_hemmed_in: Array,
+) -> tuple[Outcome, Array, Array]:
+    """The result if the run ends here, whether it is in doubt, and where a tour would start.
+
+    In a curved valley, every step that the radius allows can be lost in rounding while the minimum
+    is still far. A run so hemmed in leaps by the whole step, which may first lead uphill.
+    """
     residuals, eps = problem.objective.residuals, problem.objective.precision.coarsest
     assert residuals is not None
     x, free = point.x, free_variables(point, problem.box)
@@ -131,10 +143,13 @@ def outcome_at(
         edm=edm,
         degenerate=degenerate,
     )
-    return outcome, is_in_doubt & (point.f > CLEAR * noise)
+    leaps = is_hemmed_in & ~any_(spread.is_redundant) & all_(jnp.abs(spread.step) < size)
+    landing = x + spread.step if problem.box is None else problem.box.clip(x + spread.step)
+    start = jnp.where(leaps, landing, _nearby(problem, model, point))
+    return outcome, leaps | is_in_doubt & (point.f > CLEAR * noise), start
 
 
-def start_of_tour(problem: Problem, model: Model, point: Point) -> Array:
+def _nearby(problem: Problem, model: Model, point: Point) -> Array:
     x = point.x
     pattern = jnp.cos(GOLDEN_ANGLE * jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2)
     size = jnp.maximum(jnp.abs(x), jnp.abs(problem.x0))

@@ -35,7 +35,7 @@ def test_auto_uses_the_structure_and_reaches_scipys_fit(dtype, rtol):
     assert result.x.dtype == result.fun.dtype == result.hess_inv.dtype == dtype
     np.testing.assert_allclose(result.x, BEST.x, rtol)
     np.testing.assert_allclose(result.hess_inv, np.linalg.inv(BEST.jac.T @ BEST.jac), 10 * rtol)
-    assert 0 <= result.edm < rtol * BEST.cost
+    assert 0 <= float(result.edm) < rtol * BEST.cost
 
 
 def test_to_another_method_and_as_a_function_it_is_half_the_sum():
