@@ -88,15 +88,21 @@ def regressions(folder: str, dtype: str) -> None:
 
 
 def peaks(offset: float, dtype: str, count: int = 1000, seed: int = 0) -> None:
-    """Gaussians on a sloping line, from a centre that is `offset` widths off."""
+    """Gaussians on a sloping line, from a centre that is `offset` widths off.
+
+    The axis has its origin in the window for half of them, and far from it for the others.
+    """
     rng, t = np.random.default_rng(seed), np.linspace(-10, 10, 64)
 
-    def residuals(p: Any, y: Any) -> Any:
-        x = t.astype(p.dtype)
-        return p[0] * jnp.exp(-(((x - p[1]) / p[2]) ** 2) / 2) + p[3] + p[4] * x - y
+    def residuals(p: Any, data: Any) -> Any:
+        x, origin, y = t.astype(p.dtype), data[0], data[1:]
+        return p[0] * jnp.exp(-(((x + origin - p[1]) / p[2]) ** 2) / 2) + p[3] + p[4] * x - y
 
     truth = rng.uniform([2, -3, 0.7, -1, -0.1], [10, 3, 1.5, 1, 0.1], (count, 5))
-    data = jax.vmap(residuals, (0, None))(truth, 0) + rng.normal(0, 0.1, (count, t.size))
+    origins = 600.0 * (np.arange(count) % 2)
+    truth[:, 1] += origins
+    clean = jax.vmap(residuals)(truth, np.c_[origins, np.zeros((count, t.size))])
+    data = np.c_[origins, clean + rng.normal(0, 0.1, clean.shape)]
     starts = truth * rng.uniform(0.7, 1.4, truth.shape) * [1, 0, 1, 0, 0]
     starts[:, 1] = truth[:, 1] + offset * truth[:, 2] * rng.choice([-1, 1], count)
     solve = jax.jit(jax.vmap(lambda p, y: qnjax.least_squares(residuals, p, args=(y,))))

@@ -71,6 +71,8 @@ class _State(NamedTuple):
     found: Outcome  # at the lowest halt
     is_on_tour: Array  # from there, and no lower yet
     tours: Array
+    may_start_over: Array  # if this tour is in vain
+    has_started_over: Array
     status: Array
     nit: Array
     nfev: Array
@@ -117,6 +119,8 @@ class _Stepper:
             found=Outcome(x0, zero + jnp.inf, zeros, aux, model.columns, first_status(), zero, no),
             is_on_tour=no,
             tours=count,
+            may_start_over=no,
+            has_started_over=no,
             status=first_status(),
             nit=count,
             nfev=count,
@@ -262,7 +266,8 @@ class _Stepper:
         """Choose the next trial from the model, or halt."""
         problem, point, model, old = self.problem, state.point, state.model, state.proposal
         radius = trust_region.next_radius(state.radius, old, trial.slope, trial.fall, trial.ratio)
-        radius = jnp.where(is_start, trust_region.first_radius(model, point), radius)
+        first_radius = trust_region.first_radius(model, point, state.has_started_over)
+        radius = jnp.where(is_start, first_radius, radius)
         box = problem.box and select(
             state.avoids_bounds, _inset(problem.box, 0, problem.x0_size), problem.box
         )
@@ -330,13 +335,16 @@ class _Stepper:
         tours = (
             is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS) & (problem.tol is None)
         )
+        starts_over = state.is_on_tour & state.may_start_over & ~state.has_started_over
         return state._replace(
-            proposal=state.proposal._replace(x=start_of_tour),
+            proposal=state.proposal._replace(x=jnp.where(starts_over, problem.x0, start_of_tour)),
+            may_start_over=verdict.is_on_plateau(problem, model, outcome) & ~state.is_on_tour,
+            has_started_over=state.has_started_over | starts_over,
             trials=jnp.zeros_like(state.trials),
             found=found,
             is_on_tour=jnp.asarray(True),
             tours=state.tours + 1,
-            status=first_status((~tours, found.status)),
+            status=first_status((~tours & ~starts_over, found.status)),
         )
 
 

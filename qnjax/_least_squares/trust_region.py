@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import dot, matvec, sum_, vecmat
+from qnjax._core.linalg import dot, matvec, norm, vecmat
 from qnjax._core.problem import Box
 from qnjax._least_squares.model import Model, Point
 from qnjax._xla.control_flow import while_loop
@@ -21,10 +21,9 @@ _LEAST_SHRINKING, _MOST_SHRINKING = 0.5, 0.1
 # A correction for the bend of r may be this share of the step (Transtrum & Sethna 2012).
 _LARGEST_CORRECTION = 0.75 / 4
 
-# A longer first step can throw a peak out of the data's window. Fitted.
-_FIRST_RADIUS = 0.1
-# The first radius is at least this share of ‖r‖, for a start that is tiny by accident. Fitted.
-_LEAST_RADIUS = 1e-3
+# Shares of ‖r‖. A longer first step can throw a peak out of the data's window, and the least is for
+# a start that is tiny by accident. Fitted.
+_MOST_FIRST_RADIUS, _LEAST_FIRST_RADIUS = 0.5, 1e-3
 
 
 class Proposal(NamedTuple):
@@ -136,10 +135,11 @@ def corrected(model: Model, point: Point, proposal: Proposal, r: Array) -> tuple
     return proposal.x + z / model.scale, is_small
 
 
-def first_radius(model: Model, point: Point) -> Array:
-    """A share of the scaled size of x, or ‖r‖ if x is 0."""
-    size, misfit = sum_(model.lengths * jnp.abs(point.x)), jnp.sqrt(2 * point.f)
-    return jnp.where(size > 0, jnp.maximum(_FIRST_RADIUS * size, _LEAST_RADIUS * misfit), misfit)
+def first_radius(model: Model, point: Point, is_bold: Array) -> Array:
+    """‖Dx‖ (Moré 1978), which depends on the origin of x. So only a bold start has no cap."""
+    size, misfit = norm(model.lengths * point.x), jnp.sqrt(2 * point.f)
+    most = jnp.where(is_bold, jnp.inf, _MOST_FIRST_RADIUS * misfit)
+    return jnp.where(size > 0, jnp.clip(size, _LEAST_FIRST_RADIUS * misfit, most), misfit)
 
 
 def next_radius(

@@ -1,7 +1,8 @@
 """When a least-squares run halts, whether that is a success, and whether to look around first.
 
 JᵀJ cannot tell a saddle from a minimum. Where there is reason for doubt the run makes a *tour*: it
-starts afresh from nearby, and keeps the lower end. The constants here are fitted.
+starts afresh from nearby, and keeps the lower end. If it has ended on a plateau, and the tour finds
+no way off, it starts over from x0 with a longer first step. The constants here are fitted.
 """
 
 from typing import NamedTuple
@@ -147,6 +148,12 @@ def outcome_at(
     landing = x + spread.step if problem.box is None else problem.box.clip(x + spread.step)
     start = jnp.where(leaps, landing, _nearby(problem, model, point))
     return outcome, leaps | is_in_doubt & (point.f > CLEAR * noise), start
+
+
+def is_on_plateau(problem: Problem, model: Model, outcome: Outcome) -> Array:
+    """A variable that once mattered no longer does."""
+    has_faded = model.lengths < problem.objective.precision.coarsest**0.5 * model.longest
+    return any_(has_faded) & (outcome.degenerate | (outcome.status != Status.SUCCESS))
 
 
 def _nearby(problem: Problem, model: Model, point: Point) -> Array:

@@ -175,12 +175,12 @@ def test_the_secant_term_solves_brown_and_dennis_in_a_fraction_of_minpacks_evalu
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_peaks_are_found_from_two_widths_off(dtype):
-    t, rng = np.linspace(-10, 10, 64, dtype=dtype), np.random.default_rng(5)
+    t, rng = np.linspace(590, 610, 64, dtype=dtype), np.random.default_rng(5)
 
     def peak(p, y=0):
-        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] + p[4] * t - y
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] + p[4] * (t - 600) - y
 
-    truth = rng.uniform([2, -3, 0.7, -1, -0.1], [10, 3, 1.5, 1, 0.1], (200, 5)).astype(dtype)
+    truth = rng.uniform([2, 597, 0.7, -1, -0.1], [10, 603, 1.5, 1, 0.1], (200, 5)).astype(dtype)
     data = jax.vmap(peak)(truth) + rng.normal(0, 0.1, (200, 64)).astype(dtype)
     starts = truth * np.array([1.2, 1, 0.9, 0, 0], dtype)
     starts[:, 1] += 2 * truth[:, 2]
