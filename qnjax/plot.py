@@ -146,10 +146,8 @@ def fit(
     grid = np.linspace(np.nanmin(x), np.nanmax(x), _PIXELS)
 
     def curve(p: Any, at: np.ndarray = grid) -> Any:
-        is_python = isinstance(f, BlackBox)
-        return jnp.broadcast_to(
-            f.python_fun(at, *np.asarray(p)) if is_python else f(at, *p), at.shape
-        )
+        values = f.python_fun(at, *np.asarray(p)) if isinstance(f, BlackBox) else f(at, *p)
+        return jnp.broadcast_to(values, at.shape)
 
     above.errorbar(x, y, errors, fmt=".", color=_DATA, label="data")
     above.plot(grid, curve(p), color="C0", label="fit")

@@ -43,7 +43,7 @@ def minimize(
         args: A tuple of further arguments for `fun` and `jac`.
         method: A name in any letter case, or a method object. "auto" is self-scaled BFGS up to
             100 variables, or 500 if `fun` is costly and in float64; `SelfScaledLBFGS` above that;
-            and "derivative-free" for a `black_box`.
+            "levenberg-marquardt" for a `sum_of_squares`; and "derivative-free" for a `black_box`.
         line_search: A name or an object. None is the method's own.
         jac: None for reverse mode; "forward-mode"; "2-point" or "3-point" differences; a function
             `jac(x, *args)`; or True if `fun` returns (value, gradient).

@@ -41,9 +41,9 @@ def scipy_method(
     "derivative-free" and a gradient method uses differences. `args`, `bounds`, `tol` and
     `callback` are SciPy's; constraints are refused, and `hess` and `hessp` are ignored.
 
-    The options are "gtol", "ftol", "norm", "maxiter", "maxfev",
-    "maxfun", "maxcor", "maxls", "c1", "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and
-    "progress" and "max_dense_size", as in `minimize`. Any other draws an `OptimizeWarning`.
+    The options are "gtol", "ftol", "norm", "maxiter", "maxfev", "maxfun", "maxcor", "maxls", "c1",
+    "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and "progress" and "max_dense_size",
+    as in `minimize`. Any other draws an `OptimizeWarning`.
 
     Args:
         method: A name or a method object, as for `minimize`.
