@@ -27,6 +27,7 @@ nav:
       - choosing-a-method.md
       - stopping.md
       - batches.md
+      - curve-fitting.md
       - bounds.md
       - large-problems.md
       - derivative-free.md
