@@ -80,7 +80,7 @@ def curve_fit(
         ...     return height * jnp.exp(-rate * t)
         >>> popt, pcov = qnjax.curve_fit(decay, [0, 1, 2, 3], [5.1, 2.9, 1.9, 1.1])
         >>> print(popt.round(2), jnp.sqrt(jnp.diag(pcov)).round(2))
-        [5.06 0.51] [0.1  0.02]
+        [5.06 0.51] [0.11 0.02]
     """
     if not callable(f):
         raise TypeError(f"f is a {type(f).__name__}, not a function: pass the model f(xdata, *p).")

@@ -140,6 +140,7 @@ class _Stepper:
         state = state._replace(nfev=state.nfev + 1, trials=state.trials + 1)
 
         may_correct = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~trial.is_barrier
+        may_correct &= ~trial.switches
         target, corrects = cond(
             may_correct & state.proposal.is_damped & (trial.ratio < GOOD) & ~trial.is_futile,
             lambda: trust_region.corrected(state.model, state.point, state.proposal, r),

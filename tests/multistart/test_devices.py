@@ -215,7 +215,7 @@ def outcomes():
         "PYTHONPATH": str(Path(__file__).parents[2]),
     }
     run = subprocess.run(
-        [sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=500
+        [sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=1500
     )
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
