@@ -1,6 +1,7 @@
 """Errors against NIST's, and intervals against MINOS: python -m benchmarks.errors FOLDER"""
 
 import argparse
+import functools
 from typing import Any
 
 import jax
@@ -17,7 +18,8 @@ CHANNELS, SPECTRA, ONE_SIGMA = np.linspace(-5, 5, 40), 40, 0.682689492137
 def certified_deviations(folder: str) -> None:
     errors = {}
     for fit in nist.load(folder):
-        matrix = qnjax.covariance(qnjax.sum_of_squares(fit.residuals), fit.certified_parameters)
+        objective = qnjax.sum_of_squares(fit.residuals)
+        matrix = qnjax.covariance(objective, qnjax.minimize(objective, fit.starts[1]).x)
         errors[fit.name] = np.abs(np.sqrt(np.diag(matrix)) / fit.certified_deviations - 1).max()
     print("Largest relative errors of NIST's standard deviations:")
     for name in sorted(errors, key=errors.__getitem__, reverse=True)[:3]:
@@ -46,7 +48,7 @@ def minos() -> None:
     best, ends = jax.jit(jax.vmap(fit))(spectra)
     ours, theirs, value = np.stack([ends.lower - best, ends.upper - best], -1), [], jax.jit(poisson)
     for x, counts in zip(np.asarray(best), spectra, strict=True):
-        peer = Minuit(lambda p, counts=counts: float(value(p, counts)), x)
+        peer = Minuit(functools.partial(value, counts=counts), x, name=list("hcwb"))
         peer.errordef, peer.tol = Minuit.LIKELIHOOD, 1e-4
         theirs.append([(each.lower, each.upper) for each in peer.migrad().minos().merrors.values()])
     print(f"Of {ours.size} ends, {2 * int(ends.success.sum())} were found.")
