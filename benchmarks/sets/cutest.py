@@ -6,12 +6,13 @@ have found, and the evaluations that SciPy's BFGS takes to reach it (blank where
 `cutest_large.csv` lists cheap unconstrained ones with 100 < n ≤ 5000, and their lowest known value.
 """
 
+import contextlib
 import csv
 import functools
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -119,8 +120,14 @@ def _problems(kind: str) -> dict[str, Any]:
 
 @functools.cache
 def _import(kind: str) -> ModuleType:
-    """Import one folder of sif2jax without its parents' `__init__`, which take minutes."""
     name = f"sif2jax.cutest._{kind}"
+    with without_parents(name):
+        return importlib.import_module(name)
+
+
+@contextlib.contextmanager
+def without_parents(name: str) -> Iterator[None]:
+    """Let a module of sif2jax be imported without its parents' `__init__`, which take minutes."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError(
@@ -128,15 +135,15 @@ def _import(kind: str) -> ModuleType:
             "install the extra `peers`, with pip install '.[peers]'.",
             name="sif2jax",
         )
-    root = Path(spec.origin).parent
-    parents = {"sif2jax": root, "sif2jax.cutest": root / "cutest"}
+    root, words = Path(spec.origin).parent, name.split(".")
+    parents = {".".join(words[:k]): root.joinpath(*words[1:k]) for k in range(1, len(words))}
     missing = [parent for parent in parents if parent not in sys.modules]
     for parent in missing:
         sys.modules[parent] = ModuleType(parent)
         sys.modules[parent].__path__ = [str(parents[parent])]
     try:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return importlib.import_module(name)
+            yield
     finally:
         # A later `import sif2jax` must get the real package.
         for parent in missing:

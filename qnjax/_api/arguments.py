@@ -1,5 +1,6 @@
 """From the arguments of `minimize` to a task and its arrays, and from a solution to a `Result`."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from qnjax._core.problem import InverseHessian, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
 from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._objective.constraint_values import for_each_constraint
+from qnjax._objective.constraints import read_constraints, trace_constraint
 from qnjax._objective.partition import Parts
 from qnjax._objective.pytree import Layout
 from qnjax._objective.rules import with_rules_in_key
@@ -46,6 +49,7 @@ def prepare(
     jac: str | bool | Callable[..., Any] | None = None,
     bounds: Any = None,
     fixed: Any = None,
+    constraints: Any = (),
     tol: float | Array | None = None,
     maxiter: int | Array | None = None,
     maxfev: int | Array | None = None,
@@ -55,7 +59,8 @@ def prepare(
     options: Mapping[str, Any] | None = None,
 ) -> tuple[Task, PyTree, Operands]:
     """Check the arguments. Return the task, the variables of x0, and the other arrays to pass."""
-    others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options))
+    constraints = read_constraints(constraints)
+    others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options, constraints))
     traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
     objective, constants, parts = trace_objective(fun, x0, args, jac, has_aux, traced, fixed)
     layout, x0 = objective.layout, parts.variables
@@ -63,7 +68,13 @@ def prepare(
     bounds = bounds_of_variables(bounds, objective, parts.held)
     hess_inv0 = _checked_hess_inv0(hess_inv0, layout)
 
-    chosen, objective = choose_method(method, objective, settings, line_search, hess_inv0)
+    conditions = [
+        trace_constraint(each, objective.partition, layout, parts) for each in constraints
+    ]
+    constrained = dataclasses.replace(objective, constraints=tuple(pair[0] for pair in conditions))
+    constants = constants._replace(constraints=tuple(pair[1] for pair in conditions))
+
+    chosen, objective = choose_method(method, constrained, settings, line_search, hess_inv0)
     has_box = bounds is not None or parts.masks is not None
     search = find_line_search(line_search, chosen)
     chosen._check(search, has_box)  # type: ignore[arg-type]
@@ -133,6 +144,9 @@ def as_result(task: Task, solution: Solution) -> Result:
         marks = (solution.trace, solution.edm)
         trace, edm = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), marks)
         solution = solution._replace(trace=trace, edm=edm)
+    multipliers = None
+    if task.objective.constraints and solution.multipliers is not None:
+        multipliers = for_each_constraint(task.objective, solution.multipliers)
     return Result(
         x=layout.unflatten(solution.x),
         fun=solution.f.astype(task.objective.fun.output[0].dtype),
@@ -147,6 +161,8 @@ def as_result(task: Task, solution: Solution) -> Result:
         trace=solution.trace,
         edm=solution.edm.astype(task.objective.fun.output[0].dtype),
         degenerate=solution.degenerate,
+        multipliers=multipliers,
+        constr_violation=solution.violation,
     )
 
 

@@ -26,6 +26,7 @@ def minimize(
     jac: str | bool | Callable[..., Any] | None = None,
     bounds: Any = None,
     fixed: Any = None,
+    constraints: Any = (),
     tol: float | Array | None = None,
     maxiter: int | Array | None = None,
     maxfev: int | Array | None = None,
@@ -51,6 +52,9 @@ def minimize(
             `scipy.optimize.Bounds`. The objective is never evaluated outside them.
         fixed: True where a variable keeps its start: booleans or arrays of them, shaped like `x0`
             or a prefix of it. A leaf that a plain True holds has no part in `hess_inv`.
+        constraints: One or a list of SciPy's forms: `{"type": "eq" or "ineq", "fun": c}`, with
+            "args" if c takes any, where "ineq" is c ≥ 0; a `LinearConstraint`; or a
+            `NonlinearConstraint`. c takes x laid out as `x0`. "auto" is then "sqp".
         tol: Stop at max|gradient| ≤ `tol`. None is a rule that follows the dtype and ignores the
             units of the objective and the variables.
         maxiter: The most iterations. The default is 2000 + 200n, and 100,000 at most.
@@ -93,6 +97,7 @@ def minimize(
         jac=jac,
         bounds=bounds,
         fixed=fixed,
+        constraints=constraints,
         tol=tol,
         maxiter=maxiter,
         maxfev=maxfev,

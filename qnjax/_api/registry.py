@@ -13,6 +13,7 @@ from qnjax._core.driver import Solver
 from qnjax._core.problem import InverseHessian
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.traced import DIFFERENCES, TracedObjective
+from qnjax._sqp.step import SQP
 from qnjax._xla.inspection import has_loop
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
@@ -41,18 +42,22 @@ _ENTRIES_PER_NUMBER_READ = 8
 # to so many variables it is no larger than a few copies of the data.
 _LARGEST_JACOBIAN, _FEW_VARIABLES = 2**24, 16
 
+# An iteration of SQP costs up to n³, where one of BFGS costs n².
+_SHARE_OF_DENSE_SIZE_FOR_SQP = 0.2
+
 # These need more than a plain objective.
-STRUCTURED_METHODS: dict[str, Solver] = {"levenberg-marquardt": LevenbergMarquardt()}
+STRUCTURED_METHODS: dict[str, Solver] = {"levenberg-marquardt": LevenbergMarquardt(), "sqp": SQP()}
 _ALIASES = {
     "l-bfgs-b": "l-bfgs",
     "l-bfgs-experimental-do-not-rely-on-this": "l-bfgs",
     "lm": "levenberg-marquardt",
+    "slsqp": "sqp",
 }
 _SCIPY_COUNTERPARTS = {
     **dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), "derivative-free"),
     **dict.fromkeys(("newton-cg", "dogleg", "trust-exact", "trust-ncg", "trust-krylov"), "newton"),
     **dict.fromkeys(("cg", "tnc"), "l-bfgs"),
-    **dict.fromkeys(("slsqp", "trust-constr"), "auto"),
+    "trust-constr": "sqp",
 }
 
 
@@ -131,6 +136,8 @@ def choose_method(
     """The method for this objective, and the objective with the gradient that the method needs."""
     n = objective.layout.size
     chosen = find_method(method, n, objective.cost)
+    if objective.constraints or isinstance(chosen, SQP):
+        return _for_constraints(method, chosen, objective, settings)
     if is_auto(method) and hess_inv0 is not None:
         chosen = _resuming(hess_inv0)
     if (
@@ -165,6 +172,26 @@ def choose_method(
             f"options['max_dense_size'] of minimize from {settings.max_dense_size:,}."
         )
     return chosen, objective
+
+
+def _for_constraints(
+    method: MethodLike, chosen: Method | Solver, objective: TracedObjective, settings: Options
+) -> tuple[Solver, TracedObjective]:
+    if not (is_auto(method) or isinstance(chosen, SQP)):
+        raise ValueError(
+            f"constraints are given, but method {method!r} cannot take them: leave method out, or "
+            "use method='sqp'."
+        )
+    n, m = objective.layout.size, sum(each.size for each in objective.constraints)
+    if n * (n + m) > (settings.max_dense_size * _SHARE_OF_DENSE_SIZE_FOR_SQP) ** 2:
+        raise ValueError(
+            f"constraints need dense algebra, and {n:,} variables with {m:,} constraints are too "
+            "many for it: state them as `bounds` or a penalty, use a sparse solver such as SciPy's "
+            f"'trust-constr', or raise options['max_dense_size'] from {settings.max_dense_size:,}."
+        )
+    if objective.mode == "reverse-mode" and objective.is_opaque:
+        objective = dataclasses.replace(objective, mode="3-point")
+    return SQP(), objective
 
 
 def for_least_squares(objective: TracedObjective) -> TracedObjective:

@@ -39,6 +39,17 @@ class Box(NamedTuple):
         """Which variables a bound keeps from going downhill."""
         return self.is_active(x, -g)
 
+    def inset(self, share: Array | float, size: Array) -> "Box":
+        """The box, narrowed by this share of each variable's size, and by a rounding at least."""
+        eps, room = float(jnp.finfo(size.dtype).eps), self.upper - self.lower
+
+        def margin(side: Array) -> Array:
+            least = eps * jnp.maximum(2 * jnp.abs(side), eps * size)
+            wanted = jnp.maximum(share * jnp.minimum(jnp.maximum(jnp.abs(side), size), room), least)
+            return jnp.where(jnp.isfinite(side), jnp.minimum(wanted, room / 4), 0)
+
+        return Box(self.lower + margin(self.lower), self.upper - margin(self.upper))
+
 
 class Evaluation(NamedTuple):
     value: Array
@@ -54,6 +65,15 @@ class Residuals(NamedTuple):
     length: int
     jacobian_error: float  # relative
     values_per_jacobian: int = 0  # above zero for differences
+
+
+class Constraints(NamedTuple):
+    """sides.lower ≤ c(x) ≤ sides.upper."""
+
+    # x ↦ (c, a function that gives the Jacobian, with a row for each constraint)
+    linearize: Callable[[Array], tuple[Array, Callable[[], Array]]]
+    sides: Box
+    eps: float  # the coarsest relative rounding of x, f and c
 
 
 class Objective(NamedTuple):
@@ -103,6 +123,7 @@ class Problem(NamedTuple):
     hess_inv0: InverseHessian
     monitor: Monitor | None
     ftol: Array | None = None  # also stop when a step lowers f by less than this share
+    constraints: Constraints | None = None
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
         return g if self.box is None else jnp.where(self.box.active_set(x, g), 0, g)
@@ -121,3 +142,5 @@ class Solution(NamedTuple):
     trace: Trace | None
     edm: Array
     degenerate: Array
+    multipliers: Array | None = None
+    violation: Array | None = None  # the largest

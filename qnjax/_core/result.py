@@ -58,6 +58,9 @@ class Result:
             was not measured, as with `tol`.
         degenerate: Whether f was found to be flat along some direction at `x`: the data do not fix
             `x`, or no finite minimum exists.
+        multipliers: With `constraints`, a tuple with those of each, laid out as its values, for the
+            Lagrangian f − λᵀc: above zero at a lower side, and below zero at an upper one.
+        constr_violation: With `constraints`, their largest violation at `x`.
 
     Example:
         >>> result = qnjax.minimize(lambda x: (x - 2) ** 2, 0.0)
@@ -78,6 +81,8 @@ class Result:
     trace: Trace | None = None
     edm: Array = None  # type: ignore[assignment]
     degenerate: Array = None  # type: ignore[assignment]
+    multipliers: Any = None
+    constr_violation: Array | None = None
 
     @property
     def message(self) -> str:
@@ -88,15 +93,13 @@ class Result:
         if "edm" not in state:  # format 1 measured nothing
             blank = np.full(np.shape(state["fun"]), np.nan, getattr(state["fun"], "dtype", float))
             state = {**state, "edm": blank, "degenerate": np.zeros(blank.shape, bool)}
-        vars(self).update(state)
+        vars(self).update({"multipliers": None, "constr_violation": None, **state})
 
     def __repr__(self) -> str:
         fields = {name: getattr(self, name) for name in ("success", "status", "fun", "x", "jac")}
         fields |= {"nit": self.nit, "nfev": self.nfev, "njev": self.njev}
-        if self.edm is not None:
-            fields["edm"] = self.edm
-        if self.aux is not None:
-            fields["aux"] = self.aux
+        optional = ("edm", "multipliers", "constr_violation", "aux")
+        fields |= {name: self[name] for name in optional if self[name] is not None}
         return summary_of(self, fields)
 
     # jax.scipy's result is a named tuple, and a program written for it may use it as one.
@@ -152,8 +155,9 @@ def summary_of(result: Any, fields: dict[str, Any]) -> str:
         if result.status.ndim == 0:
             shown["status"] = Status(int(result.status)).name
         shown = {"message": result.message, **shown}
-    indent = "\n" + " " * 11
-    lines = (f"{name:>9}: {indent.join(text.splitlines())}" for name, text in shown.items())
+    width = max(map(len, shown)) + 2
+    indent = "\n" + " " * (width + 2)
+    lines = (f"{name:>{width}}: {indent.join(text.splitlines())}" for name, text in shown.items())
     return f"{type(result).__name__}(\n" + "\n".join(lines) + "\n)"
 
 

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NOISE_LIMIT = 11
     INVALID_BOUNDS = 12
     STOPPED = 13
+    INFEASIBLE = 14
 
     @property
     def message(self) -> str:
@@ -53,7 +54,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE_START: "x0 holds NaN or inf: start from a finite point.",
     Status.NONFINITE_VALUE: (
-        "The objective is NaN or inf at x0: start inside its domain, and check `args` for NaN."
+        "The objective, or a constraint, is NaN or inf at x0: start inside its domain, and check "
+        "`args` for NaN."
     ),
     Status.NONFINITE_GRADIENT: (
         "The gradient is NaN or inf at x0: move the start, or guard the operation that has no "
@@ -82,6 +84,10 @@ _MESSAGES = {
         "A lower bound is above its upper bound, or a bound is NaN: correct `bounds`."
     ),
     Status.STOPPED: "`callback` raised StopIteration: continue from `result.x` to go on.",
+    Status.INFEASIBLE: (
+        "No point near x meets the constraints, and x violates them least: look for two that "
+        "contradict each other or the bounds, or start elsewhere."
+    ),
 }
 
 

@@ -253,7 +253,7 @@ class _Stepper:
         target = jnp.where(restores & is_silent, state.found.x, target)
         retreats = jnp.asarray(False)
         if (box := self.problem.box) is not None:
-            inside = _inset(box, jnp.where(is_start, _INWARDS, 0), self.problem.x0_size).clip(x)
+            inside = box.inset(jnp.where(is_start, _INWARDS, 0), self.problem.x0_size).clip(x)
             retreats = trial.is_barrier & any_(jnp.abs(inside - x) > 0) & ~state.avoids_bounds
             target = jnp.where(retreats, inside, box.clip(target))
             state = state._replace(avoids_bounds=state.avoids_bounds | retreats)
@@ -270,7 +270,7 @@ class _Stepper:
         first_radius = trust_region.first_radius(model, point, state.has_started_over)
         radius = jnp.where(is_start, first_radius, radius)
         box = problem.box and select(
-            state.avoids_bounds, _inset(problem.box, 0, problem.x0_size), problem.box
+            state.avoids_bounds, problem.box.inset(0, problem.x0_size), problem.box
         )
         uses_secant = (old.uses_secant != trial.switches) & ~is_start
         proposal = trust_region.propose(model, point, radius, uses_secant, box)
@@ -347,15 +347,3 @@ class _Stepper:
             tours=state.tours + 1,
             status=first_status((~tours & ~starts_over, found.status)),
         )
-
-
-def _inset(box: Box, share: Array | float, size: Array) -> Box:
-    """The box, narrowed by this share of each variable's size, and by a rounding at least."""
-    eps, room = float(jnp.finfo(size.dtype).eps), box.upper - box.lower
-
-    def margin(side: Array) -> Array:
-        least = eps * jnp.maximum(2 * jnp.abs(side), eps * size)
-        wanted = jnp.maximum(share * jnp.minimum(jnp.maximum(jnp.abs(side), size), room), least)
-        return jnp.where(jnp.isfinite(side), jnp.minimum(wanted, room / 4), 0)
-
-    return Box(box.lower + margin(box.lower), box.upper - margin(box.upper))

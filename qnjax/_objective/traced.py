@@ -13,6 +13,7 @@ from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
 from qnjax._objective.black_box import with_array_output, with_roles
 from qnjax._objective.calling import trace_call
+from qnjax._objective.constraints import TracedConstraint
 from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, partition
 from qnjax._objective.pytree import Layout
@@ -41,6 +42,7 @@ class Constants(NamedTuple):
     fun: list[Any]
     jac: list[Any]
     held: list[Any]  # the arrays of x0 that are not variables
+    constraints: tuple[list[list[Any]], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +52,12 @@ class TracedObjective:
     fun: Program  # gives the value, aux, and the gradient, the `Terms` of a sum or None
     jac: Program | None
     partition: Partition = dataclasses.field(compare=False)  # the programs show all its effects
+    constraints: tuple[TracedConstraint, ...] = ()
 
     @property
     def programs(self) -> list[Program]:
-        return [self.fun] if self.jac is None else [self.fun, self.jac]
+        own = [self.fun] if self.jac is None else [self.fun, self.jac]
+        return own + [program for each in self.constraints for program in each.programs]
 
     @property
     def has_custom_rules(self) -> bool:

@@ -12,11 +12,13 @@ from qnjax._core.problem import Box, InverseHessian, Problem, Solution
 from qnjax._core.status import Status, first_status
 from qnjax._gradient_loop.loop import solve_with_gradients
 from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._objective.constraint_values import constraints_of
 from qnjax._objective.finite_differences import with_differences
 from qnjax._objective.residuals import residuals_of
 from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective
 from qnjax._solve.gradient_check import check_gradient
 from qnjax._solve.monitor import RunMonitor
+from qnjax._sqp.step import SQP
 from qnjax._xla.control_flow import select
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method
@@ -64,12 +66,16 @@ class Task:
     def problem(self, inputs: Inputs) -> Problem:
         """What the method is given. `inputs.x0` lies in the box."""
         objective = self.objective.bind(inputs.constants)
-        if self.objective.mode in DIFFERENCES and isinstance(self.method, Method):
+        if self.objective.mode in DIFFERENCES and isinstance(self.method, Method | SQP):
             objective = with_differences(objective, self.objective.mode, inputs.x0, inputs.box)
         if isinstance(self.method, LevenbergMarquardt):
             residuals = residuals_of(self.objective, inputs.constants, inputs.x0, inputs.box)
             objective = objective._replace(residuals=residuals)
+        constraints = None
+        if isinstance(self.method, SQP):
+            constraints = constraints_of(self.objective, inputs.constants, inputs.x0, inputs.box)
         return Problem(
+            constraints=constraints,
             objective=objective,
             x0=inputs.x0,
             x0_size=overall_size(inputs.x0),

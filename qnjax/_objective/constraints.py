@@ -1,0 +1,183 @@
+"""From SciPy's three spellings of a constraint to traced functions with two sides."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._core.checks import check_choice, unknown_name
+from qnjax._objective.black_box import BlackBox, black_box, with_array_output
+from qnjax._objective.calling import trace_call
+from qnjax._objective.partition import Partition, Parts
+from qnjax._objective.pytree import Layout
+from qnjax._xla.inspection import is_opaque
+from qnjax._xla.programs import Program
+
+_KEYS = ("type", "fun", "jac", "args")
+_SPELLINGS = (
+    "{'type': 'eq' or 'ineq', 'fun': c}, a scipy.optimize.LinearConstraint, a NonlinearConstraint, "
+    "or a list of them"
+)
+
+
+class Constraint(NamedTuple):
+    """lower ≤ fun(x, *args) ≤ upper, or lower ≤ matrix·x ≤ upper."""
+
+    name: str
+    fun: Callable[..., Any] | None
+    lower: Any
+    upper: Any
+    args: tuple[Any, ...] = ()
+    jac: Any = None
+    matrix: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedConstraint:
+    fun: Program  # gives the values, laid out as the user's, and their flat lower and upper sides
+    jac: Program | None  # the user's, which serves only if `fun` calls Python
+    is_opaque: bool
+
+    @property
+    def programs(self) -> list[Program]:
+        return [self.fun] if self.jac is None else [self.fun, self.jac]
+
+    @property
+    def size(self) -> int:
+        return self.fun.output[1].size
+
+
+def read_constraints(constraints: Any) -> list[Constraint]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, list | tuple) or type(constraints) is np.ndarray:
+        return [_read(f"constraints[{k}]", item) for k, item in enumerate(constraints)]
+    return [_read("constraints", constraints)]
+
+
+def _read(name: str, given: Any) -> Constraint:
+    if hasattr(given, "lb") and (hasattr(given, "fun") or hasattr(given, "A")):
+        if np.any(getattr(given, "keep_feasible", False)):
+            raise ValueError(
+                f"{name} has keep_feasible=True, but only bounds hold at every trial: leave it "
+                "out, or state the constraint as `bounds`."
+            )
+        if not hasattr(given, "A"):
+            return _checked(Constraint(name, given.fun, given.lb, given.ub, jac=given.jac))
+        matrix = given.A.toarray() if hasattr(given.A, "toarray") else given.A
+        return Constraint(name, None, given.lb, given.ub, matrix=matrix)
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} is a {type(given).__name__}: pass {_SPELLINGS}.")
+    for key in given.keys() - _KEYS:
+        raise unknown_name(f"key of {name}", key, _KEYS)
+    for key in {"type", "fun"} - given.keys():
+        raise ValueError(f"{name} has no {key!r}: pass {_SPELLINGS}.")
+    kind = given["type"].lower() if isinstance(given["type"], str) else given["type"]
+    check_choice(f"type of {name}", kind, ("eq", "ineq"))
+    if not isinstance(args := given.get("args", ()), tuple | list):
+        raise TypeError(
+            f"{name}['args'] is a {type(args).__name__}, not a tuple: write (data,), with the comma."
+        )
+    upper = 0.0 if kind == "eq" else np.inf
+    return _checked(Constraint(name, given["fun"], 0.0, upper, tuple(args), given.get("jac")))
+
+
+def _checked(constraint: Constraint) -> Constraint:
+    if not callable(constraint.fun):
+        raise TypeError(
+            f"The 'fun' of {constraint.name} is a {type(constraint.fun).__name__}: pass a function "
+            "of x."
+        )
+    return constraint
+
+
+def trace_constraint(
+    constraint: Constraint, whole: Partition, layout: Layout, parts: Parts
+) -> tuple[TracedConstraint, list[list[Any]]]:
+    """Return the constants of each of its programs too."""
+    name, given = constraint.name, (parts.held, parts.variables)
+    places, count = whole.places(layout, parts.held)
+    fun = constraint.fun or _linear(constraint, whole, layout, parts, count)
+    fun = with_array_output(fun, whole.merge(parts.variables, parts.held), constraint.args)
+
+    def with_sides(inputs: Any, *args: Any) -> tuple[Any, Array, Array]:
+        values = _checked_values(name, fun(whole.merge(inputs[1], inputs[0]), *args))
+        return values, *_flat_sides(constraint, values, layout.dtype)
+
+    program, constants = trace_call(name, with_sides, given, constraint.args)
+    if program.has_custom_rules():  # which the program does not show
+        program = program.told_apart_by(object())
+    calls_python = is_opaque(program, len(layout.shapes))
+    if not (calls_python and callable(constraint.jac)):
+        return TracedConstraint(program, None, calls_python), [constants]
+
+    shape = (program.output[1].size, count)
+    is_python = isinstance(constraint.fun, BlackBox) or isinstance(constraint.jac, BlackBox)
+    jac = black_box(constraint.jac, shape=shape) if is_python else constraint.jac
+
+    def rows(inputs: Any, *args: Any) -> Array:
+        return jnp.reshape(jac(whole.merge(inputs[1], inputs[0]), *args), shape)[:, places]
+
+    jac_program, jac_constants = trace_call(f"The 'jac' of {name}", rows, given, constraint.args)
+    return TracedConstraint(program, jac_program, True), [constants, jac_constants]
+
+
+def _linear(
+    constraint: Constraint, whole: Partition, layout: Layout, parts: Parts, count: int
+) -> Callable[[Any], Array]:
+    if np.shape(constraint.matrix)[-1] != count:
+        raise ValueError(
+            f"The matrix of {constraint.name} has shape {np.shape(constraint.matrix)}, and x0 has "
+            f"{count} numbers: give it a column for each, in the order of jax.tree.leaves."
+        )
+    numbers = whole.whole_layout(layout, parts.held)
+
+    def product(x: Any) -> Array:
+        pairs = zip(whole.structure.flatten_up_to(x), numbers.sizes, strict=True)
+        flat = numbers.flatten([leaf if size else jnp.zeros(0) for leaf, size in pairs])
+        return jnp.dot(jnp.asarray(constraint.matrix, flat.dtype), flat, precision="highest")
+
+    return product
+
+
+def _checked_values(name: str, values: Any) -> Any:
+    leaves = jax.tree.leaves(values)
+    if isinstance(values, list | tuple) and leaves and all(np.ndim(leaf) == 0 for leaf in leaves):
+        values = jnp.asarray(values)
+    values = jax.tree.map(jnp.asarray, values)
+    leaves = jax.tree.leaves(values)
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        raise TypeError(
+            f"{name} returns {values!r}: return real floating-point numbers, such as x[0] - 1 in "
+            "place of x[0] >= 1."
+        )
+    return values
+
+
+def _flat_sides(constraint: Constraint, values: Any, dtype: np.dtype) -> tuple[Array, Array]:
+    leaves = jax.tree.leaves(values)
+    count = sum(leaf.size for leaf in leaves)
+    shape = leaves[0].shape if len(leaves) == 1 else (count,)
+
+    def flat(side: Any, open_end: float) -> Array:
+        side = jnp.asarray(open_end if side is None else side, dtype)
+        try:
+            return side.ravel() if side.size == count else jnp.broadcast_to(side, shape).ravel()
+        except ValueError:
+            raise ValueError(
+                f"{constraint.name} returns shape {shape}, and has a side of shape {side.shape}: "
+                "give one number, or one for each value."
+            ) from None
+
+    lower, upper = flat(constraint.lower, -np.inf), flat(constraint.upper, np.inf)
+    sides = (constraint.lower, constraint.upper)
+    is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sides))
+    if is_known and all(side is not None for side in sides):
+        low, high = (np.ravel(side) for side in sides)
+        if (low.size == high.size or 1 in (low.size, high.size)) and not np.all(low <= high):
+            raise ValueError(f"{constraint.name} has an lb above its ub, or NaN: correct them.")
+    return lower, upper

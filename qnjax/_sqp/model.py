@@ -1,0 +1,140 @@
+"""The model of one iteration: linear constraints, and a quadratic of the Lagrangian f − λᵀc.
+
+The inverse Hessian is kept as H = LLᵀ, and a step as d = Lz.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import dot, matvec, max_abs, norm, outer, vecmat
+from qnjax._core.problem import Box, PyTree
+from qnjax._sqp import quadratic_program
+from qnjax._sqp.quadratic_program import Answer, Rows
+from qnjax._xla.control_flow import while_loop
+
+# Constraints count as inconsistent if they hold only against so many times the pull of f. Fitted.
+_LARGEST_FORCE = 1e4
+# Relaxed constraints pull so many times as hard as f. Fitted.
+_ELASTIC_FORCE = 10
+# The least share of the model's curvature along a step that an update keeps (Powell 1978).
+_DAMPING = 0.2
+# How far the first update may scale H either way, and a later one may enlarge it. Fitted.
+_FIRST_SCALING, _LATER_SCALING = 1e3, 2
+
+
+class Point(NamedTuple):
+    x: Array
+    f: Array
+    aux: PyTree
+    g: Array
+    c: Array
+    jacobian: Array  # a row for each constraint
+
+    def rounding(self, eps: float) -> Array:
+        """Of each constraint, if each of its terms is rounded."""
+        return eps * (matvec(jnp.abs(self.jacobian), jnp.abs(self.x)) + jnp.abs(self.c))
+
+    def reach(self, size: Array) -> Array:
+        """How much each constraint changes if the variables change by `size`."""
+        return matvec(jnp.abs(self.jacobian), size)
+
+
+def violations(sides: Box, c: Array) -> Array:
+    return jnp.abs(c - sides.clip(c))
+
+
+class Direction(NamedTuple):
+    z: Array
+    d: Array
+    end: Array  # x + d, exactly on the bounds that it meets
+    multipliers: Array
+    bound_multipliers: Array
+    remaining: Array  # the violations at the end, were the constraints linear
+    is_relaxed: Array
+
+    def lagrangian_gradient(self, g: Array, point: Point) -> Array:
+        return g - vecmat(self.multipliers, point.jacobian) - self.bound_multipliers
+
+
+class Subproblem(NamedTuple):
+    point: Point
+    g: Array  # of the objective in force
+    factor: Array
+    sides: Box
+    box: Box
+    eps: float
+
+    def direction(self, units: Array, force: Array, is_restoring: Array) -> Direction:
+        """The minimum of the model. Inconsistent constraints give way, by equal shares of `units`.
+
+        `force` is the size of the objective's changes. While restoring they always give way, and
+        the model is then of ½·max(violation/units)².
+        """
+        point, m = self.point, self.point.c.size
+        through_factor = jnp.dot(point.jacobian, self.factor, precision="highest")
+        rows = Rows(
+            normals=jnp.concatenate([through_factor, self.factor]),
+            lower=jnp.concatenate([self.sides.lower - point.c, self.box.lower - point.x]),
+            upper=jnp.concatenate([self.sides.upper - point.c, self.box.upper - point.x]),
+            give=jnp.concatenate([units, jnp.zeros_like(point.x)]),
+            error=jnp.concatenate([point.rounding(self.eps), jnp.zeros_like(point.x)]),
+        )
+        h, largest = vecmat(self.g, self.factor), max_abs(violations(self.sides, point.c) / units)
+        share = jnp.sqrt(jnp.maximum(largest, self.eps) / (_ELASTIC_FORCE * force))
+        share = jnp.where(is_restoring, 1, share)
+
+        def attempt(carry: tuple[Answer, Array, Array]) -> tuple[Answer, Array, Array]:
+            _, is_relaxed, is_first = carry
+            is_relaxed |= ~is_first
+            give = jnp.where(is_relaxed, share * rows.give, 0)
+            answer = quadratic_program.solve(rows._replace(give=give), h)
+            pull = max_abs(answer.multipliers[:m] * units)
+            is_mild = pull <= _LARGEST_FORCE * force
+            return (
+                answer._replace(is_consistent=is_relaxed | (answer.is_consistent & is_mild)),
+                is_relaxed,
+                jnp.asarray(False),
+            )
+
+        blank = Answer(h, share, rows.give, jnp.asarray(False))
+        answer, is_relaxed, _ = while_loop(
+            lambda carry: ~carry[0].is_consistent, attempt, (blank, is_restoring, jnp.asarray(True))
+        )
+        on_bounds, d = answer.multipliers[m:], matvec(self.factor, answer.z)
+        end = jnp.where(on_bounds > 0, self.box.lower, self.box.clip(point.x + d))
+        end = jnp.where(on_bounds < 0, self.box.upper, end)
+        d = jnp.where(end == point.x + d, d, end - point.x)
+        return Direction(
+            z=answer.z,
+            d=d,
+            end=end,
+            multipliers=answer.multipliers[:m],
+            bound_multipliers=on_bounds,
+            remaining=violations(self.sides, point.c + matvec(point.jacobian, d)),
+            is_relaxed=is_relaxed,
+        )
+
+
+def updated_factor(factor: Array, step: Array, y: Array, is_fresh: Array) -> Array:
+    """L₊ = L + Lŝ(ŝ/(‖ŝ‖√ŝᵀŷ) − ŷ/ŝᵀŷ)ᵀ: BFGS in product form (Brodlie, Gourlay & Greenstadt 1973).
+
+    Here ŝ = L⁻¹s is the `step`, and ŷ = Lᵀy. H is first scaled by ŝᵀŝ/ŝᵀŷ within limits, and ŷ is
+    then moved towards ŝ until ŝᵀŷ ≥ 0.2ŝᵀŝ.
+    """
+    change = vecmat(y, factor)
+    ratio = dot(step, step) / dot(step, change)
+    scaling = jnp.where(
+        is_fresh,
+        jnp.clip(ratio, 1 / _FIRST_SCALING, _FIRST_SCALING),
+        jnp.clip(ratio, 1, _LATER_SCALING),
+    )
+    root = jnp.sqrt(jnp.where(ratio > 0, scaling, 1))
+    length = norm(step) / root
+    step, change = step / root / length, change * root / length
+    curvature = dot(step, change)
+    share = jnp.where(curvature < _DAMPING, (1 - _DAMPING) / (1 - curvature), 1)
+    change, curvature = share * change + (1 - share) * step, jnp.maximum(curvature, _DAMPING)
+    turn = outer(matvec(factor, step), step / jnp.sqrt(curvature) - change / curvature)
+    return root * (factor + turn)
