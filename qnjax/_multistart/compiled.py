@@ -106,8 +106,8 @@ def _scan_keeping_best(solve_chunk: Any, chunks: Any) -> tuple[Solution, Solutio
     def step(best: Solution, numbered: Any) -> tuple[Solution, Solution]:
         number, chunk = numbered
         solutions, new = solve_chunk(chunk)
-        solved = jnp.stack([best.status, new.status]) == Status.SUCCESS
-        is_better = winner(solved, jnp.stack([best.f, new.f])) == 1
+        pair = [(each.status == Status.SUCCESS, each.f, each.violation) for each in (best, new)]
+        is_better = winner(*jax.tree.map(lambda *both: jnp.stack(both), *pair)) == 1
         return select((number == 0) | is_better, new, best), solutions
 
     shapes = jax.eval_shape(solve_chunk, lane(chunks, 0))[1]
@@ -117,15 +117,22 @@ def _scan_keeping_best(solve_chunk: Any, chunks: Any) -> tuple[Solution, Solutio
     return solutions, best
 
 
-def winner(success: Any, value: Any) -> Any:
-    """The index of the lowest success, or of the lowest failure if there is no success."""
+def winner(success: Any, value: Any, violation: Any) -> Any:
+    """The index of the lowest success, or else of the lowest among the least infeasible."""
     xp = np if isinstance(value, np.ndarray) else jnp
     competes = success | (~success.any() & ~xp.isnan(value))
+    if violation is not None:
+        violation = xp.where(competes & ~xp.isnan(violation), violation, np.inf)
+        competes = success | (competes & ~success.any() & (violation == violation.min()))
     return xp.argmin(xp.where(competes, value, np.inf))
 
 
 def best_of(solutions: Solution) -> Solution:
-    return lane(solutions, winner(solutions.status == Status.SUCCESS, solutions.f))
+    return lane(solutions, winner_of(solutions))
+
+
+def winner_of(solutions: Solution) -> Array:
+    return winner(solutions.status == Status.SUCCESS, solutions.f, solutions.violation)
 
 
 def count_of(batch: Any) -> int:

@@ -39,7 +39,7 @@ class Collector:
         winners = jax.tree.map(lambda leaf: _copy(leaf, np.empty(leaf.shape, leaf.dtype)), winners)
         if self.best is not None:
             winners = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), self.best, winners)
-        index = winner(winners.success, winners.fun)
+        index = winner(winners.success, winners.fun, winners.constr_violation)
         self.best, self.finished = jax.tree.map(lambda leaf: leaf[index, ...], winners), end
 
     def hand_over(self) -> tuple[Result, Result]:

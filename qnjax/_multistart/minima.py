@@ -24,7 +24,7 @@ class MultistartResult:
 
     Attributes:
         best: The `Result` of the lowest start that succeeded. If none did, that of the lowest
-            start, and `best.success` is False.
+            start, or with constraints the least infeasible, and `best.success` is False.
         all: A `Result` with one entry for each start, in their order. Its `hess_inv` is None if
             that would take more than 128 MiB; `best` keeps its own.
 

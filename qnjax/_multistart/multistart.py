@@ -15,7 +15,6 @@ from qnjax._api.minimize import minimize
 from qnjax._core.checks import positive_integer, unknown_name
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
-from qnjax._core.status import Status
 from qnjax._multistart.compiled import (
     Start,
     best_of,
@@ -24,6 +23,7 @@ from qnjax._multistart.compiled import (
     lane,
     solve_all,
     winner,
+    winner_of,
 )
 from qnjax._multistart.eager import Collector, run_chunks
 from qnjax._multistart.minima import MultistartResult
@@ -124,7 +124,7 @@ def _with_whole_x(
 ) -> MultistartResult:
     held, own = [leaf[: len(search.all.fun)] for leaf in starts.held], []
     if held:
-        own = lane(held, winner(search.all.success, search.all.fun))
+        own = lane(held, winner(search.all.success, search.all.fun, search.all.constr_violation))
     return MultistartResult(
         with_whole_x(task, search.best, own, operands.masks),
         with_whole_x(task, search.all, held, operands.masks),
@@ -163,7 +163,7 @@ def _search(task: Task, plan: Plan, starts: Start, operands: Operands) -> Multis
         inputs = inputs_from(task, start, operands)
         return as_result(task, with_derivative(task, inputs, solution))
 
-    best = lane(starts, winner(solutions.status == Status.SUCCESS, solutions.f) if is_own else 0)
+    best = lane(starts, winner_of(solutions) if is_own else 0)
     each = jax.vmap(finish, (0 if is_own else None, 0))(starts if is_own else best, solutions)
     return MultistartResult(finish(best, best_of(winners)), each)
 

@@ -19,6 +19,7 @@ from qnjax._core.status import Status
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import lane_by_lane, solve_batchable
 from qnjax._transforms.hessian import among
+from qnjax._transforms.optimality import Lagrangian, constrained_derivatives
 from qnjax._transforms.sensitivity import Site, derivatives_at
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import contents, is_reference, writes_to_references
@@ -48,13 +49,18 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
     inputs, d_inputs, solution = primals[0], d_primals[0], _with_derivative(task, *primals)
     d_solution = zero_from_primal(solution, symbolic_zeros=True)
     theta, d_theta, constants_at = _moving_part(inputs.constants, d_inputs.constants)
-    free, d_active = _active_set(inputs.box, d_inputs.box, solution.x, solution.g)
-    if not theta and d_active is None:
+    d_box = (
+        (None, None)
+        if d_inputs.box is None
+        else [d if _is_moving(d) else None for d in d_inputs.box]
+    )
+    if not theta and all(d is None for d in d_box):
         return solution, d_solution
-    if task.objective.is_opaque:
+    if task.objective.is_opaque or any(each.is_opaque for each in task.objective.constraints):
         raise TypeError(
-            "fun calls Python, as a black_box does, so its minimum has no derivative in JAX: "
-            "write fun with jax.numpy, or pass its data through jax.lax.stop_gradient."
+            "fun or a constraint calls Python, as a black_box does, so the minimum has no "
+            "derivative in JAX: write it with jax.numpy, or pass its data through "
+            "jax.lax.stop_gradient."
         )
     if any(map(writes_to_references, task.objective.programs)):
         raise TypeError(
@@ -64,11 +70,17 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
     # A run that is stopped only by the precision of the arithmetic is at a minimum too.
     solved = (solution.status == Status.SUCCESS) | (solution.status == Status.TOLERANCE_UNREACHABLE)
 
-    def tangents(x: Array, d_theta: list[Array], d_active: Array | None) -> dict[str, Any]:
-        site = Site(task.objective, constants_at, x, theta, inputs.box, free)
-        return _tangents(site, solved, solution.aux is not None, d_theta, d_active)
+    def tangents(x: Array, d_theta: list[Array], d_box: Any) -> dict[str, Any]:
+        site = Site(task.objective, constants_at, x, theta, inputs.box, jnp.ones(x.shape, bool))
+        if solution.multipliers is None:
+            free, d_active = _active_set(inputs.box, d_box, x, solution.g)
+            return _tangents(
+                site._replace(free=free), solved, solution.aux is not None, d_theta, d_active
+            )
+        lagrangian = Lagrangian(site, solution.multipliers)
+        return _constrained_tangents(lagrangian, solved, solution.aux is not None, d_theta, d_box)
 
-    found = lane_by_lane(task.objective, tangents, solution.x, d_theta, d_active)
+    found = lane_by_lane(task.objective, tangents, solution.x, d_theta, d_box)
     return solution, d_solution._replace(**found)
 
 
@@ -106,6 +118,36 @@ def _tangents(
     }
 
 
+def _constrained_tangents(
+    lagrangian: Lagrangian, solved: Array, has_aux: bool, d_theta: list[Array], d_box: Any
+) -> dict[str, Any]:
+    site, n = lagrangian.site, lagrangian.site.x.size
+    g = lagrangian.gradient(lagrangian.w, site.theta)[:n]
+    is_inside, d_active = _active_set(site.box, d_box, site.x, g)
+    free = jnp.concatenate([is_inside, lagrangian.is_active])
+    maps = constrained_derivatives(lagrangian, free)
+
+    def value_tangent(d_theta: list[Array], d_active: Array | None) -> Array:
+        df = maps.of_value(d_theta)
+        return df if d_active is None else df + dot(jnp.where(is_inside, 0, g), d_active)
+
+    def point_tangents(d_theta: list[Array], d_active: Array | None) -> dict[str, Any]:
+        dg = maps.of_gradient(d_theta)
+        moved = None if d_active is None else jnp.pad(d_active, (0, free.size - n))
+        b = jnp.where(free, -dg if moved is None else -dg - maps.hvp(moved), 0)
+        dw = lax.custom_linear_solve(
+            among(free, maps.hvp), b, lambda _, b: maps.inverse(b), symmetric=True
+        )
+        dx, d_multipliers = jnp.split(dw if moved is None else dw + moved, [n])
+        found = {"x": dx, "multipliers": d_multipliers}
+        return {**found, "aux": site.aux_tangent(dx, d_theta)} if has_aux else found
+
+    return {
+        "f": _nan_unless(solved, value_tangent, d_theta, d_active),
+        **_nan_unless(solved & maps.is_isolated, point_tangents, d_theta, d_active),
+    }
+
+
 def _is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
@@ -129,8 +171,8 @@ def _active_set(box: Box | None, d_box: Any, x: Array, g: Array) -> tuple[Array,
         return jnp.ones(x.shape, bool), None
     active = box.active_set(x, g)
     at_lower = (x <= box.lower) & (g >= 0)
-    sides = ((at_lower, d_box.lower), (active & ~at_lower, d_box.upper))
-    moves = [jnp.where(held, d_bound, 0) for held, d_bound in sides if _is_moving(d_bound)]
+    sides = ((at_lower, d_box[0]), (active & ~at_lower, d_box[1]))
+    moves = [jnp.where(held, d_bound, 0) for held, d_bound in sides if d_bound is not None]
     return ~active, functools.reduce(jnp.add, moves) if moves else None
 
 

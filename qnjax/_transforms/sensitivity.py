@@ -29,7 +29,7 @@ from qnjax._transforms.hessian import (
 )
 
 # The Hessian is probed at this multiple of the error of x, which rounding inside f cannot hide.
-_MAGNIFICATION = 4
+MAGNIFICATION = 4
 # Forward mode makes one pass for each column of a Jacobian, so more would take too long.
 _MOST_COLUMNS = 1000
 
@@ -136,8 +136,8 @@ def _inverse_at_minimum(
     # the error of x, a Newton step plus rounding, some curvature then changes by a large share.
     newton = inverse.solve(jnp.where(free, gradient(x), 0))
     rounding = jnp.asarray(objective.precision.x, x.dtype) * jnp.abs(x)
-    nearby = x + _MAGNIFICATION * jnp.where(free, newton + jnp.copysign(rounding, newton), 0)
+    nearby = x + MAGNIFICATION * jnp.where(free, newton + jnp.copysign(rounding, newton), 0)
     nearby = nearby if box is None else box.clip(nearby)
     there = among(free, hessian_product(gradient, nearby, by_transpose))
-    share = _MAGNIFICATION * CURVATURE_TOLERANCE
+    share = MAGNIFICATION * CURVATURE_TOLERANCE
     return inverse.solve, inverse.is_regular & curvatures_agree(inverse, here, there, share)

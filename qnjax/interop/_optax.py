@@ -88,8 +88,8 @@ def as_optax(
     chosen = find_method(method, n=1)
     if not isinstance(chosen, Method):
         raise ValueError(
-            f"method {method!r} uses values alone, or residuals, and Optax works with gradients: "
-            "use method='auto', or call qnjax.minimize."
+            f"method {method!r} uses values alone, residuals or constraints, and Optax works with "
+            "gradients: use method='auto', or call qnjax.minimize."
         )
     search = find_line_search(line_search, chosen)
     assert search is not None

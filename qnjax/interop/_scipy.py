@@ -18,10 +18,12 @@ from qnjax._api.minimize import minimize
 from qnjax._api.registry import find_line_search, find_method
 from qnjax._core.result import Result
 from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._objective.constraints import read_constraints
 from qnjax._objective.host import Parcel, call_pure
 from qnjax._solve.monitor import call_back
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.interop._caller import CallersThread
+from qnjax.interop._scipy_constraints import PythonConstraint
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates import FiniteDifferenceNewton, LimitedMemoryInverseHessian, Method, Newton
 
@@ -38,8 +40,8 @@ def scipy_method(
 
     The objective is a plain NumPy function. It runs on the caller's thread, in float64 whatever
     JAX's default, and its exceptions reach the caller as they are. Without `jac`, "auto" is
-    "derivative-free" and a gradient method uses differences. `args`, `bounds`, `tol` and
-    `callback` are SciPy's; constraints are refused, and `hess` and `hessp` are ignored.
+    "derivative-free" and a gradient method uses differences. `args`, `bounds`, `tol`,
+    `constraints` and `callback` are SciPy's, and `hess` and `hessp` are ignored.
 
     The options are "gtol", "ftol", "norm", "maxiter", "maxfev", "maxfun", "maxcor", "maxls", "c1",
     "c2", "hess_inv0", "disp" and "return_all", as in SciPy, and "progress" and "max_dense_size",
@@ -103,24 +105,21 @@ class _SciPyMethod:
         return_all: bool = False,
         **options: Any,
     ) -> Any:
-        if constraints is not None and not (
-            isinstance(constraints, list | tuple) and not constraints
-        ):
-            raise ValueError(
-                "constraints were given, but qnjax handles box bounds alone: state them as "
-                "`bounds`, or use SciPy's method='SLSQP' or 'trust-constr'."
-            )
         x0 = np.array(x0, np.float64)
         wolfe = {name: options.pop(name) for name in ("c1", "c2") if name in options}
         if wolfe and self.line_search is not None:
             raise ValueError("Both line_search and the options c1 or c2 are given: keep one.")
+        sides = _as_sides(bounds, x0.size)
         call = _Call(fun, jac, args, callback, Parcel.of(x0), [x0] if return_all else None)
+        call.constraints = [
+            PythonConstraint.of(each, x0, bounds=sides) for each in read_constraints(constraints)
+        ]
 
         settings: dict[str, Any] = {
             "method": self.method,
             "line_search": StrongWolfe(**wolfe) if wolfe else self.line_search,
             "jac": jac is not None,
-            "bounds": _as_sides(bounds, x0.size),
+            "bounds": sides,
             "tol": tol,
             "hess_inv0": _checked_hess_inv0(hess_inv0),
             "options": _known(options),
@@ -130,7 +129,12 @@ class _SciPyMethod:
             with jax.enable_x64(True), _relay_to(call) as relay:
                 objective = relay.value if jac is None else relay.value_and_gradient
                 report = relay.report if callback is not None or return_all else None
-                return jax.device_get(minimize(objective, x0, callback=report, **settings))
+                forms = [
+                    each.form(relay.for_constraint(k)) for k, each in enumerate(call.constraints)
+                ]
+                return jax.device_get(
+                    minimize(objective, x0, constraints=forms, callback=report, **settings)
+                )
 
         with jax.enable_x64(True):  # for an objective that itself uses JAX
             result = call.thread.serve_during(solve, functools.partial(setattr, call, "error"))
@@ -194,6 +198,7 @@ class _Call:
     callback: Callable[..., Any] | None
     parcel: Parcel  # of x
     path: list[np.ndarray] | None
+    constraints: list[PythonConstraint] = dataclasses.field(default_factory=list)
     error: BaseException | None = None
     nfev: int = 0
     njev: int = 0
@@ -213,6 +218,15 @@ class _Call:
         except BaseException as error:
             self.error = error
         return answer
+
+    def constraint(self, number: int, is_jacobian: bool, x: np.ndarray) -> np.ndarray:
+        constraint = self.constraints[number]
+        if self.error is None:
+            try:
+                return constraint.jacobian(x) if is_jacobian else constraint.values(x)
+            except BaseException as error:
+                self.error = error
+        return np.full((constraint.size, x.size) if is_jacobian else constraint.size, np.nan)
 
     def report(self, fields: dict[str, Any]) -> None:
         if self.path is not None:
@@ -241,6 +255,9 @@ class _Relay:
 
     call: _Call
 
+    def __init__(self) -> None:
+        self._stand_ins: dict[tuple[int, bool], Callable[[np.ndarray], np.ndarray]] = {}
+
     def value(self, x: Array) -> Array:
         return self._call(x, size=1)[0]
 
@@ -250,6 +267,14 @@ class _Relay:
 
     def report(self, intermediate_result: dict[str, Any]) -> None:
         self.call.thread.call(lambda: self.call.report(intermediate_result))
+
+    def for_constraint(self, number: int) -> Callable[[bool], Callable[[np.ndarray], np.ndarray]]:
+        return lambda is_jacobian: self._stand_ins.setdefault(
+            (number, is_jacobian), functools.partial(self._constraint, number, is_jacobian)
+        )
+
+    def _constraint(self, number: int, is_jacobian: bool, x: np.ndarray) -> np.ndarray:
+        return self.call.thread.call(lambda: self.call.constraint(number, is_jacobian, x))
 
     def _call(self, x: Array, size: int) -> Array:
         return call_pure(self._on_host, [Parcel((size,), x.dtype)], [x])[0]
@@ -297,6 +322,9 @@ def _as_scipy_result(result: Result, call: _Call) -> Any:
         answer.hess_inv = _as_operator(result.hess_inv, answer.x.size)
     elif result.hess_inv is not None:
         answer.hess_inv = np.array(result.hess_inv)
+    if result.multipliers is not None:
+        answer.multipliers = [np.array(each) for each in result.multipliers]
+        answer.constr_violation = np.float64(result.constr_violation)
     if call.path is not None:
         answer.allvecs = call.path
     return answer

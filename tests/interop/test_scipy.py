@@ -182,9 +182,8 @@ def test_limited_memory_gives_an_operator():
 
 
 def test_bad_input():
-    for constraints in ({"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]):
-        with pytest.raises(ValueError, match="constraints were given"):
-            solve(constraints=constraints)
+    with pytest.raises(ValueError, match="type of constraints"):
+        solve(constraints={"type": "equal", "fun": sum})
     with pytest.raises(ValueError, match=r"one \(low, high\) pair for each"):
         solve(bounds=[(0, 1)] * 3)
     with pytest.raises(ValueError, match="return one real number"):

@@ -16,7 +16,7 @@ def random_problems(give):
     lengths = np.linalg.norm(normals, axis=2)
     lower = rng.normal(-0.5, 1, (COUNT, M)) * lengths
     upper = lower + lengths * rng.choice([0, 2, np.inf], (COUNT, M), p=[0.15, 0.35, 0.5])
-    for part in (normals, lower, upper):  # a repeated row
+    for part in (normals, lower, upper, lengths):  # a repeated row
         part[:, -1] = 3 * part[:, 0]
     return Rows(normals, lower, upper, give * lengths, 0 * lengths), rng.normal(0, 3, (COUNT, N))
 

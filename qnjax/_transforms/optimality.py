@@ -1,0 +1,135 @@
+"""The derivative of a constrained minimum, from its optimality conditions on the active set.
+
+With the Lagrangian L = f − λᵀ(c − side), the gradient of L in (x, λ) is zero for every θ. So
+d(x, λ) = −K⁻¹·∂(∇L)/∂θ·dθ, where K is the Hessian of L in the free variables and active rows.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._core.linalg import diagonal_matrix, dot, matvec, max_abs, typical_x, vecmat
+from qnjax._core.problem import Box
+from qnjax._objective.constraint_values import constraints_of
+from qnjax._transforms.differenced import succeeds
+from qnjax._transforms.hessian import CURVATURE_TOLERANCE, among, hessian_product
+from qnjax._transforms.sensitivity import MAGNIFICATION, Derivatives, Site
+from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._xla.inspection import lacks_forward_mode
+
+# Each sweep of Ruiz's iteration halves the exponent of a bad scale.
+_SWEEPS = 12
+# An eigenvalue is told from zero at so many roundings of the largest.
+_ROUNDINGS = 10
+
+
+class Lagrangian(NamedTuple):
+    """A function of w = (x, λ) and θ."""
+
+    site: Site
+    multipliers: Array
+
+    @property
+    def w(self) -> Array:
+        return jnp.concatenate([self.site.x, self.multipliers])
+
+    def value(self, theta: list[Array]) -> Array:
+        gaps, _ = self._gaps(self.site.x, theta)
+        return self.site.value(self.site.x, theta) - dot(self.multipliers, gaps)
+
+    def gradient(self, w: Array, theta: list[Array]) -> Array:
+        x, multipliers = jnp.split(w, [self.site.x.size])
+        gaps, jacobian = self._gaps(x, theta)
+        return jnp.concatenate(
+            [self.site.gradient(x, theta) - vecmat(multipliers, jacobian), -gaps]
+        )
+
+    @property
+    def is_active(self) -> Array:
+        return self._is_active(self._constraints(self.site.theta).sides)
+
+    def _is_active(self, sides: Box) -> Array:
+        return (self.multipliers != 0) | (sides.lower == sides.upper)
+
+    def _constraints(self, theta: list[Array]) -> Any:
+        site = self.site
+        return constraints_of(site.traced, site.constants_at(theta), site.x, site.box)
+
+    def _gaps(self, x: Array, theta: list[Array]) -> tuple[Array, Array]:
+        """c − side and its Jacobian, for the active rows."""
+        linearize, sides, _ = self._constraints(theta)
+        (c, jacobian), is_active = linearize(x), self._is_active(sides)
+        side = jnp.where(self.multipliers < 0, sides.upper, sides.lower)
+        return jnp.where(is_active, c - side, 0), jnp.where(is_active[:, None], jacobian(), 0)
+
+
+def constrained_derivatives(lagrangian: Lagrangian, free: Array) -> Derivatives:
+    """The maps act on w, of which `free` marks the free variables and the active rows."""
+    site, w = lagrangian.site, lagrangian.w
+    by_transpose = any(map(lacks_forward_mode, site.traced.programs))
+
+    def product(w: Array, theta: list[Array]) -> Any:
+        return hessian_product(lambda w: lagrangian.gradient(w, theta), w, by_transpose)
+
+    if site.traced.may_lack_second_derivative and not succeeds(
+        lambda w: product(w, site.theta)(w), w
+    ):
+        raise TypeError(
+            "JAX has no second derivative of fun or of a constraint, and that of a constrained "
+            "minimum needs one: write loops with lax.scan, or use Diffrax's DirectAdjoint."
+        )
+    fixed_w, fixed_theta = lax.stop_gradient((w, site.theta))
+
+    def matrix(w: Array) -> Array:
+        basis = vary(diagonal_matrix(jnp.ones_like(w)), varying_axes(w))
+        return lax.stop_gradient(jax.vmap(among(free, product(w, fixed_theta)))(basis))
+
+    here, n = matrix(fixed_w), site.x.size
+    unit = _equilibrate(here, typical_x(fixed_w), n)
+    eigenvalues, vectors = jnp.linalg.eigh(here * unit[:, None] * unit[None])
+
+    def inverse(b: Array) -> Array:
+        return unit * matvec(vectors, vecmat(unit * b, vectors) / eigenvalues)
+
+    # Independent rows, and a Hessian that is positive definite along them, give this inertia.
+    eps = site.objective(fixed_theta).precision.coarsest
+    is_regular = (jnp.sum(eigenvalues < 0) == jnp.sum(free[n:])) & (
+        jnp.min(jnp.abs(eigenvalues)) > _ROUNDINGS * eps * max_abs(eigenvalues)
+    )
+    # A flat minimum looks regular only because x is not exact, so K changes within the error of x.
+    residual = lax.stop_gradient(jnp.where(free, lagrangian.gradient(fixed_w, fixed_theta), 0))
+    change = matrix(fixed_w + MAGNIFICATION * inverse(residual)) - here
+    relative = jax.vmap(inverse)(change * unit[:, None]) / unit[None]
+    is_steady = max_abs(relative.ravel()) <= MAGNIFICATION * CURVATURE_TOLERANCE
+
+    def along(function: Any) -> Any:
+        return lambda d_theta: jax.jvp(function, (site.theta,), (d_theta,))[1]
+
+    return Derivatives(
+        hvp=product(w, site.theta),
+        inverse=inverse,
+        is_isolated=is_regular & is_steady,
+        of_value=along(lagrangian.value),
+        of_gradient=along(functools.partial(lagrangian.gradient, w)),
+    )
+
+
+def _equilibrate(matrix: Array, size: Array, n: int) -> Array:
+    """u such that each row of diag(u)·K·diag(u) has a largest entry of about 1.
+
+    Many such u exist, and some make the Hessian's block tiny. So that block is scaled first.
+    """
+    block = max_abs((matrix[:n, :n] * size[:n, None] * size[None, :n]).ravel())
+    of_x = size[:n] / jnp.sqrt(jnp.where(block > 0, block, 1))
+    rows = jnp.max(jnp.abs(matrix[n:, :n]) * of_x[None], axis=1)
+
+    def sweep(_: Array, unit: Array) -> Array:
+        largest = unit * jnp.max(jnp.abs(matrix) * unit[None], axis=1)
+        return unit / jnp.sqrt(jnp.where(largest > 0, largest, 1))
+
+    return lax.fori_loop(
+        0, _SWEEPS, sweep, jnp.concatenate([of_x, 1 / jnp.where(rows > 0, rows, 1)])
+    )
