@@ -27,7 +27,7 @@ _LOWEST = {
 
 
 class Case(NamedTuple):
-    """Minimise `fun` within the bounds, where the first `equalities` of c are 0 and the rest ≥ 0."""
+    """Minimise `fun` within the bounds. The first `equalities` of c are 0, and the rest ≥ 0."""
 
     name: str
     fun: Callable[[jax.Array], jax.Array]

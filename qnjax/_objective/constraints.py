@@ -79,9 +79,7 @@ def _read(name: str, given: Any) -> Constraint:
     kind = given["type"].lower() if isinstance(given["type"], str) else given["type"]
     check_choice(f"type of {name}", kind, ("eq", "ineq"))
     if not isinstance(args := given.get("args", ()), tuple | list):
-        raise TypeError(
-            f"{name}['args'] is a {type(args).__name__}, not a tuple: write (data,), with the comma."
-        )
+        raise TypeError(f"{name}['args'] is a {type(args).__name__}, not a tuple: write (data,).")
     upper = 0.0 if kind == "eq" else np.inf
     return _checked(Constraint(name, given["fun"], 0.0, upper, tuple(args), given.get("jac")))
 

@@ -1,13 +1,6 @@
-"""The step of the SQP method, which evaluates the objective and the constraints once.
-
-A run that cannot get feasible along with lowering f *restores* feasibility first. And since the
-conditions of first order hold at a saddle too, a run that halts makes a *tour*: it starts again from
-nearby, and goes on if that leads lower.
-"""
+"""The step of the SQP method, which evaluates the objective and the constraints once."""
 
 import dataclasses
-import enum
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,27 +11,25 @@ from qnjax._core.problem import Box, Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away
 from qnjax._sqp import verdict
+from qnjax._sqp.decision import UNREDUCED, Facts, decide
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import Direction, Point, Subproblem, updated_factor, violations
+from qnjax._sqp.state import Best, Phase, State
 from qnjax._sqp.verdict import ROUNDINGS, Measures
 from qnjax._xla.control_flow import cond, select
+from qnjax._xla.scalar_logic import scalar_logic
 
 _SUFFICIENT_DECREASE = 1e-4
 # The constants from here on are fitted.
 # A step changes no variable by more than so many times its size. A shorter one is in this range.
 _LONGEST_STEP, _LEAST_SHARE, _MOST_SHARE = 4, 0.1, 0.5
 _MOST_TRIALS = 12
-# So many iterations in a row without progress end a phase, and a run has so many phases.
-_MOST_IDLE, _MOST_PHASES = 6, 16
+# So many iterations in a row without progress end a phase.
+_MOST_IDLE = 6
 # A fresh H takes the slope of f to be at least this share of what it was at the start.
 _LEAST_SLOPE = 1e-3
 # The k-th restoration ends when the violation has shrunk by the k-th power of this.
 _RESTORED = 0.1
-# An iteration that leaves this share of the violation makes no progress towards feasibility.
-_UNREDUCED = 0.9
-# A tour ends when it has come back to this share of its distance, or after so many evaluations.
-_RETURNED, _LONGEST_TOUR, _MOST_TOURS = 0.05, 10, 6
-_TOUR_FROM_INFEASIBLE = 0.1
 # A start on a bound that has no finite derivatives moves in by this share of its size.
 _INWARDS = 1e-3
 
@@ -67,61 +58,6 @@ class SQP(Solver):
         )
 
 
-class _Phase(enum.IntEnum):
-    OPTIMISE = 0
-    RESTORE = 1  # each violation in units of its constraint's gradient
-    POLISH = 2  # in the user's units, in which the least infeasible point is reported
-
-
-class _Best(NamedTuple):
-    x: Array
-    f: Array
-    g: Array
-    aux: object
-    violations: Array
-    multipliers: Array
-    status: Array  # RUNNING, or the verdict that a tour is checking
-    edm: Array
-    degenerate: Array
-
-
-class _State(NamedTuple):
-    point: Point
-    factor: Array
-    is_fresh: Array  # the factor has had no update
-    way: Direction
-    slope: Array
-    noise: Array
-    t: Array
-    trial: Array
-    trials: Array  # of this search; −1 while the trial is the start of a phase
-    merit: Merit
-    phase: Array
-    phases: Array
-    goal: Array  # the merit at which a restoration ends
-    restorations: Array
-    first_slope: Array  # ‖size∘g‖ at the start, or at that of the last tour
-    first_f: Array
-    idle: Stall
-    met_barrier: Array
-    avoids_bounds: Array  # a point on one was not finite
-    best: _Best
-    tours: Array
-    tour_length: Array
-    status: Array
-    nit: Array
-    nfev: Array
-    njev: Array
-
-    @property
-    def is_on_tour(self) -> Array:
-        return self.best.status != RUNNING
-
-    def beginning(self, phase: Array | int, x: Array) -> "_State":
-        phase = jnp.asarray(phase, jnp.int32)
-        return self._replace(trial=x, trials=jnp.full_like(self.trials, -1), phase=phase)
-
-
 class _Stepper:
     def __init__(self, problem: Problem) -> None:
         assert problem.constraints is not None
@@ -133,7 +69,7 @@ class _Stepper:
         self.first_size = jnp.minimum(typical_x(x0), self.box.upper - self.box.lower)
         self.step_cost = 1 + problem.objective.values_per_gradient
 
-    def begin(self) -> _State:
+    def begin(self) -> State:
         x0, aux, c = (
             self.problem.x0,
             self.problem.objective.aux_zeros,
@@ -141,7 +77,7 @@ class _Stepper:
         )
         zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
         zeros, nan = jnp.zeros_like(x0), zero + jnp.nan
-        return _State(
+        return State(
             point=Point(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype)),
             factor=diagonal_matrix(zeros),
             is_fresh=no,
@@ -154,6 +90,7 @@ class _Stepper:
             merit=Merit.of(zero, c, no, c + 1),
             phase=count,
             phases=count,
+            restarts=count,
             goal=zero,
             restorations=zero,
             first_slope=zero,
@@ -161,7 +98,7 @@ class _Stepper:
             idle=Stall.none(),
             met_barrier=no,
             avoids_bounds=no,
-            best=_Best(x0, zero, zeros, aux, c, c, first_status(), nan, no),
+            best=Best(x0, zero, zeros, aux, c, c, first_status(), nan, no),
             tours=count,
             tour_length=count,
             status=first_status(),
@@ -170,7 +107,7 @@ class _Stepper:
             njev=count,
         )
 
-    def iterate(self, state: _State) -> tuple[Array, Array, Array]:
+    def iterate(self, state: State) -> tuple[Array, Array, Array]:
         at = [(place.x, place.f) for place in (state.best, state.point)]
         x, f = select(state.is_on_tour, *at)
         return x, f, state.way.lagrangian_gradient(state.point.g, state.point)
@@ -179,7 +116,7 @@ class _Stepper:
         """Of each variable, and zero for one that is fixed."""
         return jnp.where(self.first_size > 0, jnp.maximum(self.first_size, jnp.abs(x)), 0)
 
-    def step(self, state: _State) -> _State:
+    def step(self, state: State) -> State:
         x, is_start = self.problem.objective.representable(state.trial), state.trials < 0
         evaluation, (c, jacobian) = (
             self.problem.objective.evaluate(x),
@@ -221,7 +158,7 @@ class _Stepper:
             lambda: self._retreat(state, x, jnp.where(is_barrier, jnp.nan, merit), status),
         )
 
-    def _retreat(self, state: _State, x: Array, merit: Array, status: Array) -> _State:
+    def _retreat(self, state: State, x: Array, merit: Array, status: Array) -> State:
         """Shorten the step. Or move off a bound, where a function or its slope is not finite."""
         is_start = state.trials < 0
         inside = self.box.inset(jnp.where(is_start, _INWARDS, 0), self.problem.x0_size).clip(x)
@@ -238,26 +175,26 @@ class _Stepper:
             status=first_status((is_start & ~moves_in, status)),
         )
 
-    def _move(self, state: _State, point: Point, is_accepted: Array) -> _State:
+    def _move(self, state: State, point: Point, is_accepted: Array) -> State:
         return cond(
             state.trials < 0,
             lambda: self._start_phase(state, point),
             lambda: cond(is_accepted, lambda: self._learn(state, point), lambda: state),
         )
 
-    def _start_phase(self, state: _State, point: Point) -> _State:
+    def _start_phase(self, state: State, point: Point) -> State:
         size, v = self.size(point.x), violations(self.sides, point.c)
-        is_first, is_restoring = state.phases == 0, state.phase != _Phase.OPTIMISE
+        is_first, is_restoring = state.phases == 0, state.phase != Phase.OPTIMISE
         is_checking = state.best.status == Status.SUCCESS
         slope = norm(size * point.g)
         first_slope = jnp.where(is_first, jnp.where(slope > 0, slope, 1), state.first_slope)
         local = norm(jnp.where(size > 0, point.x * point.g, 0))
         first_slope = jnp.where(is_checking & (local > 0), local, first_slope)
 
-        units = jnp.where(state.phase == _Phase.POLISH, 1, self._units(point))
+        units = jnp.where(state.phase == Phase.POLISH, 1, self._units(point))
         merit = Merit.of(point.f, v, is_restoring, units)
         least = jnp.minimum(merit.latest, merit.at(point.f, state.best.violations))
-        restorations = state.restorations + (state.phase == _Phase.RESTORE).astype(slope.dtype)
+        restorations = state.restorations + (state.phase == Phase.RESTORE).astype(slope.dtype)
         height = jnp.maximum(slope, _LEAST_SLOPE * first_slope)
         height = jnp.where(is_restoring, _RESTORED * merit.latest + self.eps**2, height)
         factor = diagonal_matrix(size / jnp.sqrt(height))
@@ -290,7 +227,7 @@ class _Stepper:
         units = point.reach(self.size(point.x)) + violations(self.sides, point.c)
         return jnp.where(units > 0, units, 1)
 
-    def _learn(self, state: _State, point: Point) -> _State:
+    def _learn(self, state: State, point: Point) -> State:
         old, way = state.point, state.way
         y = jnp.where(state.merit.is_restoring, 0, point.g - old.g)
         y -= vecmat(way.multipliers, point.jacobian - old.jacobian)
@@ -299,7 +236,7 @@ class _Stepper:
         merit = state.merit.after(point.f, violations(self.sides, point.c))
 
         before, after = (max_abs(v / self._units(old)) for v in merit.violations[1::-1])
-        is_adrift = (after > _UNREDUCED * before) & (after > self.eps**0.25)
+        is_adrift = (after > UNREDUCED * before) & (after > self.eps**0.25)
         is_adrift &= (state.t < _LEAST_SHARE) | way.is_relaxed
         is_idle = (
             -state.t * state.slope <= ROUNDINGS * state.noise
@@ -314,7 +251,7 @@ class _Stepper:
             nit=state.nit + (~state.is_on_tour).astype(jnp.int32),
         )
 
-    def _plan(self, state: _State, is_start: Array, has_failed: Array) -> _State:
+    def _plan(self, state: State, is_start: Array, has_failed: Array) -> State:
         """Choose the next direction, or end the phase."""
         point, is_restoring, size = state.point, state.merit.is_restoring, self.size(state.point.x)
         box = select(state.avoids_bounds, self.box.inset(0, self.problem.x0_size), self.box)
@@ -341,9 +278,9 @@ class _Stepper:
         is_stuck |= all_(state.trial == point.x)
         return self._decide(state, measures, box, is_start, is_stuck)
 
-    def _keep_best(self, state: _State, is_start: Array) -> _State:
+    def _keep_best(self, state: State, is_start: Array) -> State:
         """A point that is clearly lower also ends a tour, and with it the verdict."""
-        point, best, merit = state.point, state.best, state.merit
+        best, merit = state.best, state.merit
         strict = merit._replace(
             penalties=jnp.maximum(merit.penalties, 2 * jnp.abs(best.multipliers))
         )
@@ -352,9 +289,9 @@ class _Stepper:
         is_lower &= ~(state.is_on_tour & merit.is_restoring & (best.status == Status.SUCCESS))
         return state._replace(best=select(is_lower, self._outcome(state), best))
 
-    def _outcome(self, state: _State) -> _Best:
+    def _outcome(self, state: State) -> Best:
         point = state.point
-        return _Best(
+        return Best(
             x=point.x,
             f=point.f,
             g=point.g,
@@ -367,102 +304,45 @@ class _Stepper:
         )
 
     def _decide(
-        self, state: _State, measures: Measures, box: Box, is_start: Array, is_stuck: Array
-    ) -> _State:
-        problem, point, way, best, merit = (
-            self.problem,
-            state.point,
-            state.way,
-            state.best,
-            state.merit,
+        self, state: State, measures: Measures, box: Box, is_start: Array, is_stuck: Array
+    ) -> State:
+        problem, point, way, best = self.problem, state.point, state.way, state.best
+        size, merit, units = self.size(point.x), state.merit, self._units(point)
+        facts = Facts(
+            measures=measures,
+            is_start=is_start,
+            is_stuck=is_stuck,
+            meets_tolerance=None
+            if problem.tol is None
+            else verdict.meets_tolerance(point, way, self.sides, box, problem.tol),
+            ftol=self.ftol,
+            runs_away=has_run_away(problem, state.first_f, point.x, point.f, RUNAWAY_WHILE_MOVING),
+            is_vertex=verdict.is_vertex(point, way, size, self.eps),
+            previous_f=merit.values[1],
+            merit=merit.latest,
+            violation=max_abs(merit.violations[0] / units),
+            promised_violation=max_abs(way.remaining / units),
+            distance=max_abs(jnp.where(size > 0, (state.trial - best.x) / size, 0)),
         )
-        size, is_optimising = self.size(point.x), ~merit.is_restoring
+        decision = scalar_logic(lambda: decide(state, facts))
 
-        # The end of a phase of optimising.
-        is_acceptable = is_stuck & measures.is_acceptable
-        if problem.tol is None:
-            succeeds = measures.has_converged | is_acceptable
-        else:
-            succeeds = verdict.meets_tolerance(point, way, self.sides, box, problem.tol)
-        if self.ftol is not None:
-            change = jnp.maximum(jnp.abs(merit.values[0] - merit.values[1]), measures.predicted)
-            is_small = change < self.ftol * jnp.maximum(jnp.abs(point.f), 1)
-            succeeds |= is_small & ~is_start & measures.is_nearly_feasible
-        runs_away = has_run_away(problem, state.first_f, point.x, point.f, RUNAWAY_WHILE_MOVING)
-        now, promised = (
-            max_abs(v / self._units(point)) for v in (merit.violations[0], way.remaining)
-        )
-        is_hopeless = way.is_relaxed & (promised > _UNREDUCED * now) & (state.idle.steps > 0)
-        restores = (is_stuck | is_hopeless | runs_away) & ~measures.is_nearly_feasible & ~succeeds
-        restarts = is_stuck & ~state.is_fresh & ~restores & ~succeeds & ~is_acceptable
-        failure = first_status(
-            (runs_away, Status.UNBOUNDED),
-            (is_acceptable, Status.TOLERANCE_UNREACHABLE),
-            (state.met_barrier, Status.BLOCKED),
-            otherwise=Status.LINE_SEARCH_FAILED,
-        )
-        optimised = first_status(
-            (succeeds, Status.SUCCESS), ((is_stuck | runs_away) & ~restores & ~restarts, failure)
-        )
+        def turn() -> State:
+            here = self._outcome(state)._replace(edm=decision.edm)
+            kept = select(decision.keeps_point, here, best)
+            kept = kept._replace(status=decision.verdict, degenerate=decision.is_flat)
+            # After one tour, the size of a start that was far away has had its use.
+            is_own = (state.tours > 0) & (jnp.abs(kept.x) > ROUNDINGS**2 * self.eps * size)
+            move = decision.tour_distance * jnp.where(is_own, jnp.abs(kept.x), size)
+            start = jnp.where(decision.tours, verdict.nearby(kept.x, box, move), point.x)
+            return state._replace(
+                trial=start,
+                trials=jnp.full_like(state.trials, -1),
+                phase=decision.phase,
+                restarts=decision.restarts,
+                best=kept,
+                tours=state.tours + decision.tours.astype(jnp.int32),
+                tour_length=jnp.where(decision.tours, 0, state.tour_length),
+                status=decision.status,
+            )
 
-        # The end of a restoration.
-        is_restored = (merit.latest <= state.goal) | measures.is_feasible
-        is_least = (is_stuck | (-state.slope <= ROUNDINGS * state.noise)) & ~is_restored
-        is_restored |= is_least & measures.is_nearly_feasible
-        polishes = is_least & ~is_restored & (state.phase == _Phase.RESTORE)
-        restored = first_status((is_least & ~is_restored & ~polishes, Status.INFEASIBLE))
-
-        status = jnp.where(is_optimising, optimised, restored)
-        changes = jnp.where(is_optimising, restores | restarts, is_restored | polishes)
-        phase = jnp.where(is_optimising & restores, _Phase.RESTORE, _Phase.OPTIMISE)
-        phase = jnp.where(~is_optimising & polishes, _Phase.POLISH, phase)
-        status = first_status(
-            (changes & (state.phases >= _MOST_PHASES), Status.LINE_SEARCH_FAILED), otherwise=status
-        )
-        halts = status != RUNNING
-
-        # A tour: its end, or its beginning.
-        share = jnp.where(
-            state.phase == _Phase.POLISH, _TOUR_FROM_INFEASIBLE, 0.3 * self.eps**0.125
-        )
-        share = share.astype(size.dtype)
-        distance = max_abs(jnp.where(size > 0, (state.trial - best.x) / size, 0))
-        is_back = distance <= _RETURNED * share
-        is_over = state.is_on_tour & (halts | is_back | (state.tour_length >= _LONGEST_TOUR))
-        is_level = jnp.abs(point.f - best.f) <= ROUNDINGS**2 * measures.noise
-        is_flat = (status == Status.SUCCESS) & (best.status == Status.SUCCESS) & is_level & ~is_back
-        held = jnp.sum(
-            jnp.abs(way.multipliers) * point.reach(size) > self.eps**0.5 * norm(size * point.g)
-        )
-        held += jnp.sum(
-            (jnp.abs(way.bound_multipliers) * size > self.eps**0.5 * norm(size * point.g))
-            | (size == 0)
-        )
-        is_vertex = (held >= size.size) & (measures.predicted <= ROUNDINGS * measures.rounding)
-        is_in_doubt = (
-            (status == Status.SUCCESS) & ~is_vertex & (problem.tol is None) & (self.ftol is None)
-        )
-        tours = (
-            (is_in_doubt | (status == Status.INFEASIBLE))
-            & ~state.is_on_tour
-            & (state.tours < _MOST_TOURS)
-        )
-
-        edm = jnp.where(status == Status.SUCCESS, measures.predicted / 2, jnp.nan)
-        here = self._outcome(state)._replace(edm=edm)
-        is_final = (status == Status.SUCCESS) | (status == Status.UNBOUNDED)
-        ended = select(is_final, here, best)._replace(status=status)
-        best = select(state.is_on_tour | ~halts, best._replace(degenerate=is_flat), ended)
-        local = jnp.where(jnp.abs(best.x) > ROUNDINGS**2 * self.eps * size, jnp.abs(best.x), size)
-        start = verdict.nearby(best.x, box, jnp.where(state.tours > 0, local, size), share)
-        state = select(
-            changes | tours,
-            state.beginning(jnp.where(tours, state.phase, phase), jnp.where(tours, start, point.x)),
-            state,
-        )
-        return state._replace(
-            best=best,
-            tours=state.tours + tours.astype(jnp.int32),
-            tour_length=jnp.where(tours, 0, state.tour_length),
-            status=first_status((is_over | (halts & ~tours), best.status)),
-        )
+        return cond(decision.ends_phase, turn, lambda: state)

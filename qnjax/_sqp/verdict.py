@@ -76,7 +76,7 @@ def infeasibility(point: Point, sides: Box, size: Array, eps: float) -> Array:
 
 
 def meets_tolerance(point: Point, way: Direction, sides: Box, box: Box, tol: Array) -> Array:
-    """The gradient of the Lagrangian, the violations and the products λ·gap are all within `tol`."""
+    """The gradient of the Lagrangian, the violations and the products λ·gap are within `tol`."""
     g = way._replace(bound_multipliers=jnp.zeros_like(point.g)).lagrangian_gradient(point.g, point)
     gaps = jnp.abs(point.c - jnp.where(way.multipliers > 0, sides.lower, sides.upper))
     products = jnp.where(way.multipliers == 0, 0, jnp.abs(way.multipliers) * gaps)
@@ -84,8 +84,16 @@ def meets_tolerance(point: Point, way: Direction, sides: Box, box: Box, tol: Arr
     return is_stationary & all_(jnp.maximum(violations(sides, point.c), products) <= tol)
 
 
-def nearby(x: Array, box: Box, size: Array, share: Array) -> Array:
+def is_vertex(point: Point, way: Direction, size: Array, eps: float) -> Array:
+    """Whether constraints and bounds that clearly push leave no direction free."""
+    least = eps**0.5 * norm(size * point.g)
+    by_rows = jnp.abs(way.multipliers) * point.reach(size) > least
+    by_bounds = (jnp.abs(way.bound_multipliers) * size > least) | (size == 0)
+    return jnp.sum(jnp.concatenate([by_rows, by_bounds])) >= size.size
+
+
+def nearby(x: Array, box: Box, distance: Array) -> Array:
     """A point that shares no symmetry with x, and lies on none of its bounds."""
     pattern = jnp.cos(GOLDEN_ANGLE * jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2)
-    move = share * size * (pattern + jnp.sign(pattern) / 2)
+    move = distance * (pattern + jnp.sign(pattern) / 2)
     return box.clip(x + jnp.where(box.is_active(x, move), -move, move))

@@ -1,0 +1,123 @@
+"""Whether a phase of a run ends, and what follows. All of this reads and gives scalars alone.
+
+A run that cannot get feasible while it lowers f *restores* feasibility first. And since the
+conditions of first order hold at a saddle too, a run that halts makes a *tour*: it starts again
+from nearby, and goes on if that leads lower. The constants here are fitted.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._sqp.state import Phase, State
+from qnjax._sqp.verdict import ROUNDINGS, Measures
+
+# An iteration that leaves this share of the violation makes no progress towards feasibility.
+UNREDUCED = 0.9
+_MOST_RESTARTS, _MOST_PHASES, _MOST_TOURS = 3, 24, 6
+# A tour starts this share of each variable away, times ε^⅛ if it is from a success.
+_TOUR_FROM_SUCCESS, _TOUR_FROM_INFEASIBLE = 0.3, 0.1
+# It ends when it has come back to this share of that, or after so many evaluations.
+_RETURNED, _LONGEST_TOUR = 0.05, 10
+
+
+class Facts(NamedTuple):
+    measures: Measures
+    is_start: Array
+    is_stuck: Array
+    meets_tolerance: Array | None
+    ftol: Array | None
+    runs_away: Array
+    is_vertex: Array
+    previous_f: Array
+    merit: Array
+    violation: Array  # the largest, in the units of the gradients
+    promised_violation: Array
+    distance: Array  # of the next trial from the best point, as a share of the variables
+
+
+class Decision(NamedTuple):
+    ends_phase: Array
+    status: Array  # of the run
+    verdict: Array  # on the best point
+    keeps_point: Array  # as the best
+    edm: Array
+    is_flat: Array
+    phase: Array
+    restarts: Array
+    tours: Array
+    tour_distance: Array
+
+
+def decide(state: State, facts: Facts) -> Decision:
+    measures, best, is_restoring = facts.measures, state.best, state.merit.is_restoring
+    options = zip(_while_restoring(state, facts), _while_optimising(state, facts), strict=True)
+    status, changes, phase = (jnp.where(is_restoring, *pair) for pair in options)
+    status = first_status(
+        (changes & (state.phases >= _MOST_PHASES), Status.LINE_SEARCH_FAILED), otherwise=status
+    )
+    halts, succeeds = status != RUNNING, status == Status.SUCCESS
+
+    distance = jnp.where(
+        is_restoring, _TOUR_FROM_INFEASIBLE, _TOUR_FROM_SUCCESS * measures.eps**0.125
+    )
+    distance = distance.astype(facts.distance.dtype)
+    is_back = facts.distance <= _RETURNED * distance
+    is_over = state.is_on_tour & (halts | is_back | (state.tour_length >= _LONGEST_TOUR))
+    is_level = jnp.abs(state.point.f - best.f) <= ROUNDINGS**2 * measures.noise
+    is_certain = facts.is_vertex & (measures.predicted <= ROUNDINGS * measures.rounding)
+    is_default_rule = facts.meets_tolerance is None and facts.ftol is None
+    is_in_doubt = (succeeds & ~is_certain & is_default_rule) | (status == Status.INFEASIBLE)
+    tours = is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS)
+    verdict = jnp.where(state.is_on_tour, best.status, status)
+    return Decision(
+        ends_phase=halts | changes | is_over,
+        status=first_status((is_over | (halts & ~tours), verdict)),
+        verdict=verdict,
+        keeps_point=(succeeds | (status == Status.UNBOUNDED)) & ~state.is_on_tour,
+        edm=jnp.where(succeeds, measures.predicted / 2, jnp.nan),
+        is_flat=succeeds & (best.status == Status.SUCCESS) & is_level & ~is_back,
+        phase=jnp.where(tours, state.phase, phase.astype(jnp.int32)),
+        restarts=state.restarts + (changes & (phase == state.phase)).astype(jnp.int32),
+        tours=tours,
+        tour_distance=distance,
+    )
+
+
+def _while_optimising(state: State, facts: Facts) -> tuple[Array, Array, Array]:
+    """The status, whether another phase is to begin, and which."""
+    measures, is_stuck, f = facts.measures, facts.is_stuck, state.point.f
+    is_acceptable = is_stuck & measures.is_acceptable
+    succeeds = facts.meets_tolerance
+    if succeeds is None:
+        succeeds = measures.has_converged | is_acceptable
+    if facts.ftol is not None:
+        change = jnp.maximum(jnp.abs(f - facts.previous_f), measures.predicted)
+        is_small = change < facts.ftol * jnp.maximum(jnp.abs(f), 1)
+        succeeds |= is_small & ~facts.is_start & measures.is_nearly_feasible
+
+    is_hopeless = state.way.is_relaxed & (facts.promised_violation > UNREDUCED * facts.violation)
+    is_lost = is_stuck | facts.runs_away | (is_hopeless & (state.idle.steps > 0))
+    restores = is_lost & ~measures.is_nearly_feasible
+    may_restart = ~state.is_fresh & (state.restarts < _MOST_RESTARTS)
+    changes = (restores | (is_stuck & may_restart & ~is_acceptable)) & ~succeeds
+    status = first_status(
+        (succeeds, Status.SUCCESS),
+        (changes | ~(is_stuck | facts.runs_away), RUNNING),
+        (facts.runs_away, Status.UNBOUNDED),
+        (is_acceptable, Status.TOLERANCE_UNREACHABLE),
+        (state.met_barrier, Status.BLOCKED),
+        otherwise=Status.LINE_SEARCH_FAILED,
+    )
+    return status, changes, first_status((restores, Phase.RESTORE), otherwise=Phase.OPTIMISE)
+
+
+def _while_restoring(state: State, facts: Facts) -> tuple[Array, Array, Array]:
+    is_least = facts.is_stuck | (-state.slope <= ROUNDINGS * state.noise)
+    is_restored = (facts.merit <= state.goal) | facts.measures.is_feasible
+    is_restored |= is_least & facts.measures.is_nearly_feasible
+    changes = is_restored | (is_least & (state.phase == Phase.RESTORE))
+    status = first_status((is_least & ~changes, Status.INFEASIBLE))
+    return status, changes, first_status((is_restored, Phase.OPTIMISE), otherwise=Phase.POLISH)
