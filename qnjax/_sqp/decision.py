@@ -17,10 +17,11 @@ from qnjax._sqp.verdict import ROUNDINGS, Measures
 # An iteration that leaves this share of the violation makes no progress towards feasibility.
 UNREDUCED = 0.9
 _MOST_RESTARTS, _MOST_PHASES, _MOST_TOURS = 3, 24, 6
-# A tour starts this share of each variable away, times ε^⅛ if it is from a success.
-_TOUR_FROM_SUCCESS, _TOUR_FROM_INFEASIBLE = 0.3, 0.1
+# A tour starts this share of each variable away, times ε^⅛ if it is from a success. From an
+# infeasible point a far tour follows a near one.
+_TOUR_FROM_SUCCESS, _NEAR_TOUR, _FAR_TOUR = 0.3, 0.1, 3
 # It ends when it has come back to this share of that, or after so many evaluations.
-_RETURNED, _LONGEST_TOUR = 0.05, 10
+_RETURNED, _LONGEST_TOUR, _LONGEST_INFEASIBLE_TOUR = 0.05, 10, 25
 
 
 class Facts(NamedTuple):
@@ -31,6 +32,8 @@ class Facts(NamedTuple):
     ftol: Array | None
     runs_away: Array
     is_vertex: Array
+    lags: Array  # a variable has not come nearer to its optimum
+    has_refuge: Array
     previous_f: Array
     merit: Array
     violation: Array  # the largest, in the units of the gradients
@@ -47,8 +50,11 @@ class Decision(NamedTuple):
     is_flat: Array
     phase: Array
     restarts: Array
+    retreats: Array  # to the last feasible point
+    enlarges: Array  # the variables that lag
     tours: Array
     tour_distance: Array
+    has_gone_far: Array
 
 
 def decide(state: State, facts: Facts) -> Decision:
@@ -58,31 +64,49 @@ def decide(state: State, facts: Facts) -> Decision:
     status = first_status(
         (changes & (state.phases >= _MOST_PHASES), Status.LINE_SEARCH_FAILED), otherwise=status
     )
+    may_restart = state.restarts < _MOST_RESTARTS
+    # The constraints are consistent if a point has met them.
+    has_strayed = (status == Status.INFEASIBLE) & facts.has_refuge
+    retreats = has_strayed & may_restart
+    status = first_status(
+        (retreats, RUNNING), (has_strayed, Status.LINE_SEARCH_FAILED), otherwise=status
+    )
     halts, succeeds = status != RUNNING, status == Status.SUCCESS
 
-    distance = jnp.where(
-        is_restoring, _TOUR_FROM_INFEASIBLE, _TOUR_FROM_SUCCESS * measures.eps**0.125
-    )
-    distance = distance.astype(facts.distance.dtype)
-    is_back = facts.distance <= _RETURNED * distance
-    is_over = state.is_on_tour & (halts | is_back | (state.tour_length >= _LONGEST_TOUR))
+    near = _TOUR_FROM_SUCCESS * measures.eps**0.125
+    is_back = facts.distance <= _RETURNED * near
+    longest = jnp.where(is_restoring, _LONGEST_INFEASIBLE_TOUR, _LONGEST_TOUR)
+    is_over = state.is_on_tour & (halts | is_back | (state.tour_length >= longest))
     is_level = jnp.abs(state.point.f - best.f) <= ROUNDINGS**2 * measures.noise
+    enlarges = is_over & (best.status == Status.SUCCESS) & facts.lags & may_restart
+    goes_farther = is_over & (best.status == Status.INFEASIBLE) & ~state.has_gone_far
+
     is_certain = facts.is_vertex & (measures.predicted <= ROUNDINGS * measures.rounding)
     is_default_rule = facts.meets_tolerance is None and facts.ftol is None
     is_in_doubt = (succeeds & ~is_certain & is_default_rule) | (status == Status.INFEASIBLE)
-    tours = is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS)
-    verdict = jnp.where(state.is_on_tour, best.status, status)
+    tours = (is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS)) | goes_farther
+    verdict = first_status((enlarges, RUNNING), (state.is_on_tour, best.status), otherwise=status)
+    distance = jnp.where(goes_farther, _FAR_TOUR, jnp.where(is_restoring, _NEAR_TOUR, near))
+    restarts = (changes & (phase == state.phase)) | retreats | enlarges
     return Decision(
-        ends_phase=halts | changes | is_over,
-        status=first_status((is_over | (halts & ~tours), verdict)),
+        ends_phase=halts | changes | is_over | retreats,
+        status=first_status(((is_over | halts) & ~tours, verdict)),
         verdict=verdict,
         keeps_point=(succeeds | (status == Status.UNBOUNDED)) & ~state.is_on_tour,
         edm=jnp.where(succeeds, measures.predicted / 2, jnp.nan),
-        is_flat=succeeds & (best.status == Status.SUCCESS) & is_level & ~is_back,
-        phase=jnp.where(tours, state.phase, phase.astype(jnp.int32)),
-        restarts=state.restarts + (changes & (phase == state.phase)).astype(jnp.int32),
+        is_flat=succeeds & (best.status == Status.SUCCESS) & is_level & ~is_back & ~enlarges,
+        phase=first_status(
+            (retreats | enlarges, Phase.OPTIMISE),
+            (goes_farther, Phase.POLISH),
+            (tours, state.phase),
+            otherwise=phase,
+        ),
+        restarts=state.restarts + restarts.astype(jnp.int32),
+        retreats=retreats,
+        enlarges=enlarges,
         tours=tours,
-        tour_distance=distance,
+        tour_distance=distance.astype(facts.distance.dtype),
+        has_gone_far=state.has_gone_far | goes_farther,
     )
 
 

@@ -91,7 +91,7 @@ class Subproblem(NamedTuple):
             give = jnp.where(is_relaxed, share * rows.give, 0)
             answer = quadratic_program.solve(rows._replace(give=give), h)
             pull = max_abs(answer.multipliers[:m] * units)
-            is_mild = pull <= _LARGEST_FORCE * force
+            is_mild = (pull <= _LARGEST_FORCE * force) | (largest <= self.eps**0.5)
             return (
                 answer._replace(is_consistent=is_relaxed | (answer.is_consistent & is_mild)),
                 is_relaxed,

@@ -170,7 +170,7 @@ def _exchange(rows: Rows, state: _State, error: Array) -> _State:
         rows=slots,
         sides=placed(state.sides, side),
         targets=placed(state.targets, target),
-        errors=placed(state.errors, error),
+        errors=placed(state.errors, rows.error[row]),
         is_equality=placed(state.is_equality, is_equality, False),
         is_settled=is_settled,
         entering=jnp.where(drops, row, _NONE),

@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.driver import Stall
@@ -25,6 +26,7 @@ class Best(NamedTuple):
     aux: PyTree
     violations: Array
     multipliers: Array
+    residual: Array  # the gradient of the Lagrangian
     status: Array  # RUNNING, or the verdict that a tour is checking
     edm: Array
     degenerate: Array
@@ -32,6 +34,10 @@ class Best(NamedTuple):
 
 class State(NamedTuple):
     point: Point
+    least_size: Array  # of each variable; zero for one that is fixed
+    terms: Array  # the largest that those of the gradient of the Lagrangian have been
+    funnel: Array  # the violations that a trial may have
+    refuge: Array  # the last feasible x, or NaN
     factor: Array
     is_fresh: Array  # the factor has had no update
     way: Direction
@@ -54,6 +60,7 @@ class State(NamedTuple):
     best: Best
     tours: Array
     tour_length: Array
+    has_gone_far: Array  # on a tour from an infeasible point
     status: Array
     nit: Array
     nfev: Array
@@ -62,3 +69,6 @@ class State(NamedTuple):
     @property
     def is_on_tour(self) -> Array:
         return self.best.status != RUNNING
+
+    def size(self, x: Array) -> Array:
+        return jnp.where(self.least_size > 0, jnp.maximum(self.least_size, jnp.abs(x)), 0)

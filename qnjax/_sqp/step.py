@@ -30,6 +30,12 @@ _MOST_IDLE = 6
 _LEAST_SLOPE = 1e-3
 # The k-th restoration ends when the violation has shrunk by the k-th power of this.
 _RESTORED = 0.1
+# Far outside the constraints the merit may fall without end. So no violation may exceed what the
+# variables can undo, times this for each restart. The limit grows at points well within it.
+_FUNNEL, _WIDENS = 0.1, 0.1
+# A variable lags if its part of the Lagrangian's gradient has kept this share of its largest
+# terms. Its size was then misjudged, and grows by this factor.
+_LAGGING, _GROWTH = 0.1, 100
 # A start on a bound that has no finite derivatives moves in by this share of its size.
 _INWARDS = 1e-3
 
@@ -79,6 +85,10 @@ class _Stepper:
         zeros, nan = jnp.zeros_like(x0), zero + jnp.nan
         return State(
             point=Point(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype)),
+            least_size=self.first_size,
+            terms=zeros,
+            funnel=c,
+            refuge=zeros + nan,
             factor=diagonal_matrix(zeros),
             is_fresh=no,
             way=Direction(zeros, zeros, x0, c, zeros, c, no),
@@ -98,9 +108,10 @@ class _Stepper:
             idle=Stall.none(),
             met_barrier=no,
             avoids_bounds=no,
-            best=Best(x0, zero, zeros, aux, c, c, first_status(), nan, no),
+            best=Best(x0, zero, zeros, aux, c, c, zeros, first_status(), nan, no),
             tours=count,
             tour_length=count,
+            has_gone_far=no,
             status=first_status(),
             nit=count,
             nfev=count,
@@ -112,10 +123,6 @@ class _Stepper:
         x, f = select(state.is_on_tour, *at)
         return x, f, state.way.lagrangian_gradient(state.point.g, state.point)
 
-    def size(self, x: Array) -> Array:
-        """Of each variable, and zero for one that is fixed."""
-        return jnp.where(self.first_size > 0, jnp.maximum(self.first_size, jnp.abs(x)), 0)
-
     def step(self, state: State) -> State:
         x, is_start = self.problem.objective.representable(state.trial), state.trials < 0
         evaluation, (c, jacobian) = (
@@ -126,7 +133,8 @@ class _Stepper:
         is_finite, merit = jnp.isfinite(f) & all_(jnp.isfinite(c)), state.merit.at(f, v)
         allowed = state.merit.ceiling + _SUFFICIENT_DECREASE * state.t * state.slope + state.noise
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
-        is_wanted = is_finite & affords & (is_start | (merit <= allowed))
+        is_in_funnel = all_(v <= state.funnel) | state.merit.is_restoring
+        is_wanted = is_finite & affords & (is_start | ((merit <= allowed) & is_in_funnel))
 
         def derivatives() -> tuple[Array, Array]:
             moves = self.first_size > 0
@@ -183,7 +191,7 @@ class _Stepper:
         )
 
     def _start_phase(self, state: State, point: Point) -> State:
-        size, v = self.size(point.x), violations(self.sides, point.c)
+        size, v = state.size(point.x), violations(self.sides, point.c)
         is_first, is_restoring = state.phases == 0, state.phase != Phase.OPTIMISE
         is_checking = state.best.status == Status.SUCCESS
         slope = norm(size * point.g)
@@ -191,12 +199,12 @@ class _Stepper:
         local = norm(jnp.where(size > 0, point.x * point.g, 0))
         first_slope = jnp.where(is_checking & (local > 0), local, first_slope)
 
-        units = jnp.where(state.phase == Phase.POLISH, 1, self._units(point))
+        units = jnp.where(state.phase == Phase.POLISH, 1, self._units(state, point))
         merit = Merit.of(point.f, v, is_restoring, units)
         least = jnp.minimum(merit.latest, merit.at(point.f, state.best.violations))
         restorations = state.restorations + (state.phase == Phase.RESTORE).astype(slope.dtype)
         height = jnp.maximum(slope, _LEAST_SLOPE * first_slope)
-        height = jnp.where(is_restoring, _RESTORED * merit.latest + self.eps**2, height)
+        height = jnp.where(is_restoring, _LEAST_SLOPE * merit.latest + self.eps**2, height)
         factor = diagonal_matrix(size / jnp.sqrt(height))
         keeps = is_checking & ~is_restoring & (state.tour_length == 1)
         factor = jnp.where(keeps, state.factor, factor)
@@ -208,6 +216,7 @@ class _Stepper:
             point=point,
             factor=factor,
             is_fresh=~keeps,
+            funnel=v,
             merit=merit,
             phases=state.phases + 1,
             goal=least * _RESTORED ** (2 * restorations),
@@ -223,8 +232,8 @@ class _Stepper:
         H = jnp.where(moves[:, None] & moves[None], H, diagonal_matrix(jnp.ones_like(H[0])))
         return jnp.where(moves[:, None], jnp.linalg.cholesky(H), 0)
 
-    def _units(self, point: Point) -> Array:
-        units = point.reach(self.size(point.x)) + violations(self.sides, point.c)
+    def _units(self, state: State, point: Point) -> Array:
+        units = point.reach(state.size(point.x)) + violations(self.sides, point.c)
         return jnp.where(units > 0, units, 1)
 
     def _learn(self, state: State, point: Point) -> State:
@@ -235,8 +244,8 @@ class _Stepper:
         learns = all_(jnp.isfinite(factor).ravel()) & (-state.slope > state.noise)
         merit = state.merit.after(point.f, violations(self.sides, point.c))
 
-        before, after = (max_abs(v / self._units(old)) for v in merit.violations[1::-1])
-        is_adrift = (after > UNREDUCED * before) & (after > self.eps**0.25)
+        before, after = (max_abs(v / self._units(state, old)) for v in merit.violations[1::-1])
+        is_adrift = (after > UNREDUCED * before) & ((after > self.eps**0.25) | way.is_relaxed)
         is_adrift &= (state.t < _LEAST_SHARE) | way.is_relaxed
         is_idle = (
             -state.t * state.slope <= ROUNDINGS * state.noise
@@ -253,10 +262,10 @@ class _Stepper:
 
     def _plan(self, state: State, is_start: Array, has_failed: Array) -> State:
         """Choose the next direction, or end the phase."""
-        point, is_restoring, size = state.point, state.merit.is_restoring, self.size(state.point.x)
+        point, is_restoring, size = state.point, state.merit.is_restoring, state.size(state.point.x)
         box = select(state.avoids_bounds, self.box.inset(0, self.problem.x0_size), self.box)
         g = jnp.where(is_restoring, 0, point.g)
-        units = jnp.where(is_restoring, state.merit.units, self._units(point))
+        units = jnp.where(is_restoring, state.merit.units, self._units(state, point))
         force = jnp.maximum(norm(size * point.g), _LEAST_SLOPE * state.first_slope)
         subproblem = Subproblem(point, g, state.factor, self.sides, box, self.eps)
         way = subproblem.direction(units, force, is_restoring)
@@ -264,7 +273,15 @@ class _Stepper:
         measures = Measures.of(point, way, self.sides, size, state.first_slope, self.eps)
         rounding = jnp.sqrt(2 * merit.latest) * max_abs(point.rounding(self.eps) / units)
         t = jnp.minimum(1, _LONGEST_STEP / max_abs(jnp.where(size > 0, way.d / size, 0)))
+        terms = jnp.abs(g) + vecmat(jnp.abs(way.multipliers), jnp.abs(point.jacobian))
+        widens = all_(merit.violations[0] <= _WIDENS * state.funnel) | is_start
+        width = merit.violations[0] + units * _FUNNEL ** state.restarts.astype(t.dtype)
         state = state._replace(
+            terms=jnp.where(is_restoring, state.terms, jnp.maximum(state.terms, terms)),
+            funnel=jnp.where(
+                widens, jnp.maximum(state.funnel, width + merit.violations[0]), state.funnel
+            ),
+            refuge=jnp.where(measures.is_nearly_feasible, point.x, state.refuge),
             way=way,
             merit=merit,
             slope=jnp.minimum(merit.slope(g, way), 0),
@@ -298,6 +315,7 @@ class _Stepper:
             aux=point.aux,
             violations=state.merit.violations[0],
             multipliers=jnp.where(state.merit.is_restoring, 0, state.way.multipliers),
+            residual=state.way.lagrangian_gradient(point.g, point),
             status=first_status(),
             edm=jnp.full_like(point.f, jnp.nan),
             degenerate=jnp.asarray(False),
@@ -307,8 +325,11 @@ class _Stepper:
         self, state: State, measures: Measures, box: Box, is_start: Array, is_stuck: Array
     ) -> State:
         problem, point, way, best = self.problem, state.point, state.way, state.best
-        size, merit, units = self.size(point.x), state.merit, self._units(point)
+        size, merit, units = state.size(point.x), state.merit, self._units(state, point)
+        lags = jnp.abs(best.residual) > _LAGGING * state.terms
         facts = Facts(
+            lags=any_(lags),
+            has_refuge=jnp.isfinite(state.refuge[0]),
             measures=measures,
             is_start=is_start,
             is_stuck=is_stuck,
@@ -331,17 +352,28 @@ class _Stepper:
             kept = select(decision.keeps_point, here, best)
             kept = kept._replace(status=decision.verdict, degenerate=decision.is_flat)
             # After one tour, the size of a start that was far away has had its use.
-            is_own = (state.tours > 0) & (jnp.abs(kept.x) > ROUNDINGS**2 * self.eps * size)
+            is_own = (
+                (state.least_size == self.first_size)
+                & (state.tours > 0)
+                & ~merit.is_restoring
+                & (jnp.abs(kept.x) > ROUNDINGS**2 * self.eps * size)
+            )
             move = decision.tour_distance * jnp.where(is_own, jnp.abs(kept.x), size)
             start = jnp.where(decision.tours, verdict.nearby(kept.x, box, move), point.x)
+            start = jnp.where(decision.retreats, state.refuge, start)
+            grows = decision.enlarges & lags
             return state._replace(
-                trial=start,
+                trial=jnp.where(decision.enlarges, kept.x, start),
+                least_size=jnp.where(
+                    grows, jnp.minimum(_GROWTH * size, box.upper - box.lower), state.least_size
+                ),
                 trials=jnp.full_like(state.trials, -1),
                 phase=decision.phase,
                 restarts=decision.restarts,
                 best=kept,
                 tours=state.tours + decision.tours.astype(jnp.int32),
                 tour_length=jnp.where(decision.tours, 0, state.tour_length),
+                has_gone_far=decision.has_gone_far,
                 status=decision.status,
             )
 
