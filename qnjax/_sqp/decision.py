@@ -22,6 +22,8 @@ _MOST_RESTARTS, _MOST_PHASES, _MOST_TOURS = 3, 24, 6
 _TOUR_FROM_SUCCESS, _NEAR_TOUR, _FAR_TOUR = 0.3, 0.1, 3
 # It ends when it has come back to this share of that, or after so many evaluations.
 _RETURNED, _LONGEST_TOUR, _LONGEST_INFEASIBLE_TOUR = 0.05, 10, 25
+# A tour that ends as low and this share of its distance away shows a valley.
+_APART = 0.25
 
 
 class Facts(NamedTuple):
@@ -71,6 +73,11 @@ def decide(state: State, facts: Facts) -> Decision:
     status = first_status(
         (retreats, RUNNING), (has_strayed, Status.LINE_SEARCH_FAILED), otherwise=status
     )
+    is_cramped = (
+        facts.is_stuck & (measures.predicted <= ROUNDINGS**2 * measures.noise) & ~is_restoring
+    )
+    widens = is_cramped & facts.lags & may_restart & (status != Status.SUCCESS) & ~state.is_on_tour
+    status = first_status((widens, RUNNING), otherwise=status)
     halts, succeeds = status != RUNNING, status == Status.SUCCESS
 
     near = _TOUR_FROM_SUCCESS * measures.eps**0.125
@@ -78,7 +85,7 @@ def decide(state: State, facts: Facts) -> Decision:
     longest = jnp.where(is_restoring, _LONGEST_INFEASIBLE_TOUR, _LONGEST_TOUR)
     is_over = state.is_on_tour & (halts | is_back | (state.tour_length >= longest))
     is_level = jnp.abs(state.point.f - best.f) <= ROUNDINGS**2 * measures.noise
-    enlarges = is_over & (best.status == Status.SUCCESS) & facts.lags & may_restart
+    enlarges = widens | (is_over & (best.status == Status.SUCCESS) & facts.lags & may_restart)
     goes_farther = is_over & (best.status == Status.INFEASIBLE) & ~state.has_gone_far
 
     is_certain = facts.is_vertex & (measures.predicted <= ROUNDINGS * measures.rounding)
@@ -89,12 +96,16 @@ def decide(state: State, facts: Facts) -> Decision:
     distance = jnp.where(goes_farther, _FAR_TOUR, jnp.where(is_restoring, _NEAR_TOUR, near))
     restarts = (changes & (phase == state.phase)) | retreats | enlarges
     return Decision(
-        ends_phase=halts | changes | is_over | retreats,
+        ends_phase=halts | changes | is_over | retreats | enlarges,
         status=first_status(((is_over | halts) & ~tours, verdict)),
         verdict=verdict,
         keeps_point=(succeeds | (status == Status.UNBOUNDED)) & ~state.is_on_tour,
         edm=jnp.where(succeeds, measures.predicted / 2, jnp.nan),
-        is_flat=succeeds & (best.status == Status.SUCCESS) & is_level & ~is_back & ~enlarges,
+        is_flat=succeeds
+        & (best.status == Status.SUCCESS)
+        & is_level
+        & (facts.distance > _APART * near)
+        & ~enlarges,
         phase=first_status(
             (retreats | enlarges, Phase.OPTIMISE),
             (goes_farther, Phase.POLISH),
@@ -139,7 +150,7 @@ def _while_optimising(state: State, facts: Facts) -> tuple[Array, Array, Array]:
 
 
 def _while_restoring(state: State, facts: Facts) -> tuple[Array, Array, Array]:
-    is_least = facts.is_stuck | (-state.slope <= ROUNDINGS * state.noise)
+    is_least = facts.is_stuck | ((-state.slope <= ROUNDINGS * state.noise) & (state.t == 1))
     is_restored = (facts.merit <= state.goal) | facts.measures.is_feasible
     is_restored |= is_least & facts.measures.is_nearly_feasible
     changes = is_restored | (is_least & (state.phase == Phase.RESTORE))

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import dot, matvec, max_abs, norm, outer, vecmat
+from qnjax._core.linalg import all_, dot, matvec, max_abs, norm, outer, vecmat
 from qnjax._core.problem import Box, PyTree
 from qnjax._sqp import quadratic_program
 from qnjax._sqp.quadratic_program import Answer, Rows
 from qnjax._xla.control_flow import while_loop
 
-# Constraints count as inconsistent if they hold only against so many times the pull of f. Fitted.
+# Constraints count as inconsistent if they take too long a step, against so many times the pull of
+# f. Fitted.
 _LARGEST_FORCE = 1e4
 # Relaxed constraints pull so many times as hard as f. Fitted.
 _ELASTIC_FORCE = 10
@@ -64,6 +65,7 @@ class Subproblem(NamedTuple):
     factor: Array
     sides: Box
     box: Box
+    longest: Array  # step that will be tried, for each variable
     eps: float
 
     def direction(self, units: Array, force: Array, is_restoring: Array) -> Direction:
@@ -91,7 +93,9 @@ class Subproblem(NamedTuple):
             give = jnp.where(is_relaxed, share * rows.give, 0)
             answer = quadratic_program.solve(rows._replace(give=give), h)
             pull = max_abs(answer.multipliers[:m] * units)
-            is_mild = (pull <= _LARGEST_FORCE * force) | (largest <= self.eps**0.5)
+            is_mild = (pull <= _LARGEST_FORCE * force) | all_(
+                jnp.abs(matvec(self.factor, answer.z)) <= self.longest
+            )
             return (
                 answer._replace(is_consistent=is_relaxed | (answer.is_consistent & is_mild)),
                 is_relaxed,

@@ -36,6 +36,7 @@ class State(NamedTuple):
     point: Point
     least_size: Array  # of each variable; zero for one that is fixed
     terms: Array  # the largest that those of the gradient of the Lagrangian have been
+    largest_multipliers: Array
     funnel: Array  # the violations that a trial may have
     refuge: Array  # the last feasible x, or NaN
     factor: Array

@@ -38,6 +38,8 @@ _FUNNEL, _WIDENS = 0.1, 0.1
 _LAGGING, _GROWTH = 0.1, 100
 # A start on a bound that has no finite derivatives moves in by this share of its size.
 _INWARDS = 1e-3
+# A step then leaves this share of the distance to any bound.
+_LEAST_GAP = 0.05
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -87,6 +89,7 @@ class _Stepper:
             point=Point(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype)),
             least_size=self.first_size,
             terms=zeros,
+            largest_multipliers=c,
             funnel=c,
             refuge=zeros + nan,
             factor=diagonal_matrix(zeros),
@@ -169,7 +172,8 @@ class _Stepper:
     def _retreat(self, state: State, x: Array, merit: Array, status: Array) -> State:
         """Shorten the step. Or move off a bound, where a function or its slope is not finite."""
         is_start = state.trials < 0
-        inside = self.box.inset(jnp.where(is_start, _INWARDS, 0), self.problem.x0_size).clip(x)
+        boxes = self.box.inset(_INWARDS, self.problem.x0_size), self._short_of_bounds(state.point.x)
+        inside = select(is_start, *boxes).clip(x)
         moves_in = jnp.isnan(merit) & any_(jnp.abs(inside - x) > 0) & ~state.avoids_bounds
         decrease = state.t * state.slope
         share = decrease / (2 * (state.merit.latest + decrease - merit))
@@ -182,6 +186,12 @@ class _Stepper:
             avoids_bounds=state.avoids_bounds | moves_in,
             status=first_status((is_start & ~moves_in, status)),
         )
+
+    def _short_of_bounds(self, x: Array) -> Box:
+        near = Box(
+            *(jnp.where(jnp.isinf(side), side, side + _LEAST_GAP * (x - side)) for side in self.box)
+        )
+        return Box(*map(self.box.inset(0, self.problem.x0_size).clip, near))
 
     def _move(self, state: State, point: Point, is_accepted: Array) -> State:
         return cond(
@@ -204,7 +214,12 @@ class _Stepper:
         least = jnp.minimum(merit.latest, merit.at(point.f, state.best.violations))
         restorations = state.restorations + (state.phase == Phase.RESTORE).astype(slope.dtype)
         height = jnp.maximum(slope, _LEAST_SLOPE * first_slope)
-        height = jnp.where(is_restoring, _LEAST_SLOPE * merit.latest + self.eps**2, height)
+        fall = jnp.minimum(merit.latest, max_abs(point.reach(size) / units * v / units))
+        height = jnp.where(
+            is_restoring,
+            _LEAST_SLOPE * jnp.maximum(fall, self.eps**2 * merit.latest) + self.eps**4,
+            height,
+        )
         factor = diagonal_matrix(size / jnp.sqrt(height))
         keeps = is_checking & ~is_restoring & (state.tour_length == 1)
         factor = jnp.where(keeps, state.factor, factor)
@@ -263,16 +278,19 @@ class _Stepper:
     def _plan(self, state: State, is_start: Array, has_failed: Array) -> State:
         """Choose the next direction, or end the phase."""
         point, is_restoring, size = state.point, state.merit.is_restoring, state.size(state.point.x)
-        box = select(state.avoids_bounds, self.box.inset(0, self.problem.x0_size), self.box)
+        box = select(state.avoids_bounds, self._short_of_bounds(point.x), self.box)
         g = jnp.where(is_restoring, 0, point.g)
         units = jnp.where(is_restoring, state.merit.units, self._units(state, point))
         force = jnp.maximum(norm(size * point.g), _LEAST_SLOPE * state.first_slope)
-        subproblem = Subproblem(point, g, state.factor, self.sides, box, self.eps)
+        subproblem = Subproblem(
+            point, g, state.factor, self.sides, box, _LONGEST_STEP * size, self.eps
+        )
         way = subproblem.direction(units, force, is_restoring)
         merit = state.merit.along(way)
         measures = Measures.of(point, way, self.sides, size, state.first_slope, self.eps)
         rounding = jnp.sqrt(2 * merit.latest) * max_abs(point.rounding(self.eps) / units)
         t = jnp.minimum(1, _LONGEST_STEP / max_abs(jnp.where(size > 0, way.d / size, 0)))
+        slope = merit.slope(g, way)
         terms = jnp.abs(g) + vecmat(jnp.abs(way.multipliers), jnp.abs(point.jacobian))
         widens = all_(merit.violations[0] <= _WIDENS * state.funnel) | is_start
         width = merit.violations[0] + units * _FUNNEL ** state.restarts.astype(t.dtype)
@@ -284,7 +302,7 @@ class _Stepper:
             refuge=jnp.where(measures.is_nearly_feasible, point.x, state.refuge),
             way=way,
             merit=merit,
-            slope=jnp.minimum(merit.slope(g, way), 0),
+            slope=jnp.minimum(slope, 0),
             noise=jnp.where(is_restoring, rounding + self.eps**0.5 * merit.latest, measures.noise),
             t=t,
             trial=jnp.where(t < 1, box.clip(point.x + t * way.d), way.end),
@@ -292,15 +310,16 @@ class _Stepper:
         )
         state = self._keep_best(state, is_start)
         is_stuck = has_failed | (state.idle.steps >= _MOST_IDLE) | ~all_(jnp.isfinite(way.d))
-        is_stuck |= all_(state.trial == point.x)
+        is_stuck |= all_(state.trial == point.x) | (slope > ROUNDINGS * state.noise)
         return self._decide(state, measures, box, is_start, is_stuck)
 
     def _keep_best(self, state: State, is_start: Array) -> State:
         """A point that is clearly lower also ends a tour, and with it the verdict."""
         best, merit = state.best, state.merit
-        strict = merit._replace(
-            penalties=jnp.maximum(merit.penalties, 2 * jnp.abs(best.multipliers))
-        )
+        now = jnp.where(merit.is_restoring, 0, jnp.abs(state.way.multipliers))
+        state = state._replace(largest_multipliers=jnp.fmax(state.largest_multipliers, now))
+        price = jnp.where(state.is_on_tour, jnp.abs(best.multipliers), state.largest_multipliers)
+        strict = merit._replace(penalties=jnp.maximum(merit.penalties, 2 * price))
         margin = jnp.where(state.is_on_tour, ROUNDINGS**2 * state.noise, -state.noise)
         is_lower = strict.latest <= strict.at(best.f, best.violations) - margin
         is_lower &= ~(state.is_on_tour & merit.is_restoring & (best.status == Status.SUCCESS))

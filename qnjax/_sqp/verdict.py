@@ -14,6 +14,10 @@ from qnjax._sqp.model import Direction, Point, violations
 
 # A change is told from rounding at so many times its estimate.
 ROUNDINGS = 10
+# A variable below this share of its size is as good as zero.
+_NEAR_ZERO = 1e-4
+# ε^1.5 in float64.
+_LEAST_FLOOR = 3e-24
 
 
 class Measures(NamedTuple):
@@ -40,9 +44,9 @@ class Measures(NamedTuple):
             eps=eps,
             predicted=predicted,
             rounding=rounding + dot(weights, point.rounding(eps)),
-            floor=eps**1.5 * first_slope,
+            floor=max(eps**2.5, _LEAST_FLOOR) * first_slope,
             stationarity=norm(size * way.lagrangian_gradient(point.g, point)) / slope,
-            infeasibility=infeasibility(point, sides, size, eps),
+            infeasibility=infeasibility(point, sides, size),
         )
 
     @property
@@ -69,9 +73,9 @@ class Measures(NamedTuple):
         return is_small & self.is_nearly_feasible & (self.stationarity <= self.eps**0.2)
 
 
-def infeasibility(point: Point, sides: Box, size: Array, eps: float) -> Array:
+def infeasibility(point: Point, sides: Box, size: Array) -> Array:
     # The size of a start that was far away must not excuse a violation here.
-    scale = point.reach(jnp.maximum(jnp.abs(point.x), eps**0.25 * size)) + jnp.abs(point.c)
+    scale = point.reach(jnp.maximum(jnp.abs(point.x), _NEAR_ZERO * size)) + jnp.abs(point.c)
     return max_abs(violations(sides, point.c) / jnp.where(scale > 0, scale, 1))
 
 
