@@ -12,7 +12,7 @@ from jax import Array
 
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._sqp.state import Phase, State
-from qnjax._sqp.verdict import ROUNDINGS, Measures
+from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS, Measures
 
 # An iteration that leaves this share of the violation makes no progress towards feasibility.
 UNREDUCED = 0.9
@@ -77,21 +77,29 @@ def decide(state: State, facts: Facts) -> Decision:
         facts.is_stuck & (measures.predicted <= ROUNDINGS**2 * measures.noise) & ~is_restoring
     )
     widens = is_cramped & facts.lags & may_restart & (status != Status.SUCCESS) & ~state.is_on_tour
-    status = first_status((widens, RUNNING), otherwise=status)
+    near = _TOUR_FROM_SUCCESS * measures.eps**0.125
+    is_apart = (best.status == Status.SUCCESS) & (facts.distance > _APART * near)
+    is_sloping = measures.along_constraints > BY_GRADIENTS * measures.noise
+    may_return = is_apart & is_sloping & (status == Status.SUCCESS)
+    status = first_status((widens | may_return, RUNNING), otherwise=status)
     halts, succeeds = status != RUNNING, status == Status.SUCCESS
 
-    near = _TOUR_FROM_SUCCESS * measures.eps**0.125
     is_back = facts.distance <= _RETURNED * near
     longest = jnp.where(is_restoring, _LONGEST_INFEASIBLE_TOUR, _LONGEST_TOUR)
     is_over = state.is_on_tour & (halts | is_back | (state.tour_length >= longest))
     is_level = jnp.abs(state.point.f - best.f) <= ROUNDINGS**2 * measures.noise
     enlarges = widens | (is_over & (best.status == Status.SUCCESS) & facts.lags & may_restart)
+    # Two minima may lie apart only because the first was not exact.
+    is_twin = succeeds & is_apart & is_level & ~enlarges
+    refines = is_twin & ~best.is_precise
     goes_farther = is_over & (best.status == Status.INFEASIBLE) & ~state.has_gone_far
 
     is_certain = facts.is_vertex & (measures.predicted <= ROUNDINGS * measures.rounding)
     is_default_rule = facts.meets_tolerance is None and facts.ftol is None
     is_in_doubt = (succeeds & ~is_certain & is_default_rule) | (status == Status.INFEASIBLE)
-    tours = (is_in_doubt & ~state.is_on_tour & (state.tours < _MOST_TOURS)) | goes_farther
+    tours = (
+        ((is_in_doubt & ~state.is_on_tour) | refines) & (state.tours < _MOST_TOURS)
+    ) | goes_farther
     verdict = first_status((enlarges, RUNNING), (state.is_on_tour, best.status), otherwise=status)
     distance = jnp.where(goes_farther, _FAR_TOUR, jnp.where(is_restoring, _NEAR_TOUR, near))
     restarts = (changes & (phase == state.phase)) | retreats | enlarges
@@ -99,13 +107,9 @@ def decide(state: State, facts: Facts) -> Decision:
         ends_phase=halts | changes | is_over | retreats | enlarges,
         status=first_status(((is_over | halts) & ~tours, verdict)),
         verdict=verdict,
-        keeps_point=(succeeds | (status == Status.UNBOUNDED)) & ~state.is_on_tour,
+        keeps_point=((succeeds | (status == Status.UNBOUNDED)) & ~state.is_on_tour) | refines,
         edm=jnp.where(succeeds, measures.predicted / 2, jnp.nan),
-        is_flat=succeeds
-        & (best.status == Status.SUCCESS)
-        & is_level
-        & (facts.distance > _APART * near)
-        & ~enlarges,
+        is_flat=is_twin & best.is_precise,
         phase=first_status(
             (retreats | enlarges, Phase.OPTIMISE),
             (goes_farther, Phase.POLISH),

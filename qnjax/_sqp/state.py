@@ -30,6 +30,7 @@ class Best(NamedTuple):
     status: Array  # RUNNING, or the verdict that a tour is checking
     edm: Array
     degenerate: Array
+    is_precise: Array  # even gradients show no way down
 
 
 class State(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.driver import Solver, Stall, drive, empty_trace, exceeds_budget, initial_status
-from qnjax._core.linalg import all_, any_, diagonal_matrix, max_abs, norm, typical_x, vecmat
+from qnjax._core.linalg import all_, any_, diagonal_matrix, dot, max_abs, norm, typical_x, vecmat
 from qnjax._core.problem import Box, Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away
@@ -15,7 +15,7 @@ from qnjax._sqp.decision import UNREDUCED, Facts, decide
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import Direction, Point, Subproblem, updated_factor, violations
 from qnjax._sqp.state import Best, Phase, State
-from qnjax._sqp.verdict import ROUNDINGS, Measures
+from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS, Measures
 from qnjax._xla.control_flow import cond, select
 from qnjax._xla.scalar_logic import scalar_logic
 
@@ -111,7 +111,7 @@ class _Stepper:
             idle=Stall.none(),
             met_barrier=no,
             avoids_bounds=no,
-            best=Best(x0, zero, zeros, aux, c, c, zeros, first_status(), nan, no),
+            best=Best(x0, zero, zeros, aux, c, c, zeros, first_status(), nan, no, no),
             tours=count,
             tour_length=count,
             has_gone_far=no,
@@ -256,7 +256,9 @@ class _Stepper:
         y = jnp.where(state.merit.is_restoring, 0, point.g - old.g)
         y -= vecmat(way.multipliers, point.jacobian - old.jacobian)
         factor = updated_factor(state.factor, state.t * way.z, y, state.is_fresh)
-        learns = all_(jnp.isfinite(factor).ravel()) & (-state.slope > state.noise)
+        learns = all_(jnp.isfinite(factor).ravel()) & (
+            dot(way.z, way.z) > BY_GRADIENTS * state.noise
+        )
         merit = state.merit.after(point.f, violations(self.sides, point.c))
 
         before, after = (max_abs(v / self._units(state, old)) for v in merit.violations[1::-1])
@@ -338,6 +340,7 @@ class _Stepper:
             status=first_status(),
             edm=jnp.full_like(point.f, jnp.nan),
             degenerate=jnp.asarray(False),
+            is_precise=dot(state.way.z, state.way.z) <= BY_GRADIENTS * state.noise,
         )
 
     def _decide(

@@ -14,6 +14,8 @@ from qnjax._sqp.model import Direction, Point, violations
 
 # A change is told from rounding at so many times its estimate.
 ROUNDINGS = 10
+# Gradients still tell of a change that is this share of the rounding of f.
+BY_GRADIENTS = 1e-3
 # A variable below this share of its size is as good as zero.
 _NEAR_ZERO = 1e-4
 # ε^1.5 in float64.
@@ -25,6 +27,7 @@ class Measures(NamedTuple):
 
     eps: float
     predicted: Array  # ‖z‖² + Σ|λ|·(distance to the side), about twice the decrease that is left
+    along_constraints: Array  # ‖z‖² alone, which rests on gradients and so has less noise
     rounding: Array  # of the Lagrangian
     floor: Array  # a decrease that is nothing beside the start's, for a minimum where all is 0
     stationarity: Array  # the gradient of the Lagrangian, as a share of that of f
@@ -43,6 +46,7 @@ class Measures(NamedTuple):
         return cls(
             eps=eps,
             predicted=predicted,
+            along_constraints=dot(way.z, way.z),
             rounding=rounding + dot(weights, point.rounding(eps)),
             floor=max(eps**2.5, _LEAST_FLOOR) * first_slope,
             stationarity=norm(size * way.lagrangian_gradient(point.g, point)) / slope,

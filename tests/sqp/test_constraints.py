@@ -119,7 +119,7 @@ def on_a_ball(target, radius, floor):
     return minimize(
         lambda x: jnp.sum((x - target) ** 2),
         jnp.zeros(3),
-        bounds=(jnp.array([-9, -9, 0]) + floor, None),
+        bounds=(jnp.array([-9.0, -9, 0]) + floor, None),
         constraints=[
             NonlinearConstraint(lambda x: x[:2] @ x[:2], 0, radius**2),
             {"type": "ineq", "fun": lambda x: x[0] + 50},
