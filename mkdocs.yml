@@ -29,6 +29,7 @@ nav:
       - batches.md
       - curve-fitting.md
       - bounds.md
+      - constraints.md
       - large-problems.md
       - derivative-free.md
       - derivatives.md

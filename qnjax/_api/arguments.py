@@ -1,6 +1,6 @@
 """From the arguments of `minimize` to a task and its arrays, and from a solution to a `Result`."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,8 +16,8 @@ from qnjax._core.problem import InverseHessian, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
 from qnjax._least_squares.step import LevenbergMarquardt
-from qnjax._objective.constraint_values import for_each_constraint
-from qnjax._objective.constraints import read_constraints, trace_constraint
+from qnjax._objective.constraint_values import for_each_constraint, trace_with_constraints
+from qnjax._objective.constraints import read_constraints
 from qnjax._objective.partition import Parts
 from qnjax._objective.pytree import Layout
 from qnjax._objective.rules import with_rules_in_key
@@ -62,19 +62,16 @@ def prepare(
     constraints = read_constraints(constraints)
     others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options, constraints))
     traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
-    objective, constants, parts = trace_objective(fun, x0, args, jac, has_aux, traced, fixed)
+    trace = functools.partial(
+        trace_objective, fun, args=args, jac=jac, has_aux=has_aux, limits=traced, fixed=fixed
+    )
+    objective, constants, parts = trace_with_constraints(trace, x0, constraints)
     layout, x0 = objective.layout, parts.variables
     settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
     bounds = bounds_of_variables(bounds, objective, parts.held)
     hess_inv0 = _checked_hess_inv0(hess_inv0, layout)
 
-    conditions = [
-        trace_constraint(each, objective.partition, layout, parts) for each in constraints
-    ]
-    constrained = dataclasses.replace(objective, constraints=tuple(pair[0] for pair in conditions))
-    constants = constants._replace(constraints=tuple(pair[1] for pair in conditions))
-
-    chosen, objective = choose_method(method, constrained, settings, line_search, hess_inv0)
+    chosen, objective = choose_method(method, objective, settings, line_search, hess_inv0)
     has_box = bounds is not None or parts.masks is not None
     search = find_line_search(line_search, chosen)
     chosen._check(search, has_box)  # type: ignore[arg-type]

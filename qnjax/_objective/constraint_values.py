@@ -1,5 +1,6 @@
 """All the constraints as one function of the flat x, each with the best Jacobian that it allows."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +10,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.problem import Box, Constraints
-from qnjax._objective.constraints import TracedConstraint
+from qnjax._objective.constraints import Constraint, TracedConstraint, trace_constraint
 from qnjax._objective.jacobian import Linearizer, by_differences, by_forward_mode, by_reverse_mode
+from qnjax._objective.partition import Parts
 from qnjax._objective.traced import Constants, TracedObjective
-from qnjax._xla.inspection import has_loop, lacks_forward_mode
+from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._xla.inspection import axes_of_value, has_loop, lacks_forward_mode
+
+
+def trace_with_constraints(
+    trace: Callable[[Any], tuple[TracedObjective, Constants, Parts]],
+    x0: Any,
+    constraints: list[Constraint],
+) -> tuple[TracedObjective, Constants, Parts]:
+    """`trace(x0)`, with the constraints traced on the same variables."""
+    traced, constants, parts = trace(x0)
+    if not constraints:
+        return traced, constants, parts
+    whole = traced.partition
+    each, own = zip(
+        *(trace_constraint(c, whole, traced.layout, parts) for c in constraints), strict=True
+    )
+    axes = frozenset().union(*(axes_of_value(constraint.fun) for constraint in each))
+    if axes - varying_axes(parts.variables):
+        # Under shard_map, a start must differ as the data of the constraints do.
+        return trace_with_constraints(
+            trace, whole.merge(vary(parts.variables, axes), parts.held), constraints
+        )
+    return dataclasses.replace(traced, constraints=each), constants._replace(constraints=own), parts
 
 
 def constraints_of(

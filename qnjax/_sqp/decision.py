@@ -63,25 +63,23 @@ def decide(state: State, facts: Facts) -> Decision:
     measures, best, is_restoring = facts.measures, state.best, state.merit.is_restoring
     options = zip(_while_restoring(state, facts), _while_optimising(state, facts), strict=True)
     status, changes, phase = (jnp.where(is_restoring, *pair) for pair in options)
-    status = first_status(
-        (changes & (state.phases >= _MOST_PHASES), Status.LINE_SEARCH_FAILED), otherwise=status
-    )
-    may_restart = state.restarts < _MOST_RESTARTS
+    may_restart, near = state.restarts < _MOST_RESTARTS, _TOUR_FROM_SUCCESS * measures.eps**0.125
+
     # The constraints are consistent if a point has met them.
     has_strayed = (status == Status.INFEASIBLE) & facts.has_refuge
     retreats = has_strayed & may_restart
-    status = first_status(
-        (retreats, RUNNING), (has_strayed, Status.LINE_SEARCH_FAILED), otherwise=status
-    )
-    is_cramped = (
-        facts.is_stuck & (measures.predicted <= ROUNDINGS**2 * measures.noise) & ~is_restoring
-    )
-    widens = is_cramped & facts.lags & may_restart & (status != Status.SUCCESS) & ~state.is_on_tour
-    near = _TOUR_FROM_SUCCESS * measures.eps**0.125
+    # Steps may be lost in rounding only because the start was tiny.
+    is_cramped = facts.is_stuck & (measures.predicted <= ROUNDINGS**2 * measures.noise)
+    widens = is_cramped & facts.lags & may_restart & (status != Status.SUCCESS)
+    widens &= ~is_restoring & ~state.is_on_tour
+    # A tour that ends apart from its start goes on while the gradients show a way back.
     is_apart = (best.status == Status.SUCCESS) & (facts.distance > _APART * near)
     is_sloping = measures.along_constraints > BY_GRADIENTS * measures.noise
-    may_return = is_apart & is_sloping & (status == Status.SUCCESS)
-    status = first_status((widens | may_return, RUNNING), otherwise=status)
+    status = first_status(
+        (retreats | widens | (is_apart & is_sloping & (status == Status.SUCCESS)), RUNNING),
+        (has_strayed | (changes & (state.phases >= _MOST_PHASES)), Status.LINE_SEARCH_FAILED),
+        otherwise=status,
+    )
     halts, succeeds = status != RUNNING, status == Status.SUCCESS
 
     is_back = facts.distance <= _RETURNED * near
@@ -97,9 +95,8 @@ def decide(state: State, facts: Facts) -> Decision:
     is_certain = facts.is_vertex & (measures.predicted <= ROUNDINGS * measures.rounding)
     is_default_rule = facts.meets_tolerance is None and facts.ftol is None
     is_in_doubt = (succeeds & ~is_certain & is_default_rule) | (status == Status.INFEASIBLE)
-    tours = (
-        ((is_in_doubt & ~state.is_on_tour) | refines) & (state.tours < _MOST_TOURS)
-    ) | goes_farther
+    tours = ((is_in_doubt & ~state.is_on_tour) | refines) & (state.tours < _MOST_TOURS)
+    tours |= goes_farther
     verdict = first_status((enlarges, RUNNING), (state.is_on_tour, best.status), otherwise=status)
     distance = jnp.where(goes_farther, _FAR_TOUR, jnp.where(is_restoring, _NEAR_TOUR, near))
     restarts = (changes & (phase == state.phase)) | retreats | enlarges

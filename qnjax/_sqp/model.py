@@ -43,7 +43,7 @@ class Point(NamedTuple):
 
 
 def violations(sides: Box, c: Array) -> Array:
-    return jnp.abs(c - sides.clip(c))
+    return jnp.maximum(jnp.maximum(sides.lower - c, c - sides.upper), 0)
 
 
 class Direction(NamedTuple):

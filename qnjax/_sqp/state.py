@@ -7,10 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.driver import Stall
-from qnjax._core.problem import PyTree
-from qnjax._core.status import RUNNING
+from qnjax._core.linalg import diagonal_matrix, dot, typical_x
+from qnjax._core.problem import Box, Problem, PyTree
+from qnjax._core.status import RUNNING, first_status
 from qnjax._sqp.merit import Merit
-from qnjax._sqp.model import Direction, Point
+from qnjax._sqp.model import Direction, Point, violations
+from qnjax._sqp.verdict import BY_GRADIENTS
+
+# Where a bound is singular, a step leaves this share of the distance to it. Fitted.
+_LEAST_GAP = 0.05
 
 
 class Phase(enum.IntEnum):
@@ -74,3 +79,108 @@ class State(NamedTuple):
 
     def size(self, x: Array) -> Array:
         return jnp.where(self.least_size > 0, jnp.maximum(self.least_size, jnp.abs(x)), 0)
+
+    def outcome(self) -> Best:
+        point = self.point
+        return Best(
+            x=point.x,
+            f=point.f,
+            g=point.g,
+            aux=point.aux,
+            violations=self.merit.violations[0],
+            multipliers=jnp.where(self.merit.is_restoring, 0, self.way.multipliers),
+            residual=self.way.lagrangian_gradient(point.g, point),
+            status=first_status(),
+            edm=jnp.full_like(point.f, jnp.nan),
+            degenerate=jnp.asarray(False),
+            is_precise=dot(self.way.z, self.way.z) <= BY_GRADIENTS * self.noise,
+        )
+
+
+class Setting(NamedTuple):
+    """What stays the same through a run."""
+
+    problem: Problem
+    ftol: Array | None
+    sides: Box
+    box: Box
+    first_size: Array
+    eps: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Setting":
+        x0, constraints = problem.x0, problem.constraints
+        assert constraints is not None
+        box = problem.box or Box(jnp.full_like(x0, -jnp.inf), jnp.full_like(x0, jnp.inf))
+        return cls(
+            # A step may raise f to get feasible, which the driver's test would take for an end.
+            problem=problem._replace(ftol=None),
+            ftol=problem.ftol,
+            sides=constraints.sides,
+            box=box,
+            first_size=jnp.minimum(typical_x(x0), box.upper - box.lower),
+            eps=constraints.eps,
+        )
+
+    def units(self, state: State, point: Point) -> Array:
+        """Of each constraint, such that no violation exceeds 1."""
+        units = point.reach(state.size(point.x)) + violations(self.sides, point.c)
+        return jnp.where(units > 0, units, 1)
+
+    def short_of_bounds(self, x: Array) -> Box:
+        inset = self.box.inset(0, self.problem.x0_size)
+        near = (jnp.where(jnp.isinf(end), end, end + _LEAST_GAP * (x - end)) for end in self.box)
+        return Box(*map(inset.clip, near))
+
+    def blank_state(self) -> State:
+        x0, aux = self.problem.x0, self.problem.objective.aux_zeros
+        c = jnp.zeros_like(self.sides.lower)
+        zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
+        zeros, nan = jnp.zeros_like(x0), zero + jnp.nan
+        return State(
+            point=Point(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype)),
+            least_size=self.first_size,
+            terms=zeros,
+            largest_multipliers=c,
+            funnel=c,
+            refuge=zeros + nan,
+            factor=diagonal_matrix(zeros),
+            is_fresh=no,
+            way=Direction(zeros, zeros, x0, c, zeros, c, no),
+            slope=zero,
+            noise=zero,
+            t=zero,
+            trial=x0,
+            trials=count - 1,
+            merit=Merit.of(zero, c, no, c + 1),
+            phase=count,
+            phases=count,
+            restarts=count,
+            goal=zero,
+            restorations=zero,
+            first_slope=zero,
+            first_f=zero,
+            idle=Stall.none(),
+            met_barrier=no,
+            avoids_bounds=no,
+            best=Best(
+                x=x0,
+                f=zero,
+                g=zeros,
+                aux=aux,
+                violations=c,
+                multipliers=c,
+                residual=zeros,
+                status=first_status(),
+                edm=nan,
+                degenerate=no,
+                is_precise=no,
+            ),
+            tours=count,
+            tour_length=count,
+            has_gone_far=no,
+            status=first_status(),
+            nit=count,
+            nfev=count,
+            njev=count,
+        )

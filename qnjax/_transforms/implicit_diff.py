@@ -49,11 +49,7 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
     inputs, d_inputs, solution = primals[0], d_primals[0], _with_derivative(task, *primals)
     d_solution = zero_from_primal(solution, symbolic_zeros=True)
     theta, d_theta, constants_at = _moving_part(inputs.constants, d_inputs.constants)
-    d_box = (
-        (None, None)
-        if d_inputs.box is None
-        else [d if _is_moving(d) else None for d in d_inputs.box]
-    )
+    d_box = [d if _is_moving(d) else None for d in d_inputs.box or ()]
     if not theta and all(d is None for d in d_box):
         return solution, d_solution
     if task.objective.is_opaque or any(each.is_opaque for each in task.objective.constraints):

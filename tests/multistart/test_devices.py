@@ -208,6 +208,18 @@ def multistart_keeps_sharded_starts_sharded():
         assert_solved_in_order(jax.device_get(search), starts)
 
 
+@check
+def constraints_may_close_over_data_that_shards_differ_in():
+    def lowest(radius):
+        on_circle = {"type": "eq", "fun": lambda x: x @ x - radius[0] ** 2}
+        return qnjax.minimize(jnp.sum, jnp.array([1.0, 0]), constraints=on_circle).fun[None]
+
+    mesh, radii = line_of_devices(AxisType.Auto), np.arange(1.0, DEVICES + 1)
+    spread = jax.shard_map(lowest, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
+
+    np.testing.assert_allclose(jax.jit(spread)(radii), -(2**0.5) * radii)
+
+
 @pytest.fixture(scope="module")
 def outcomes():
     environment = os.environ | {

@@ -100,6 +100,7 @@ CASES = {
     ),
     "a negative square": infeasible(first, [(square, -INF, -1)], [1, 2, 3], 1),
     "against the bounds": infeasible(square, [(jnp.sum, 5, INF)], [0, 0, 0], 2, (0, 1)),
+    "sides that cross": infeasible(square, [(first, 1, 0)], [0.5, 1, 1], 0.5),
     "unbounded": Case(
         lambda x: -x[0],
         [(lambda x: x[0] - x[1] ** 2, 0, INF)],

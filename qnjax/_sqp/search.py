@@ -1,0 +1,69 @@
+"""The line search of SQP, and what an accepted step teaches. The constants here are fitted."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import all_, any_, dot, max_abs, vecmat
+from qnjax._core.status import first_status
+from qnjax._sqp.decision import UNREDUCED
+from qnjax._sqp.model import Point, updated_factor, violations
+from qnjax._sqp.state import Setting, State
+from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS
+from qnjax._xla.control_flow import select
+
+_SUFFICIENT_DECREASE = 1e-4
+# A step that fails is shortened to between these shares.
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
+# A start on a bound that has no finite derivatives moves in by this share of its size.
+_INWARDS = 1e-3
+
+
+def is_acceptable(state: State, merit: Array, v: Array) -> Array:
+    allowed = state.merit.ceiling + _SUFFICIENT_DECREASE * state.t * state.slope + state.noise
+    return (merit <= allowed) & (all_(v <= state.funnel) | state.merit.is_restoring)
+
+
+def retreat(setting: Setting, state: State, x: Array, merit: Array, status: Array) -> State:
+    """Shorten the step. Or move off a bound, where a function or its slope is not finite."""
+    is_start = state.trials < 0
+    boxes = (
+        setting.box.inset(_INWARDS, setting.problem.x0_size),
+        setting.short_of_bounds(state.point.x),
+    )
+    inside = select(is_start, *boxes).clip(x)
+    moves_in = jnp.isnan(merit) & any_(jnp.abs(inside - x) > 0) & ~state.avoids_bounds
+    decrease = state.t * state.slope
+    share = decrease / (2 * (state.merit.latest + decrease - merit))
+    t = state.t * jnp.where(share > _LEAST_SHARE, jnp.minimum(share, _MOST_SHARE), _LEAST_SHARE)
+    t = jnp.where(jnp.isnan(merit), state.t * _MOST_SHARE**2, t)
+    return state._replace(
+        t=jnp.where(moves_in, state.t, t),
+        trial=jnp.where(moves_in, inside, setting.box.clip(state.point.x + t * state.way.d)),
+        trials=jnp.where(is_start, -1, state.trials + 1),
+        avoids_bounds=state.avoids_bounds | moves_in,
+        status=first_status((is_start & ~moves_in, status)),
+    )
+
+
+def accept(setting: Setting, state: State, point: Point) -> State:
+    old, way = state.point, state.way
+    y = jnp.where(state.merit.is_restoring, 0, point.g - old.g)
+    y -= vecmat(way.multipliers, point.jacobian - old.jacobian)
+    factor = updated_factor(state.factor, state.t * way.z, y, state.is_fresh)
+    learns = all_(jnp.isfinite(factor).ravel()) & (dot(way.z, way.z) > BY_GRADIENTS * state.noise)
+    merit = state.merit.after(point.f, violations(setting.sides, point.c))
+
+    before, after = (max_abs(v / setting.units(state, old)) for v in merit.violations[1::-1])
+    is_adrift = (after > UNREDUCED * before) & ((after > setting.eps**0.25) | way.is_relaxed)
+    is_adrift &= (state.t < _LEAST_SHARE) | way.is_relaxed
+    is_idle = -state.t * state.slope <= ROUNDINGS * state.noise
+    is_idle |= is_adrift & ~merit.is_restoring
+    return state._replace(
+        point=point,
+        factor=jnp.where(learns, factor, state.factor),
+        is_fresh=state.is_fresh & ~learns,
+        merit=merit,
+        idle=state.idle.after(~is_idle),
+        met_barrier=state.met_barrier & (state.trials > 0),
+        nit=state.nit + (~state.is_on_tour).astype(jnp.int32),
+    )
