@@ -103,4 +103,4 @@ def for_each_constraint(traced: TracedObjective, vector: Array) -> tuple[Any, ..
         vector[end - leaf.size : end].reshape(leaf.shape)
         for leaf, end in zip(leaves, ends, strict=True)
     )
-    return structure.unflatten(parts)
+    return jax.tree.unflatten(structure, parts)
