@@ -24,6 +24,8 @@ _RESTORED = 0.1
 # A variable lags if its part of the Lagrangian's gradient has kept this share of its largest
 # terms. Its size was then misjudged, and grows by this factor.
 _LAGGING, _GROWTH = 0.1, 100
+# A variable below this share of its size may be on its way to zero, so its moves count for less.
+_AS_ZERO = 0.1
 
 
 def begin(setting: Setting, state: State, point: Point) -> State:
@@ -75,12 +77,25 @@ def _given_factor(setting: Setting) -> Array:
     return jnp.where(moves[:, None], jnp.linalg.cholesky(H), 0)
 
 
+def _tour_units(setting: Setting, state: State, centre: Array, is_later_tour: Array) -> Array:
+    """After one tour, the size of a start that was far away has had its use."""
+    size = state.size(state.point.x)
+    is_own = (
+        (state.least_size == setting.first_size)
+        & is_later_tour
+        & ~state.merit.is_restoring
+        & (jnp.abs(centre) > ROUNDINGS**2 * setting.eps * size)
+    )
+    return jnp.where(is_own, jnp.abs(centre), size)
+
+
 def end_if_due(
     setting: Setting, state: State, measures: Measures, box: Box, is_start: Array, is_stuck: Array
 ) -> State:
     problem, point, way, best = setting.problem, state.point, state.way, state.best
     size, merit, units = state.size(point.x), state.merit, setting.units(state, point)
     lags = jnp.abs(best.residual) > _LAGGING * state.terms
+    tour_units = jnp.maximum(_tour_units(setting, state, best.x, state.tours > 1), _AS_ZERO * size)
     facts = Facts(
         lags=any_(lags),
         has_refuge=jnp.isfinite(state.refuge[0]),
@@ -97,7 +112,7 @@ def end_if_due(
         merit=merit.latest,
         violation=max_abs(merit.violations[0] / units),
         promised_violation=max_abs(way.remaining / units),
-        distance=max_abs(jnp.where(size > 0, (state.trial - best.x) / size, 0)),
+        distance=max_abs(jnp.where(size > 0, (state.trial - best.x) / tour_units, 0)),
     )
     decision = scalar_logic(lambda: decide(state, facts))
 
@@ -105,14 +120,7 @@ def end_if_due(
         here = state.outcome()._replace(edm=decision.edm)
         kept = select(decision.keeps_point, here, best)
         kept = kept._replace(status=decision.verdict, degenerate=decision.is_flat)
-        # After one tour, the size of a start that was far away has had its use.
-        is_own = (
-            (state.least_size == setting.first_size)
-            & (state.tours > 0)
-            & ~merit.is_restoring
-            & (jnp.abs(kept.x) > ROUNDINGS**2 * setting.eps * size)
-        )
-        move = decision.tour_distance * jnp.where(is_own, jnp.abs(kept.x), size)
+        move = decision.tour_distance * _tour_units(setting, state, kept.x, state.tours > 0)
         start = jnp.where(decision.tours, verdict.nearby(kept.x, box, move), point.x)
         start = jnp.where(decision.retreats, state.refuge, start)
         grows = decision.enlarges & lags

@@ -102,6 +102,6 @@ def is_vertex(point: Point, way: Direction, size: Array, eps: float) -> Array:
 
 def nearby(x: Array, box: Box, distance: Array) -> Array:
     """A point that shares no symmetry with x, and lies on none of its bounds."""
-    pattern = jnp.cos(GOLDEN_ANGLE * jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2)
+    pattern = jnp.cos(GOLDEN_ANGLE * jnp.arange(1, x.size + 1, dtype=x.dtype))
     move = distance * (pattern + jnp.sign(pattern) / 2)
     return box.clip(x + jnp.where(box.is_active(x, move), -move, move))

@@ -84,10 +84,16 @@ def in_a_loop(function: Callable[..., Any], outputs: Sequence[Any]) -> Callable[
             # The compiler would move what does not depend on the count out of the loop again.
             return function(*optimization_barrier((count, inputs))[1])
 
-        blank = [vary(jnp.zeros_like(kind), kind.manual_axis_type.varying) for kind in outputs]
-        return jax.lax.fori_loop(0, optimization_barrier(1), trip, blank)
+        return jax.lax.fori_loop(0, optimization_barrier(1), trip, list(map(_zeros, outputs)))
 
     return looped
+
+
+def _zeros(kind: Any) -> Any:
+    # Inside a `shard_map`, `zeros_like` refuses a bare type.
+    sharding = kind.sharding if any(kind.sharding.spec) else None
+    zeros = jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding)
+    return vary(zeros, kind.manual_axis_type.varying)
 
 
 def types_of(atoms: Sequence[Any]) -> list[Any]:

@@ -209,6 +209,17 @@ def multistart_keeps_sharded_starts_sharded():
 
 
 @check
+def each_shard_may_run_a_single_solve():
+    def nearest(centre):
+        return qnjax.minimize(lambda x: jnp.sum((x - centre[0]) ** 2), jnp.zeros(1)).x
+
+    mesh, centres = line_of_devices(AxisType.Auto), np.arange(1.0, DEVICES + 1)
+    spread = jax.shard_map(nearest, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
+
+    np.testing.assert_allclose(jax.jit(spread)(centres), centres)
+
+
+@check
 def constraints_may_close_over_data_that_shards_differ_in():
     def lowest(radius):
         on_circle = {"type": "eq", "fun": lambda x: x @ x - radius[0] ** 2}

@@ -212,7 +212,7 @@ def test_a_reference_from_outside_is_read_and_written():
     result = minimize(fun, jnp.zeros(2))
 
     np.testing.assert_allclose(result.x, [1, 2])
-    assert calls[...] == result.nfev
+    assert int(calls[...]) == int(result.nfev)
 
 
 def test_a_jitted_helper_may_have_the_name_of_an_operation():
