@@ -3,6 +3,7 @@
 from qnjax import _pickles
 from qnjax._api.covariance import covariance
 from qnjax._api.minimize import minimize
+from qnjax._batched.batched import batched
 from qnjax._core.result import Result, Trace
 from qnjax._core.status import Status
 from qnjax._fitting.curve_fit import curve_fit
@@ -91,6 +92,7 @@ __all__ = [
     "TwoStep",
     "WeakWolfe",
     "as_optax",
+    "batched",
     "black_box",
     "covariance",
     "curve_fit",

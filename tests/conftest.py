@@ -1,6 +1,10 @@
+import contextlib
+import itertools
+
 import jax
 import pytest
 
+from qnjax._batched.chunks import ChunkedRun
 from tests.black_box_bench import Bench
 
 jax.config.update("jax_enable_x64", True)
@@ -11,3 +15,20 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(scope="session")
 def bench():
     return Bench
+
+
+@pytest.fixture
+def interrupt_after(monkeypatch):
+    """Press Ctrl-C while the next batch waits for a chunk, when so many have ended."""
+
+    def arm(count):
+        run = ChunkedRun._run
+
+        def interrupted(self):
+            with contextlib.closing(run(self)) as chunks:
+                yield from itertools.islice(chunks, count)
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(ChunkedRun, "_run", interrupted)
+
+    return arm

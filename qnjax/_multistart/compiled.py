@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from qnjax._api.arguments import Operands, flat_inputs
+from qnjax._batched.rows import count_of
 from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
 from qnjax._multistart.plan import Plan
@@ -133,10 +134,6 @@ def best_of(solutions: Solution) -> Solution:
 
 def winner_of(solutions: Solution) -> Array:
     return winner(solutions.status == Status.SUCCESS, solutions.f, solutions.violation)
-
-
-def count_of(batch: Any) -> int:
-    return len(jax.tree.leaves(batch)[0])
 
 
 def lane(batch: T, index: int | Array) -> T:

@@ -12,29 +12,29 @@ import numpy as np
 
 from qnjax._api.arguments import Operands, as_result, prepare, with_whole_x
 from qnjax._api.minimize import minimize
+from qnjax._batched.placement import (
+    check_devices,
+    choose_mesh,
+    existing_mesh,
+    is_split,
+    warn_of_deadlock,
+)
+from qnjax._batched.rows import count_of
 from qnjax._core.checks import positive_integer, unknown_name
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._multistart.compiled import (
     Start,
     best_of,
-    count_of,
     inputs_from,
     lane,
     solve_all,
     winner,
     winner_of,
 )
-from qnjax._multistart.eager import Collector, run_chunks
+from qnjax._multistart.eager import search_in_chunks
 from qnjax._multistart.minima import MultistartResult
-from qnjax._multistart.plan import (
-    Plan,
-    choose_mesh,
-    existing_mesh,
-    is_split,
-    plan_chunks,
-    warn_of_deadlock,
-)
+from qnjax._multistart.plan import Plan, plan_chunks
 from qnjax._objective.partition import Partition, partition
 from qnjax._solve.task import Task
 from qnjax._transforms.implicit_diff import with_derivative, without_derivative
@@ -51,15 +51,15 @@ def multistart(
     devices: Sequence[Any] | None = None,
     **settings: Any,
 ) -> MultistartResult:
-    """Run `minimize` from many starts, on all devices. Works under `jit`, `vmap` and `grad`.
+    """Run `minimize` from many starts, on all cores and devices, or under `jit`, `vmap`, `grad`.
 
     Args:
         fun: The objective: `fun(x, *args)` is a real scalar.
         starts: A pytree like one start, each leaf with a leading axis over the starts.
             `starts_in_box` draws them.
         args: A tuple of further arguments for `fun`. Each device gets a copy.
-        chunk_size: The most starts that a device takes at a time. Lower it to save memory, or for
-            finer progress.
+        chunk_size: The most starts that a core or a device takes at a time. Lower it to save
+            memory, or for finer progress.
         devices: The devices to use. None is those of the mesh that the inputs are sharded on,
             if any; one if `fun` or `callback` runs Python; and otherwise `jax.devices()`. After
             `jax.distributed.initialize`, every process makes the same call.
@@ -81,6 +81,7 @@ def multistart(
         True
     """
     _check_keywords(settings)
+    check_devices(devices)
     whole, starts = _checked_starts(starts, settings.get("fixed"))
     task, first, operands = prepare(fun, whole.merge(*lane(starts, 0)), args, **settings)
     starts = starts._replace(variables=vary(starts.variables, varying_axes(first)))
@@ -102,25 +103,26 @@ def multistart(
             "devices is given, but shard_map or explicit mesh axes already say where the starts "
             "run: leave devices out."
         )
-    spread_over = None if is_placed_by_user else choose_mesh(task, mesh, devices)
+    spread_over = None if is_placed_by_user else choose_mesh(devices, mesh, task.calls_python)
     warn_of_deadlock(spread_over)
     count = count_of(starts)
     plan = plan_chunks(task, count, spread_over, chunk_size, in_python)
     if mesh.explicit_axes:  # chunks would cut across the shards
         plan = dataclasses.replace(plan, lanes=count)
+    complete = functools.partial(_with_whole_x, task, starts, operands)
     if in_python:
-        return _search_from_python(task, plan, starts, operands, progress)
+        return search_in_chunks(task, plan, starts, operands, progress, complete)
     if progress:
         warnings.warn(
             "options['progress'] has no effect when multistart is traced or its starts are "
             "sharded: call it outside jit, with starts on one device.",
             stacklevel=2,
         )
-    return _with_whole_x(task, _search(task, plan, starts, operands), starts, operands)
+    return complete(_search(task, plan, starts, operands))
 
 
 def _with_whole_x(
-    task: Task, search: MultistartResult, starts: Start, operands: Operands
+    task: Task, starts: Start, operands: Operands, search: MultistartResult
 ) -> MultistartResult:
     held, own = [leaf[: len(search.all.fun)] for leaf in starts.held], []
     if held:
@@ -129,27 +131,6 @@ def _with_whole_x(
         with_whole_x(task, search.best, own, operands.masks),
         with_whole_x(task, search.all, held, operands.masks),
     )
-
-
-def _search_from_python(
-    task: Task, plan: Plan, starts: Start, operands: Operands, progress: bool
-) -> MultistartResult:
-    collector = Collector(count_of(starts))
-
-    def so_far() -> MultistartResult:
-        return _with_whole_x(task, MultistartResult(*collector.hand_over()), starts, operands)
-
-    try:
-        run_chunks(task, plan, starts, operands, collector, progress)
-    except KeyboardInterrupt as interrupt:
-        finished = so_far() if collector.finished else None
-        interrupt.result = finished  # type: ignore[attr-defined]
-        interrupt.add_note(
-            f"multistart finished {collector.finished:,} of {collector.count:,} starts. They are "
-            "in this exception's `result`: at a prompt, sys.last_value.result."
-        )
-        raise
-    return so_far()
 
 
 @functools.partial(compiled_for_each, static=2)

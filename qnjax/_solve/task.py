@@ -20,6 +20,7 @@ from qnjax._solve.gradient_check import check_gradient
 from qnjax._solve.monitor import RunMonitor
 from qnjax._sqp.step import SQP
 from qnjax._xla.control_flow import select
+from qnjax._xla.inspection import is_serial
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method
 
@@ -62,6 +63,12 @@ class Task:
         return self.objective.calls_python or (
             self.monitor is not None and self.monitor.calls_python
         )
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether two threads should not solve it at once."""
+        watches = self.monitor is not None and self.monitor.calls_python
+        return watches or any(is_serial(program.jaxpr) for program in self.objective.programs)
 
     def problem(self, inputs: Inputs) -> Problem:
         """What the method is given. `inputs.x0` lies in the box."""

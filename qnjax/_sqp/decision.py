@@ -17,6 +17,8 @@ from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS, Measures
 # An iteration that leaves this share of the violation makes no progress towards feasibility.
 UNREDUCED = 0.9
 _MOST_RESTARTS, _MOST_PHASES, _MOST_TOURS = 3, 24, 6
+# If so many tours have each led lower, the next success is taken for a sign of cramped steps.
+_TOURS_IN_VAIN = 2
 # A tour starts this share of each variable away, times ε^⅛ if it is from a success. From an
 # infeasible point a far tour follows a near one.
 _TOUR_FROM_SUCCESS, _NEAR_TOUR, _FAR_TOUR = 0.3, 0.1, 3
@@ -70,8 +72,8 @@ def decide(state: State, facts: Facts) -> Decision:
     retreats = has_strayed & may_restart
     # Steps may be lost in rounding only because the start was tiny.
     is_cramped = facts.is_stuck & (measures.predicted <= ROUNDINGS**2 * measures.noise)
-    widens = is_cramped & facts.lags & may_restart & (status != Status.SUCCESS)
-    widens &= ~is_restoring & ~state.is_on_tour
+    is_cramped = jnp.where(status == Status.SUCCESS, state.tours >= _TOURS_IN_VAIN, is_cramped)
+    widens = is_cramped & facts.lags & may_restart & ~is_restoring & ~state.is_on_tour
     # A tour that ends apart from its start goes on while the gradients show a way back.
     is_apart = (best.status == Status.SUCCESS) & (facts.distance > _APART * near)
     is_sloping = measures.along_constraints > BY_GRADIENTS * measures.noise

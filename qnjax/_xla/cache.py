@@ -1,13 +1,15 @@
-"""`jax.jit` with a static first argument, which keeps only the latest compilations.
+"""Caches of compilations, which keep only the latest.
 
 JAX's own cache holds thousands, and with each all that its objective closes over.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 # Enough for a comparison of all methods. Fewer are kept of those that may hold the user's data.
 _MOST_PROGRAMS, _MOST_WITH_USERS_OBJECTS = 64, 12
@@ -19,9 +21,17 @@ class Key(Protocol):
     def __hash__(self) -> int: ...
 
 
+def kept_for_each(build: Callable[..., T]) -> Callable[..., T]:
+    """Keep what `build` gives for the latest values of its arguments. The first is a `Key`."""
+    plain = functools.lru_cache(_MOST_PROGRAMS)(build)
+    holding = functools.lru_cache(_MOST_WITH_USERS_OBJECTS)(build)
+    return lambda key, *rest: (holding if key.holds_users_objects else plain)(key, *rest)
+
+
 def compiled_for_each(function: Callable[..., Any], *, static: int = 1) -> Callable[..., Any]:
     """Compile `function` for each value of its first `static` arguments. The first is a `Key`."""
 
+    @kept_for_each
     def compiled(*keys: Any) -> Callable[..., Any]:
         def with_keys(*operands: Any) -> Any:
             return function(*keys, *operands)
@@ -29,12 +39,32 @@ def compiled_for_each(function: Callable[..., Any], *, static: int = 1) -> Calla
         with_keys.__name__ = with_keys.__qualname__ = function.__name__
         return jax.jit(with_keys)
 
-    plain = functools.lru_cache(_MOST_PROGRAMS)(compiled)
-    holding = functools.lru_cache(_MOST_WITH_USERS_OBJECTS)(compiled)
-
     @functools.wraps(function)
-    def call(key: Key, *rest: Any) -> Any:
-        cache = holding if key.holds_users_objects else plain
-        return cache(key, *rest[: static - 1])(*rest[static - 1 :])
+    def call(*arguments: Any) -> Any:
+        return compiled(*arguments[:static])(*arguments[static:])
 
     return call
+
+
+class Executables:
+    """A function compiled ahead of its calls, which other threads can then make.
+
+    A jitted function would be traced again there, without this thread's settings.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._jitted = jax.jit(function)
+        self._compiled: dict[Hashable, jax.stages.Compiled] = {}
+
+    def __call__(self, *example: Any) -> jax.stages.Compiled:
+        key = signature_of(example)
+        if key not in self._compiled:
+            self._compiled[key] = self._jitted.lower(*example).compile()
+        return self._compiled[key]
+
+
+def signature_of(arguments: Any) -> Hashable:
+    """All that a compilation depends on: their types and places, and JAX's settings."""
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+    return structure, kinds, tuple(map(str, jax.config.values.values()))

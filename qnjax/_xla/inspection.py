@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -11,12 +11,52 @@ from jax.extend import core
 from qnjax._xla.programs import Program, equations
 
 _CALLBACKS = ("pure_callback", "io_callback")
+# Equinox's check at run time, as in every Diffrax solve, calls Python only to raise an error.
+_RAISES_ONLY = "branched_error_if_impl"
 _WRITES = ("swap", "addupdate")
 _TRANSFORMED = ("check", "get", *_WRITES)
 
 
 def calls_python(program: Program) -> bool:
     return any(eqn.primitive.name in _CALLBACKS for eqn in equations(program.jaxpr))
+
+
+def is_serial(jaxpr: core.Jaxpr) -> bool:
+    """Whether it has effects or calls Python, which two threads should not do at once."""
+    return bool(jaxpr.effects) or any(
+        eqn.primitive.name in _CALLBACKS or any(map(is_serial, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+        if eqn.params.get("name") != _RAISES_ONLY
+    )
+
+
+class Survey(NamedTuple):
+    """Of the work of one lane."""
+
+    output: Any  # a pytree of shapes and dtypes
+    is_traced: bool  # it closes over a value of an enclosing transformation
+    is_serial: bool
+    bytes_held: int  # its inputs, its outputs, and the largest array between them
+
+
+def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey:
+    """An array counts as shared by the lanes if it has the size of a constant or a shared input."""
+    closed, output = jax.make_jaxpr(function, return_shape=True)(own, shared)
+    steps = list(equations(closed.jaxpr))
+    bodies = (eqn.params["jaxpr"] for eqn in steps if eqn.primitive.name == "jit")
+    constants = [*closed.consts, *(constant for body in bodies for constant in body.consts)]
+    common = {_bytes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves((shared, constants))}
+    made = {_bytes_of(var.aval) for eqn in steps for var in eqn.outvars} - common
+    return Survey(
+        output=output,
+        is_traced=any(isinstance(constant, jax.core.Tracer) for constant in constants),
+        is_serial=is_serial(closed.jaxpr),
+        bytes_held=max(made, default=0) + sum(map(_bytes_of, jax.tree.leaves((own, output)))),
+    )
+
+
+def _bytes_of(kind: Any) -> int:
+    return kind.size * kind.dtype.itemsize if hasattr(kind, "dtype") else 0
 
 
 def is_opaque(program: Program, leaves_of_x: int) -> bool:

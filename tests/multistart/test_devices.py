@@ -18,7 +18,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import qnjax
-from qnjax._multistart import eager
+from qnjax._batched import chunks
 
 DEVICES = 4
 WEIGHTS = np.array([1.0, 4.0, 9.0])
@@ -171,13 +171,25 @@ def multistart_spreads_any_number_of_starts():
         starts = tagged_starts(count)
         # Being held by one device does not keep the inputs from the others.
         held = jax.device_put((starts, (np.ones(()),)), jax.devices()[0])
-        with mock.patch.object(eager, "_when_done", wraps=eager._when_done) as fetch:
+        with mock.patch.object(chunks, "write", wraps=chunks.write) as write:
             search = qnjax.multistart(tagged, *held, devices=devices)
 
         assert_solved_in_order(search, starts)
-        (chunk, _), *_ = fetch.call_args.args
-        assert chunk.x.devices() == set(devices or jax.devices())
-        assert_split(chunk.x, parts=len(chunk.x.devices()))
+        chunk, _ = write.call_args.args
+        assert chunk.devices() == set(devices or jax.devices())
+        assert_split(chunk, parts=len(chunk.devices()))
+
+
+@check
+def batched_spreads_any_number_of_lanes_and_leaves_a_sharded_batch_sharded():
+    run = qnjax.batched(solve, (None, 0))
+    with mock.patch.object(chunks, "write", wraps=chunks.write) as write:
+        results = run(np.zeros(3), STARTS[:13])
+
+    np.testing.assert_allclose(results.x, STARTS[:13], atol=1e-6)
+    assert_split(write.call_args.args[0])
+    centres = sharded(STARTS, line_of_devices(AxisType.Auto), "batch")
+    assert_split(qnjax.batched(jnp.cumsum)(centres))
 
 
 @check

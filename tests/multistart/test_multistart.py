@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import qnjax
-from qnjax._multistart import eager, plan
+from qnjax._multistart import plan
 
 # Himmelblau's function has four minima of value 0; the tilt puts them in this order.
 MINIMA = np.array(
@@ -201,15 +201,8 @@ def test_the_progress_bar_counts_starts(capsys):
 
 
 @pytest.mark.parametrize("chunks", [0, 2])
-def test_an_interrupt_carries_the_finished_starts(search, monkeypatch, chunks):
-    when_done, waits = eager._when_done, iter(range(chunks))
-
-    def interrupted(results):
-        if next(waits, None) is None:
-            raise KeyboardInterrupt
-        return when_done(results)
-
-    monkeypatch.setattr(eager, "_when_done", interrupted)
+def test_an_interrupt_carries_the_finished_starts(search, interrupt_after, chunks):
+    interrupt_after(chunks)
     with pytest.raises(KeyboardInterrupt, match=f"finished {4 * chunks} of 19") as caught:
         search_from(chunk_size=4)
 

@@ -55,6 +55,13 @@ CASES = {
     ),
     "a tiny start": Case(from_ones, [(jnp.sum, -INF, 2)], [1e-8] * 3, 1 / 3),
     "a partly tiny start": Case(from_ones, [(jnp.sum, 2, 2)], [1e-10, 1, 1e-5], 1 / 3),
+    "tiny variables that must take over": Case(
+        lambda x: 40 * x[0] + (x[1] + 2 * x[2]) / 99,
+        [(lambda x: x[0] + (x[1] + x[2]) / 99, 36, INF)],
+        [60, 1e-3, 1e-3],
+        36,
+        (0, INF),
+    ),
     "a far start": Case(from_ones, [(jnp.sum, 0, 0)], [1e6, -3e5, 2e4], 3),
     "a steep start": Case(
         lambda x: jnp.cosh(x).sum(), [(jnp.sum, 1, 1)], [40, -20, 5], 3 * np.cosh(1 / 3)

@@ -1,0 +1,1 @@
+"""A batch in chunks, on all cores, devices and processes."""

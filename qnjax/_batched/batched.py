@@ -1,0 +1,173 @@
+"""`batched`."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from qnjax._batched import placement
+from qnjax._batched.axes import Arrangement, check_in_axes, parted
+from qnjax._batched.chunks import ChunkedRun, ChunkFunction
+from qnjax._batched.placement import Placement
+from qnjax._batched.rows import count_of
+from qnjax._core.checks import positive_integer
+from qnjax._xla.cache import signature_of
+from qnjax._xla.hoisting import is_staged
+from qnjax._xla.inspection import Survey, survey
+
+
+def batched(
+    function: Callable[..., Any],
+    in_axes: Any = 0,
+    *,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Callable[..., Any]:
+    """`jax.jit(jax.vmap(function, in_axes))`, in chunks, on all cores, devices and processes.
+
+    Call the result outside `jit`. Under a JAX transformation, or on sharded arrays, it is `vmap`.
+
+    Args:
+        function: The work of one lane, such as a call of `minimize` or `curve_fit`. Its arguments
+            and results are pytrees of arrays. As under `jit`, what it closes over is read once.
+        in_axes: The axis to map over, or None, for each argument, as for `jax.vmap`. A mapped
+            NumPy array may be a `numpy.memmap`: it is read a chunk at a time.
+        chunk_size: The most lanes that a core or a device takes at a time. Lower it to save
+            memory, or for finer progress.
+        progress: Whether to show a bar of the finished lanes.
+        devices: The devices to use. None is `jax.devices()`, or one if `function` calls Python.
+            After `jax.distributed.initialize`, every process makes the same call.
+
+    Returns:
+        A function of the whole batch. On Ctrl-C it raises a `KeyboardInterrupt` whose attribute
+        `result` has the finished lanes, which are the first ones, or is None.
+
+    Example:
+        >>> def cube_root(a):
+        ...     return qnjax.minimize(lambda x: (x**3 - a) ** 2, 1.0).x
+        >>> roots = qnjax.batched(cube_root)(jnp.array([8.0, 27.0]))
+        >>> bool(jnp.allclose(roots, jnp.array([2.0, 3.0])))
+        True
+    """
+    if not callable(function):
+        raise TypeError(
+            f"function is a {type(function).__name__}: pass a function of one lane, as in "
+            "batched(lambda x0: minimize(fun, x0))(starts)."
+        )
+    check_in_axes(in_axes)
+    placement.check_devices(devices)
+    lanes = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
+    lane_for = functools.cache(functools.partial(_Lane, function))
+
+    @functools.wraps(function, updated=())
+    def run(*args: Any, **kwargs: Any) -> Any:
+        arrangement, own, shared = parted(in_axes, args, kwargs)
+        lane, mesh = lane_for(arrangement), placement.existing_mesh((own, shared))
+        found = lane.survey(own, shared) if _can_be_cut(own, shared, mesh) else None
+        if found is None or found.is_traced:
+            if progress:
+                warnings.warn(
+                    "progress has no effect when batched is traced or its arguments are sharded: "
+                    "call it outside jit, with arrays on one device.",
+                    stacklevel=2,
+                )
+            return lane.all_at_once(own, shared, lanes if mesh.empty else None)
+        count = count_of(own)
+        spread_over = placement.choose_mesh(
+            devices, jax.sharding.AbstractMesh((), ()), found.is_serial
+        )
+        placement.warn_of_deadlock(spread_over)
+        default = placement.default_lanes(count, spread_over, found.bytes_held, in_python=True)
+        width = lanes or (1 if found.is_serial else default)
+        where = Placement(spread_over, min(width, placement.share_of(count, spread_over)))
+        chunks = lane.in_chunks(where, _kinds_of_key(own), found.is_serial)
+        finish = functools.partial(_with_keys, _kinds_of_key(found.output))
+        return ChunkedRun(chunks, _without_keys(own), shared).to_the_end(
+            "batched", "lanes", progress, finish
+        )
+
+    return run
+
+
+def _can_be_cut(own: list[Any], shared: list[Any], mesh: Any) -> bool:
+    """Whether the batch has values that the host may take apart."""
+    if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in (*own, *shared)):
+        return False
+    is_placed_by_user = not mesh.empty and not mesh.are_all_axes_auto
+    is_placed_by_user |= not jax.sharding.get_abstract_mesh().empty
+    return count_of(own) > 0 and not is_placed_by_user and not placement.is_split((own, shared))
+
+
+class _Lane:
+    """The user's function for one arrangement of its arguments, and all that is compiled of it."""
+
+    def __init__(self, function: Callable[..., Any], arrangement: Arrangement) -> None:
+        @jax.jit  # traced once, for the survey and for the chunks
+        def lane(own: list[Any], shared: list[Any]) -> Any:
+            args, kwargs = arrangement.arguments(own, shared)
+            return function(*args, **kwargs)
+
+        self._lane, self._batch = lane, jax.vmap(lane, (0, None))
+        self._surveys: dict[Any, Survey] = {}
+        self.in_chunks = functools.cache(self._in_chunks)
+
+    def survey(self, own: list[Any], shared: list[Any]) -> Survey:
+        one = [jax.ShapeDtypeStruct(rows.shape[1:], _as_jax_reads(rows.dtype)) for rows in own]
+        key = signature_of((one, shared))
+        if key not in self._surveys:
+            self._surveys[key] = survey(self._lane, one, shared)
+        return self._surveys[key]
+
+    def all_at_once(self, own: list[Any], shared: list[Any], lanes: int | None) -> Any:
+        if lanes is None:
+            return self._batch(own, shared)
+        return jax.lax.map(lambda one: self._lane(one, shared), own, batch_size=lanes)
+
+    def _in_chunks(
+        self, where: Placement, kinds: tuple[Any, ...], is_serial: bool
+    ) -> ChunkFunction:
+        def chunk(own: list[Any], shared: list[Any], _: Any) -> tuple[Any, None]:
+            return _without_keys(self._batch(_with_keys(kinds, own), shared)), None
+
+        if where.mesh is None:
+            return ChunkFunction(chunk, where, is_serial)
+        split = PartitionSpec(where.mesh.axis_names)
+        spread = jax.shard_map(
+            chunk,
+            mesh=where.mesh,
+            in_specs=(split, PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,  # the user's own loops need not say what varies
+        )
+        return ChunkFunction(spread, where, is_serial)
+
+
+def _as_jax_reads(dtype: Any) -> Any:
+    return dtype if _is_key(dtype) else jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
+
+
+def _is_key(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def _kinds_of_key(tree: Any) -> tuple[Any, ...]:
+    """For each leaf, its dtype if it holds random keys, which NumPy cannot, and else None."""
+    return tuple(leaf.dtype if _is_key(leaf.dtype) else None for leaf in jax.tree.leaves(tree))
+
+
+def _without_keys(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a.dtype) else a, tree)
+
+
+def _with_keys(kinds: tuple[Any, ...], tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    wrapped = [
+        leaf if kind is None else jax.random.wrap_key_data(leaf, dtype=kind)
+        for leaf, kind in zip(leaves, kinds, strict=True)
+    ]
+    return jax.tree.unflatten(structure, wrapped)

@@ -1,0 +1,144 @@
+"""Run a batch a chunk at a time from Python, which can use threads, show progress and be stopped.
+
+XLA runs one program on one core, if its operations are small. Threads that each call the same
+compiled chunk use them all.
+"""
+
+import collections
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qnjax._batched.placement import Placement
+from qnjax._batched.rows import count_of, cut, room_for, write
+from qnjax._xla.cache import Executables
+
+T = TypeVar("T")
+
+# For each thread. Chunks end out of turn, and a slow one should not leave the others without work.
+_CHUNKS_QUEUED = 16
+
+
+class ChunkFunction:
+    """`function(own, shared, is_real)` gives results for each lane, and a summary for each device.
+
+    `is_real` is False for the lanes that only fill up a chunk.
+    """
+
+    def __init__(self, function: Callable[..., Any], placement: Placement, is_serial: bool) -> None:
+        self.placement = placement
+        self.is_serial = is_serial  # it calls Python, or has another effect
+
+        def solve_chunk(*inputs: Any) -> Any:
+            outputs = function(*inputs)
+            if not placement.spans_processes:
+                return outputs
+            return jax.lax.with_sharding_constraint(outputs, _on_every_device(placement))
+
+        self.executable_for = Executables(solve_chunk)
+
+
+class ChunkedRun:
+    """One batch. Its results are written in place on the host, so memory holds them once."""
+
+    def __init__(self, function: ChunkFunction, own: Any, shared: Any) -> None:
+        placement = function.placement
+        if placement.mesh is None:
+            shared = jax.device_put(shared)
+        elif not placement.spans_processes:
+            shared = jax.device_put(shared, _on_every_device(placement))
+        self._function, self._own, self._shared = function, jax.tree.map(np.asarray, own), shared
+        self._count, self._size = count_of(own), placement.lanes * placement.devices
+        self._finished, self._has_x64 = 0, jax.config.jax_enable_x64
+
+    def to_the_end(
+        self,
+        name: str,
+        unit: str,
+        progress: bool,
+        finish: Callable[[Any], T],
+        take_summary: Callable[[Any], dict[str, float]] = lambda _: {},
+    ) -> T:
+        """`finish` of all results. `take_summary` is called in order, and labels the bar."""
+        try:
+            with self._bar(name, unit, progress) as bar, contextlib.closing(self._run()) as chunks:
+                for summary in chunks:
+                    labels = take_summary(summary)
+                    self._finished = min(self._finished + self._size, self._count)
+                    if bar is not None:
+                        bar.set_postfix(labels, refresh=False)
+                        bar.update(self._finished - bar.n)
+        except KeyboardInterrupt as interrupt:
+            kept = finish(self._results()) if self._finished else None
+            interrupt.result = kept  # type: ignore[attr-defined]
+            interrupt.add_note(
+                f"{name} finished {self._finished:,} of {self._count:,} {unit}. They are in this "
+                "exception's `result`: at a prompt, sys.last_value.result."
+            )
+            raise
+        return finish(self._results())
+
+    def _bar(self, name: str, unit: str, progress: bool) -> Any:
+        if not progress or jax.process_index() > 0:
+            return contextlib.nullcontext()
+        from tqdm.auto import tqdm
+
+        return tqdm(total=self._count, desc=name, unit=f" {unit}")
+
+    def _results(self) -> Any:
+        finished = jax.tree.map(lambda leaf: leaf[: self._finished], self._rows)
+        return jax.device_put(finished, may_alias=True)
+
+    def _inputs(self, begin: int, size: int) -> tuple[Any, Any, np.ndarray]:
+        own = jax.tree.map(lambda rows: cut(rows, begin, size), self._own)
+        return own, self._shared, np.arange(begin, begin + size) < self._count
+
+    def _run(self) -> Any:
+        """The summary of each chunk, once it and all before it are written."""
+        function, begins = self._function, range(0, self._count, self._size)
+        executable = function.executable_for(*self._inputs(0, self._size))
+        self._rows = jax.tree.map(lambda leaf: room_for(leaf, self._count), executable.out_info[0])
+        threads = min(function.placement.threads, len(begins))
+
+        def solve(begin: int) -> Any:
+            left, own_executable = self._count - begin, executable
+            # Lanes that fill up a chunk would repeat their effects.
+            is_short = function.is_serial and left < self._size and function.placement.devices == 1
+            inputs = self._inputs(begin, left if is_short else self._size)
+            if is_short:
+                own_executable = function.executable_for(*inputs)
+            with jax.enable_x64(self._has_x64):  # a new thread has the global setting
+                rows, summary = own_executable(*inputs)
+            # Unlike a copy, this wait can be interrupted.
+            jax.block_until_ready(jax.tree.leaves(rows)[:1])
+            jax.tree.map(lambda chunk, whole: write(chunk, whole[begin:]), rows, self._rows)
+            return jax.tree.map(lambda leaf: write(leaf, np.empty(leaf.shape, leaf.dtype)), summary)
+
+        if function.is_serial or threads == 1:
+            yield from map(solve, begins)
+        else:
+            yield from _in_threads(solve, iter(begins), threads)
+
+
+def _in_threads(function: Callable[[int], T], items: Iterator[int], threads: int) -> Iterator[T]:
+    """As `Executor.map`, with a bounded queue, and without a wait at an interrupt."""
+    pool = ThreadPoolExecutor(threads, "qnjax")
+    futures = (pool.submit(function, item) for item in items)
+    try:
+        queue = collections.deque(itertools.islice(futures, _CHUNKS_QUEUED * threads))
+        while queue:
+            yield queue.popleft().result()
+            queue.extend(itertools.islice(futures, 1))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_every_device(placement: Placement) -> NamedSharding:
+    assert isinstance(placement.mesh, Mesh)
+    return NamedSharding(placement.mesh, PartitionSpec())

@@ -1,0 +1,120 @@
+"""Which devices and threads take the lanes of a batch, and how many at a time."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh
+
+# The most lanes and bytes of a chunk on one device. An accelerator needs width to be busy.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
+# A CPU takes so many chunks at least, for its cores to share and for Ctrl-C to leave.
+_LEAST_CHUNKS = 4
+# Wide chunks leave cores idle at the end, and narrow ones cost time in Python. The sum is least
+# at a multiple of the root of the number of lanes. Measured.
+_LANES_PER_ROOT = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    mesh: Mesh | AbstractMesh | None  # None leaves the lanes where they are
+    lanes: int  # the most that a device takes at a time
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def spans_processes(self) -> bool:
+        return isinstance(self.mesh, Mesh) and self.mesh.is_multi_process
+
+    @property
+    def threads(self) -> int:
+        """How many chunks may run at once."""
+        if self.spans_processes:
+            return 1  # all must launch them in the same order
+        if not _is_cpu(self.mesh):
+            return 2  # one runs while the other is copied
+        # With a second chunk, a device that finishes early has work.
+        return max(usable_cores() // self.devices, min(self.devices, 2))
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_lanes(
+    count: int, mesh: Mesh | AbstractMesh | None, bytes_of_a_lane: int, in_python: bool
+) -> int:
+    """The number of cores has no part in this, so that it has none in the rounding."""
+    most_lanes, most_bytes = _CPU_CHUNK if _is_cpu(mesh) else _ACCELERATOR_CHUNK
+    lanes = max(1, min(most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
+    if not (in_python and _is_cpu(mesh)):
+        return lanes
+    share = share_of(count, mesh)
+    wanted = min(share // _LEAST_CHUNKS, _LANES_PER_ROOT * math.isqrt(share))
+    # A power of two, so that batches of similar size share a compilation.
+    return min(lanes, 2 ** max(wanted.bit_length() - 1, 0))
+
+
+def share_of(count: int, mesh: Mesh | AbstractMesh | None) -> int:
+    """The lanes that fall to one device."""
+    return -(-count // (1 if mesh is None else mesh.size))
+
+
+def existing_mesh(inputs: Any) -> AbstractMesh:
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+    context = jax.sharding.get_abstract_mesh()
+    return next((mesh for mesh in (context, *meshes) if not mesh.empty), context)
+
+
+def is_split(arrays: Any) -> bool:
+    leaves = jax.tree.leaves(arrays)
+    return any(isinstance(leaf, jax.Array) and not leaf.is_fully_replicated for leaf in leaves)
+
+
+def check_devices(devices: Any) -> None:
+    is_list = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
+    if devices is not None and not (is_list and 0 < len(set(devices)) == len(devices)):
+        raise ValueError(
+            f"devices is {devices!r}: pass a list of distinct devices, such as jax.devices()[:2]."
+        )
+
+
+def choose_mesh(
+    devices: Sequence[Any] | None, existing: AbstractMesh, calls_python: bool
+) -> Mesh | AbstractMesh | None:
+    if devices is not None:
+        return _mesh_of(devices)
+    if not existing.empty:
+        return existing
+    # Several devices would call the user's Python from several threads at once.
+    return None if calls_python or jax.device_count() == 1 else _mesh_of(jax.devices())
+
+
+def warn_of_deadlock(mesh: Mesh | AbstractMesh | None) -> None:
+    if mesh is None or jax.process_count() == 1 or jax.default_backend() != "cpu":
+        return
+    if jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache:
+        warnings.warn(
+            "CPU processes can hang when one loads a program from JAX's persistent cache: call "
+            "jax.config.update('jax_enable_compilation_cache', False) first.",
+            stacklevel=3,
+        )
+
+
+def _mesh_of(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), ("starts",), axis_types=(jax.sharding.AxisType.Auto,))
+
+
+def _is_cpu(mesh: Mesh | AbstractMesh | None) -> bool:
+    if isinstance(mesh, Mesh):
+        return mesh.devices.flat[0].platform == "cpu"
+    chosen = jax.config.jax_default_device or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu"

@@ -1,0 +1,201 @@
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qnjax
+from qnjax._batched import chunks, placement
+
+TIMES = np.linspace(0, 1, 12)
+READINGS = 2 + 3 * TIMES + np.random.default_rng(0).normal(0, 0.1, (37, 12))
+
+
+def fit_line(readings, times):
+    return qnjax.curve_fit(lambda t, a, b: a * t + b, times, readings, jnp.zeros(2, times.dtype))
+
+
+fit_lines = qnjax.batched(fit_line, (0, None))
+
+
+def use_cores(monkeypatch, count):
+    monkeypatch.setattr(placement, "usable_cores", lambda: count)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 2e-3)])
+def test_a_batch_of_fits_has_numpys_lines_and_covariances(dtype, rtol):
+    lines, covariances = fit_lines(READINGS.astype(dtype), TIMES.astype(dtype))
+
+    expected, matrices = np.polyfit(TIMES, READINGS.T, 1, cov=True)
+    assert isinstance(lines, jax.Array) and lines.dtype == dtype
+    np.testing.assert_allclose(lines, expected.T, rtol)
+    np.testing.assert_allclose(covariances, matrices.transpose(2, 0, 1), rtol)
+
+
+def test_the_number_of_threads_changes_no_bit(monkeypatch):
+    answers = []
+    for cores in (1, 2, 7):
+        use_cores(monkeypatch, cores)
+        answers.append([np.asarray(part).tobytes() for part in fit_lines(READINGS, TIMES)])
+
+    assert answers[0] == answers[1] == answers[2]
+
+
+def test_chunks_run_at_the_same_time(monkeypatch):
+    use_cores(monkeypatch, 3)
+    meeting, write = threading.Barrier(3, timeout=60), chunks.write
+    monkeypatch.setattr(chunks, "write", lambda *given: (meeting.wait(), write(*given)))
+
+    np.testing.assert_array_equal(
+        qnjax.batched(jnp.square, chunk_size=2)(np.arange(6)), np.arange(6) ** 2
+    )
+
+
+@pytest.mark.parametrize(
+    "in_axes", [(1, {"a": None, "b": -1}), [0, None], (None, {"a": 0, "b": 1})]
+)
+def test_axes_and_keywords_are_those_of_vmap(in_axes):
+    def function(matrix, tree, scale):
+        return {"sum": scale * (matrix.sum() + tree["a"].sum()), "rest": (tree["b"], 1.5, None)}
+
+    matrix, scale = np.arange(25.0).reshape(5, 5), np.arange(5.0)
+    tree = {"a": jnp.arange(5.0), "b": jnp.asarray(matrix.T)}
+
+    found = qnjax.batched(function, in_axes, chunk_size=2)(matrix, tree, scale=scale)
+
+    expected = jax.vmap(function, in_axes)(matrix, tree, scale=scale)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+def test_random_keys_go_in_and_come_out():
+    def draw(key):
+        return jax.random.normal(key), jax.random.fold_in(key, 1)
+
+    keys = jax.random.split(jax.random.key(0), 9)
+    (numbers, later), expected = qnjax.batched(draw)(keys), jax.vmap(draw)(keys)
+
+    np.testing.assert_allclose(numbers, expected[0])
+    assert (later == expected[1]).all()
+
+
+def test_a_mapped_file_is_read_a_chunk_at_a_time(tmp_path, monkeypatch):
+    np.save(tmp_path / "readings.npy", READINGS.astype(">f8"))
+    readings, cut, sources = np.load(tmp_path / "readings.npy", mmap_mode="r"), chunks.cut, []
+    monkeypatch.setattr(chunks, "cut", lambda rows, *at: (sources.append(rows), cut(rows, *at))[1])
+
+    lines, _ = fit_lines(readings, TIMES)
+
+    np.testing.assert_array_equal(lines, fit_lines(READINGS, TIMES)[0])
+    assert np.shares_memory(sources[0], readings)
+
+
+def test_a_lane_with_large_arrays_gets_a_narrow_chunk(monkeypatch):
+    cut, sizes = chunks.cut, set()
+    monkeypatch.setattr(chunks, "cut", lambda *given: (sizes.add(given[2]), cut(*given))[1])
+
+    qnjax.batched(lambda a: jnp.sin(a + jnp.arange(2.0**19)).sum())(np.arange(64.0))
+
+    assert max(sizes) * 8 * 2**19 <= 2**24
+
+
+def test_the_settings_of_the_calling_thread_hold_and_a_second_call_traces_nothing(monkeypatch):
+    use_cores(monkeypatch, 2)
+    traces = []
+    third = qnjax.batched(lambda a: (traces.append(a.dtype), a / 3)[1])
+
+    with jax.enable_x64(False):
+        assert third(np.ones(8)).dtype == np.float32
+    assert third(np.ones(8)).tolist() == third(np.ones(8)).tolist() == [1 / 3] * 8
+    assert traces == [np.float32, np.float64]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 2])
+def test_python_is_called_from_one_thread_at_a_time_and_for_no_extra_lane(chunk_size, monkeypatch):
+    use_cores(monkeypatch, 4)
+    seen, lock = [], threading.Lock()
+
+    def note(a):
+        assert lock.acquire(blocking=False)
+        time.sleep(0.01)
+        seen.append(float(a))
+        lock.release()
+        return a
+
+    def function(a):
+        return jax.pure_callback(note, a, a, vmap_method="sequential")
+
+    qnjax.batched(function, chunk_size=chunk_size)(np.arange(5, dtype="float32"))
+
+    assert seen == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 2])
+def test_under_a_transformation_it_is_vmap(chunk_size):
+    def total(scale, values):
+        return qnjax.batched(lambda a: scale * a**2, chunk_size=chunk_size)(values).sum()
+
+    values = np.arange(5.0)
+
+    assert jax.grad(total)(2.0, values) == 30
+    assert jax.jit(total)(2.0, values) == 60
+    np.testing.assert_array_equal(jax.grad(total, 1)(2.0, values), 4 * values)
+
+
+def test_an_empty_batch_gives_empty_results():
+    assert qnjax.batched(jnp.cumsum)(np.zeros((0, 3))).shape == (0, 3)
+
+
+def test_the_bar_counts_lanes(capsys):
+    run = qnjax.batched(jnp.square, progress=True)
+    run(np.arange(11.0))
+
+    assert "11/11" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="outside jit"):
+        jax.eval_shape(run, np.arange(11.0))
+
+
+@pytest.mark.parametrize("count", [0, 3])
+def test_an_interrupt_carries_the_first_lanes(interrupt_after, count):
+    interrupt_after(count)
+    with pytest.raises(KeyboardInterrupt, match=f"finished {2 * count} of 9 lanes") as caught:
+        qnjax.batched(jnp.square, chunk_size=2)(np.arange(9))
+
+    kept = caught.value.result
+    assert kept.tolist() == [0, 1, 4, 9, 16, 25] if count else kept is None
+
+
+def test_after_an_error_the_queued_chunks_never_start():
+    release, started = threading.Event(), []
+
+    def work(number):
+        started.append(number)
+        if number == 0:
+            raise MemoryError
+        release.wait(60)
+
+    with pytest.raises(MemoryError):
+        list(chunks._in_threads(work, iter(range(1000)), 2))
+    release.set()
+
+    assert len(started) <= 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "arguments", "error", "message"),
+    [
+        ({"function": 3}, (), TypeError, "function is a int"),
+        ({"in_axes": "rows"}, (), TypeError, "in_axes is 'rows'"),
+        ({"chunk_size": 0}, (), ValueError, "chunk_size=0"),
+        ({"devices": 2}, (), ValueError, "list of distinct devices"),
+        ({"in_axes": (0,)}, (TIMES, TIMES), ValueError, "does not match the 2 positional"),
+        ({"in_axes": None}, (TIMES, TIMES), ValueError, "maps over no array"),
+        ({}, (TIMES, 2.0), ValueError, r"args\[1\] has shape \(\).*None in in_axes"),
+        ({}, (TIMES, READINGS), ValueError, r"args\[0\] has 12 and args\[1\] has 37"),
+        ({"in_axes": (0, None)}, (TIMES, "bfgs"), TypeError, r"args\[1\] is a str.*close over"),
+    ],
+)
+def test_bad_input_is_named(settings, arguments, error, message):
+    with pytest.raises(error, match=message):
+        qnjax.batched(**{"function": jnp.add, **settings})(*arguments)
