@@ -28,6 +28,7 @@ from qnjax._xla.inspection import (
     needs_plain_loop,
     numbers_read,
 )
+from qnjax._xla.jitted import trace_once
 from qnjax._xla.programs import Program
 
 DIFFERENCES = ("2-point", "3-point")
@@ -210,7 +211,11 @@ def trace_objective(
         x = whole.merge(inputs[1], inputs[0])
         return checked_gradient(jac(x, *args), x, whole)
 
-    program, constants = trace_call("fun", checked_fun, (held, x0), args)
+    known = None
+    if squares is None:
+        key = (whole, mode, has_aux)
+        known = trace_once(fun, whole.merge(x0, held), args, checked_fun, (held, x0), key)
+    program, constants = known or trace_call("fun", checked_fun, (held, x0), args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
     axes = varying_axes((x0, limits, parts.masks)) | axes_of_value(program)
     if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):

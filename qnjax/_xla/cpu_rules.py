@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.lax import optimization_barrier
 
-from qnjax._xla import kernels, scalar_logic
+from qnjax._xla import gamma, kernels, scalar_logic
 from qnjax._xla.kernels import padded
 from qnjax._xla.loop_fusion import LIBRARY_SIZE, can_merge, multiplications, types_of
 from qnjax._xla.sincos import cosine, sine
@@ -32,6 +32,7 @@ _SHORTEST_VECTORISED_ROW = 16
 # The compiler unrolls a loop up to this long, and then uses no vector instructions for it.
 _LONGEST_UNROLLED = 32
 _SINES = {"sin": sine, "cos": cosine}
+_GAMMAS = {"lgamma": gamma.log_gamma, "digamma": gamma.digamma}
 # Fewer gain too little for the time that they take to compile.
 _FEWEST_SINES = 8
 _FUSES_ACROSS_BARRIERS = jax.__version_info__ < (0, 11)
@@ -60,6 +61,10 @@ def faster_form(eqn: core.JaxprEqn, is_invariant: bool, fast_sincos: bool) -> Fo
             if width <= _LONGEST_UNROLLED and width % kernels.VECTOR_WIDTH == 0
             else None
         )
+    if name in _GAMMAS and fast_sincos and not can_merge(eqn):
+        (kind,) = types_of(eqn.invars)
+        is_plain = kind.dtype.name in ("float32", "float64")
+        return _GAMMAS[name] if is_plain and 0 < kind.size < LIBRARY_SIZE else None
     if eqn.primitive.name in ("sin", "cos", "tan", "tanh"):
         # As it stands, an invariant one can be moved out of the loop.
         return None if is_invariant else _elementary_form(eqn, fast_sincos)

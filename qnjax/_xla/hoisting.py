@@ -19,9 +19,14 @@ _CONTROL_FLOW = ("scan", "while", "cond")
 _PLAIN_EXPONENTS = frozenset(half / 2 for half in range(-8, 9))
 
 
+def is_untransformed() -> bool:
+    """Whether operations simply run, under no transformation."""
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
 def is_staged() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run."""
-    return isinstance(lax.neg(np.float32(0)), jax.core.Tracer)
+    return not is_untransformed() and isinstance(lax.neg(np.float32(0)), jax.core.Tracer)
 
 
 def with_numbers_as_inputs(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:

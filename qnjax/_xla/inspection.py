@@ -18,7 +18,7 @@ _TRANSFORMED = ("check", "get", *_WRITES)
 
 
 def calls_python(program: Program) -> bool:
-    return any(eqn.primitive.name in _CALLBACKS for eqn in equations(program.jaxpr))
+    return not program.operations.isdisjoint(_CALLBACKS)
 
 
 def is_serial(jaxpr: core.Jaxpr) -> bool:
@@ -61,15 +61,16 @@ def _bytes_of(kind: Any) -> int:
 
 def is_opaque(program: Program, leaves_of_x: int) -> bool:
     """Whether x, the program's last inputs, reaches a callback that has no derivative rule."""
-    return _feeds_callback(program.jaxpr, program.jaxpr.invars[-leaves_of_x:])
+    x = program.jaxpr.invars[-leaves_of_x:]
+    return calls_python(program) and _feeds_callback(program.jaxpr, x)
 
 
 def lacks_forward_mode(program: Program) -> bool:
-    return any(eqn.primitive.name.startswith("custom_vjp") for eqn in equations(program.jaxpr))
+    return any(name.startswith("custom_vjp") for name in program.operations)
 
 
 def has_loop(program: Program) -> bool:
-    return any(eqn.primitive.name == "while" for eqn in equations(program.jaxpr))
+    return "while" in program.operations
 
 
 def has_open_size(program: Program) -> bool:
@@ -87,13 +88,13 @@ def needs_plain_loop(program: Program) -> bool:
     names = (getattr(effect, "name", None) for effect in program.jaxpr.effects)
     return (
         any(name is not None and name not in mesh_axes for name in names)
-        or any(eqn.primitive.name in _TRANSFORMED for eqn in equations(program.jaxpr))
+        or not program.operations.isdisjoint(_TRANSFORMED)
         or has_open_size(program)
     )
 
 
 def writes_to_references(program: Program) -> bool:
-    return any(eqn.primitive.name in _WRITES for eqn in equations(program.jaxpr))
+    return not program.operations.isdisjoint(_WRITES)
 
 
 def is_reference(leaf: Any) -> bool:
@@ -107,12 +108,9 @@ def contents(tree: Any) -> Any:
 
 def numbers_read(program: Program) -> float:
     """By all its operations together; inf if a loop or Python hides that."""
-    steps = list(equations(program.jaxpr))
-    if has_open_size(program) or any(
-        eqn.primitive.name in ("while", "scan", *_CALLBACKS) for eqn in steps
-    ):
+    if has_open_size(program) or not program.operations.isdisjoint(("while", "scan", *_CALLBACKS)):
         return math.inf
-    return sum(getattr(atom.aval, "size", 0) for eqn in steps for atom in eqn.invars)
+    return sum(getattr(atom.aval, "size", 0) for eqn in program.steps for atom in eqn.invars)
 
 
 def axes_of_value(program: Program) -> frozenset[str]:

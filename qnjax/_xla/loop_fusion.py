@@ -36,8 +36,8 @@ _MERGEABLE = frozenset(
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
 _NEVER_MERGED = frozenset(
     """
-    cholesky conv_general_dilated eig eigh ffi_call fft geqrf householder_product lu pmax pmin
-    psum psum_invariant qnjax_per_platform qr sort svd top_k triangular_solve
+    cholesky conv_general_dilated digamma eig eigh ffi_call fft geqrf householder_product lgamma lu
+    pmax pmin psum psum_invariant qnjax_per_platform qr sort svd top_k triangular_solve
     """.split()  # noqa: SIM905
 )
 

@@ -5,6 +5,7 @@ floats become arguments, and two traces with the same operations share one compi
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -39,8 +40,24 @@ class Program:
         results = jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.key)
+
+    @functools.cached_property
+    def steps(self) -> list[core.JaxprEqn]:
+        """Every equation, at any depth."""
+        return list(equations(self.jaxpr))
+
+    @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        return frozenset(eqn.primitive.name for eqn in self.steps)
+
     def has_custom_rules(self) -> bool:
-        return any(_RULE_PARAMETERS & eqn.params.keys() for eqn in equations(self.jaxpr))
+        return any(not _RULE_PARAMETERS.isdisjoint(eqn.params) for eqn in self.steps)
 
     def told_apart_by(self, evidence: Any) -> "Program":
         """This program, equal only to those with equal `evidence` of their derivative rules."""

@@ -30,6 +30,13 @@ def test_a_typical_batch_compiles_to_one_kernel(settings):
     assert is_one_kernel(lambda x0: qnjax.minimize(misfit, x0, **settings))
 
 
+def test_a_likelihood_with_gamma_functions_is_one_kernel():
+    def fun(p):
+        return -jax.scipy.stats.gamma.logpdf(TIMES + 1, jnp.exp(p[0] + p[1] * TIMES), 0, p[2]).sum()
+
+    assert is_one_kernel(lambda x0: qnjax.minimize(fun, x0, tol=1e-5))
+
+
 def test_a_call_to_a_library_is_seen_to_break_the_kernel():
     def solve(x0):
         return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jnp.fft.fft(x).real + 1, x0)
