@@ -1,14 +1,24 @@
 """Time batches beside Optimistix and Optax: python -m benchmarks.batches"""
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+import qnjax
 from benchmarks import solvers, workloads
+from benchmarks.everyday_workloads import everyday
 from benchmarks.timing import geometric_mean, print_header, print_row, time_each, use_device
+from benchmarks.untuned_workloads import untuned
 from benchmarks.workloads import Workload
+
+SETS = {
+    "first": workloads.first_six,
+    "other": workloads.other_shapes,
+    "everyday": everyday,
+    "untuned": untuned,
+}
 
 
 def share_solved(workload: Workload, points: Any, slack: float) -> float:
@@ -18,46 +28,78 @@ def share_solved(workload: Workload, points: Any, slack: float) -> float:
     return float(np.mean(jax.vmap(solvers.largest)(gradients) <= slack * workload.tol))
 
 
-def measure(workload: Workload, batching: str) -> tuple[float, float, float]:
+class Ratios(NamedTuple):
+    """The first three are speed-ups over the faster `vmap` peer."""
+
+    with_tol: float
+    by_default: float
+    through_batched: float
+    over_map: float
+    compiling: float  # the default rule's time, over that of Optimistix under `vmap`
+
+    def cells(self) -> list[str]:
+        return [*(f"{ratio:.1f}×" for ratio in self[:4]), f"{self.compiling:.1f}"]
+
+
+def measure(workload: Workload, batching: str) -> Ratios:
     fun, tol, lane = workload.fun, workload.tol, workload.on_lane
     optimistix = lane(solvers.with_optimistix(fun, workload.step_tol))
+    ours, by_default = (
+        lane(solvers.with_qnjax(fun, each, options={"batching": batching})) for each in (tol, None)
+    )
     contenders = [
-        jax.vmap(lane(solvers.with_qnjax(fun, tol, options={"batching": batching}))),
-        jax.vmap(optimistix),
-        jax.vmap(lane(solvers.with_optax(fun, tol))),
+        *map(jax.vmap, (ours, by_default, optimistix, lane(solvers.with_optax(fun, tol)))),
         lambda lanes: jax.lax.map(optimistix, lanes),
     ]
-    timings = time_each(contenders, workload.lanes)
-    ours, optimistix_vmap, optax_vmap, optimistix_map = timings
-    against_vmap = min(optimistix_vmap.run, optax_vmap.run) / ours.run
-    against_map, compiling = optimistix_map.run / ours.run, ours.compile / optimistix_vmap.compile
+    timings = time_each(contenders, workload.lanes, uncompiled=[qnjax.batched(ours)])
+    with_tol, default, optimistix_vmap, optax_vmap, optimistix_map, batched = timings
+    peer = min(optimistix_vmap.run, optax_vmap.run)
+    ratios = Ratios(
+        with_tol=peer / with_tol.run,
+        by_default=peer / default.run,
+        through_batched=peer / batched.run,
+        over_map=optimistix_map.run / with_tol.run,
+        compiling=default.compile / optimistix_vmap.compile,
+    )
     # Optimistix does not test the gradient, so the peers' answers are judged ten times more kindly.
-    shares = [share_solved(workload, ours.output, slack=1.001)]
-    shares += [share_solved(workload, peer.output, slack=10) for peer in timings[1:3]]
+    shares = [min(share_solved(workload, own.output, slack=1.001) for own in (with_tol, batched))]
+    shares += [share_solved(workload, peer.output, slack=10) for peer in timings[2:4]]
     print_row(
         workload.name,
         workload.size,
-        *(f"{timing.run * 1e3:.1f}" for timing in timings),
-        f"{against_vmap:.1f}×",
-        f"{against_map:.2f}×",
-        f"{ours.compile:.2f} / {optimistix_vmap.compile:.2f}",
-        " / ".join(f"{100 * share:.1f}" for share in shares),
+        " / ".join(f"{timing.run * 1e3:.0f}" for timing in (with_tol, *timings[2:5])),
+        *ratios.cells(),
+        f"{default.compile:.1f}",
+        " / ".join(f"{100 * share:.0f}" for share in shares),
     )
-    return against_vmap, against_map, compiling
+    return ratios
 
 
-def save_plot(path: str, rows: list[tuple[Workload, float, float]]) -> None:
+def print_mean(label: str, rows: list[Ratios]) -> None:
+    mean = Ratios(*map(geometric_mean, zip(*rows, strict=True)))
+    print_row(f"**{label}**", "", "", *(f"**{cell}**" for cell in mean.cells()), "", "")
+
+
+def save_plot(path: str, rows: list[tuple[Workload, Ratios]]) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 0.8 + 0.36 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(7.5, 0.8 + 0.28 * len(rows)), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(rows))
-    labels = ("over the faster of Optimistix and Optax under vmap", "over Optimistix under lax.map")
-    for column, label in enumerate(labels, 1):
-        bars = axes.barh(places + 0.4 * column - 0.6, [r[column] for r in rows], 0.4, label=label)
-        axes.bar_label(bars, fmt="%.1f×", fontsize=8, padding=2)
+    for offset, field, label in (
+        (-0.2, "with_tol", "jit(vmap)"),
+        (0.2, "through_batched", "batched"),
+    ):
+        bars = axes.barh(
+            places + offset, [getattr(row[1], field) for row in rows], 0.4, label=label
+        )
+        axes.bar_label(bars, fmt="%.1f×", fontsize=7, padding=2)
     axes.axvline(1, color="0.3", linewidth=0.8)
     axes.set_yticks(places, [f"{row[0].name} ({row[0].size})" for row in rows], fontsize=9)
-    axes.set(xlabel="qnjax's speed-up", xmargin=0.08)
+    axes.set(
+        xlabel="speed-up over the faster of Optimistix and Optax under vmap",
+        xmargin=0.08,
+        ymargin=0.01,
+    )
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=2, fontsize=8, frameon=False)
     figure.savefig(path, dpi=100)
@@ -67,29 +109,30 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
     parser.add_argument("--batching", default="auto", choices=["auto", "sequential", "lockstep"])
-    parser.add_argument("--set", default="all", choices=["all", "first", "other"])
+    parser.add_argument("--set", default="all", choices=["all", *SETS])
     parser.add_argument("--plot", help="save a chart of the speed-ups to this file")
     arguments = parser.parse_args()
     use_device(arguments.device)
     time_each([jax.numpy.sin], 1.0)  # the first compilation also starts the compiler
 
+    print_header(
+        *("Workload", "n × lanes", "ms: qnjax / Optimistix / Optax / map", "With `tol`"),
+        *(
+            "Default rule",
+            "`batched`",
+            "Over map",
+            "Compile ÷ Optimistix's",
+            "Compile, s",
+            "Solved, %",
+        ),
+    )
     rows = []
-    for name, group in (("first", workloads.first_six), ("other", workloads.other_shapes)):
-        if arguments.set not in ("all", name):
-            continue
-        print_header(
-            *("Workload", "n × lanes", "qnjax, ms", "Optimistix vmap", "Optax vmap"),
-            *("Optimistix map", "Over vmap", "Over map", "Compile, s: qnjax / Optimistix"),
-            "Solved, %: qnjax / Optimistix / Optax",
-        )
-        measured = [(workload, *measure(workload, arguments.batching)) for workload in group()]
-        rows += [row[:3] for row in measured]
-        _, *ratios = zip(*measured, strict=True)
-        against_vmap, against_map, compiling = map(geometric_mean, ratios)
-        means = (f"**{against_vmap:.1f}×**", f"**{against_map:.2f}×**", f"{compiling:.2f}")
-        print_row("geometric mean", *[""] * 5, *means, "")
-    overall = geometric_mean([row[1] for row in rows])
-    print(f"\nAll {len(rows)} workloads: {overall:.1f}× over the faster vmap peer")
+    for name in SETS if arguments.set == "all" else [arguments.set]:
+        measured = [(workload, measure(workload, arguments.batching)) for workload in SETS[name]()]
+        print_mean(f"mean of `{name}`", [ratios for _, ratios in measured])
+        rows += measured
+    if arguments.set == "all":
+        print_mean(f"mean of all {len(rows)}", [ratios for _, ratios in rows])
     if arguments.plot:
         save_plot(arguments.plot, rows)
 

@@ -1,12 +1,16 @@
-"""Time `multistart` on more devices, and on more starts: python -m benchmarks.devices"""
+"""Time a batch on more cores, devices and starts: python -m benchmarks.devices"""
 
 import argparse
 import functools
+import itertools
 import json
+import os
 import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,35 +31,47 @@ def costlier() -> list[Workload]:
     ]
 
 
-def seconds_on(devices: list[jax.Device], workload: Workload) -> list[tuple[float, float]]:
-    """On one device and on all: of a plain call, and under jit. The first turn compiles."""
-
-    def search_on(devices):
-        return lambda starts, data: qnjax.multistart(
-            workload.fun, starts, (data,), tol=workload.tol, devices=devices
-        )
-
-    plain = [search_on(devices[:1]), search_on(devices)]
-    searches = [*plain, *map(jax.jit, plain)]
-    calls = [functools.partial(search, workload.starts, workload.data) for search in searches]
-    seconds = [run[0] for run in fastest_in_turn(calls)]
-    return list(zip(seconds[::2], seconds[1::2], strict=True))
+def on_one_core(call: Callable[[], Any]) -> Any:
+    """XLA's own threads stay free to use the others, which can only lower the gain."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        return call()
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
-def compare_devices(devices: list[jax.Device]) -> None:
-    count = len(devices)
+def on_cores(workload: Workload) -> list[Callable[[], Any]]:
+    fun, starts, args, tol = workload.fun, workload.starts, (workload.data,), workload.tol
+    run = qnjax.batched(lambda x0: qnjax.minimize(fun, x0, args, tol=tol))
+    calls = (lambda: run(starts), lambda: qnjax.multistart(fun, starts, args, tol=tol))
+    return [each for call in calls for each in (functools.partial(on_one_core, call), call)]
+
+
+def on_devices(devices: list[jax.Device], workload: Workload) -> list[Callable[[], Any]]:
+    def search(devices: list[jax.Device], starts: Any, data: Any) -> Any:
+        return qnjax.multistart(workload.fun, starts, (data,), tol=workload.tol, devices=devices)
+
+    searches = [jax.jit(functools.partial(search, some)) for some in (devices[:1], devices)]
+    return [functools.partial(each, workload.starts, workload.data) for each in searches]
+
+
+def compare(calls_for: Callable[[Workload], list[Any]], *labels: str) -> None:
+    """For each label there are two calls: on one core or device, and on all."""
     print_header(
-        *("Workload", "n × starts", "1 device, ms", f"{count} devices, ms", "Gain"),
-        *("Under jit: 1 device, ms", f"{count} devices, ms", "Gain"),
+        "Workload",
+        "n × starts",
+        *(c for name in labels for c in (f"{name}, ms: one / all", "Gain")),
     )
     gains = []
     for workload in costlier():
-        pairs = seconds_on(devices, workload)
-        cells = [(f"{a * 1e3:.0f}", f"{b * 1e3:.0f}", f"{a / b:.2f}×") for a, b in pairs]
-        print_row(workload.name, workload.size, *cells[0], *cells[1])
+        seconds = [run[0] for run in fastest_in_turn(calls_for(workload))]
+        pairs = list(zip(seconds[::2], seconds[1::2], strict=True))
+        cells = [(f"{a * 1e3:.0f} / {b * 1e3:.0f}", f"{a / b:.2f}×") for a, b in pairs]
+        print_row(workload.name, workload.size, *itertools.chain(*cells))
         gains.append([a / b for a, b in pairs])
-    plain, jitted = (f"**{geometric_mean(column):.2f}×**" for column in zip(*gains, strict=True))
-    print_row("geometric mean", "", "", "", plain, "", "", jitted)
+    means = (("", f"**{geometric_mean(column):.2f}×**") for column in zip(*gains, strict=True))
+    print_row("geometric mean", "", *itertools.chain(*means))
 
 
 def run_many(count: int) -> None:
@@ -84,7 +100,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
     parser.add_argument("--cpu-devices", type=int, default=2, help="cores to turn into devices")
-    parser.add_argument("--part", default="all", choices=["all", "devices", "starts"])
+    parser.add_argument("--part", default="cores", choices=["cores", "devices", "starts"])
     parser.add_argument("--starts", type=int, default=1_000_000)
     parser.add_argument("--run-many", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -92,14 +108,16 @@ def main() -> None:
         use_device(arguments.device)
         return run_many(arguments.run_many)
 
-    # Before this process takes the accelerator's memory, or grows: a child inherits its peak.
-    if arguments.part != "devices":
-        compare_sizes(arguments.starts, arguments.device)
-    if arguments.part != "starts":
-        print()
-        jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
-        use_device(arguments.device)
-        compare_devices(jax.devices(arguments.device))
+    if arguments.part == "starts":
+        return compare_sizes(arguments.starts, arguments.device)
+    if arguments.part == "cores":
+        use_device("cpu")
+        return compare(on_cores, "`batched`", "`multistart`")
+    jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
+    use_device(arguments.device)
+    compare(
+        functools.partial(on_devices, jax.devices(arguments.device)), "`multistart` under `jit`"
+    )
 
 
 if __name__ == "__main__":

@@ -31,7 +31,10 @@ def measure(fun: Callable[..., jax.Array], n: int) -> None:
             lambda x: jax.device_get(gradient(x)), x0, jac=True, method="L-BFGS-B", options=options
         ).x
 
-    calls = [lambda solve=solve: solve(on_device, None) for solve in (*compiled, ours, optimistix)]
+    jitted = jax.jit(fun)
+    eager = (solvers.with_qnjax(jitted, TOL), solvers.with_optimistix(jitted, 1e-7, is_limited))
+    solves = (*compiled, *eager, ours)
+    calls = [lambda solve=solve: solve(on_device, None) for solve in solves]
     runs = fastest_in_turn([*calls, with_scipy])
     reached = [jnp.abs(gradient(x)[1]).max() <= 10 * TOL for _, x in runs]
     cells = zip(runs, reached, strict=True)
@@ -43,7 +46,7 @@ def main() -> None:
     use_device("cpu")
     print_header(
         *("Problem", "n", "Compiled, ms: qnjax", "Optimistix", "Optax"),
-        *("Eager, ms: qnjax", "Optimistix", "SciPy L-BFGS-B"),
+        *("Eager, ms: qnjax", "Optimistix", "qnjax, `fun` not jitted", "SciPy L-BFGS-B"),
     )
     for fun in PROBLEMS.values():
         for n in (2, 10, 40, 100, 300, 1000):

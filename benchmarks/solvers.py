@@ -17,7 +17,7 @@ def largest(tree: Any) -> jax.Array:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def with_qnjax(fun: Callable[..., Any], tol: float, **settings: Any) -> Callable[..., Any]:
+def with_qnjax(fun: Callable[..., Any], tol: float | None, **settings: Any) -> Callable[..., Any]:
     return lambda start, data: qnjax.minimize(fun, start, (data,), tol=tol, **settings).x
 
 

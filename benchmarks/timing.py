@@ -41,8 +41,12 @@ def fastest_in_turn(calls: Sequence[Callable[[], Any]]) -> list[tuple[float, Any
     return best
 
 
-def time_each(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[Timing]:
-    """Compile each function from empty caches, and time them in turn."""
+def time_each(
+    functions: Sequence[Callable[..., Any]],
+    *arguments: Any,
+    uncompiled: Sequence[Callable[..., Any]] = (),
+) -> list[Timing]:
+    """Compile each function from empty caches, and time them in turn with the `uncompiled`."""
     arguments = jax.device_put(arguments)
     calls, compile_times = [], []
     for function in functions:
@@ -51,6 +55,8 @@ def time_each(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[
         compiled = jax.jit(function).lower(*arguments).compile()
         compile_times.append(time.perf_counter() - began)
         calls.append(functools.partial(compiled, *arguments))
+    calls += [functools.partial(function, *arguments) for function in uncompiled]
+    compile_times += [np.nan] * len(uncompiled)
     runs = zip(compile_times, fastest_in_turn(calls), strict=True)
     return [Timing(seconds, *run) for seconds, run in runs]
 

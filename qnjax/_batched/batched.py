@@ -82,7 +82,7 @@ def batched(
             devices, jax.sharding.AbstractMesh((), ()), found.is_serial
         )
         placement.warn_of_deadlock(spread_over)
-        default = placement.default_lanes(count, spread_over, found.bytes_held, in_python=True)
+        default = placement.default_lanes(count, spread_over, found.bytes_held, found.work)
         width = lanes or (1 if found.is_serial else default)
         where = Placement(spread_over, min(width, placement.share_of(count, spread_over)))
         chunks = lane.in_chunks(where, _kinds_of_key(own), found.is_serial)

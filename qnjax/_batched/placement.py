@@ -17,7 +17,10 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
 _LEAST_CHUNKS = 4
 # Wide chunks leave cores idle at the end, and narrow ones cost time in Python. The sum is least
 # at a multiple of the root of the number of lanes. Measured.
-_LANES_PER_ROOT = 4
+_LANES_PER_ROOT = 8
+# A chunk that writes so many numbers takes a tenth of a second or so. More would gain nothing, and
+# leave too few chunks for many cores.
+_MOST_WORK = 2**28
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,15 +52,20 @@ def usable_cores() -> int:
 
 
 def default_lanes(
-    count: int, mesh: Mesh | AbstractMesh | None, bytes_of_a_lane: int, in_python: bool
+    count: int, mesh: Mesh | AbstractMesh | None, bytes_of_a_lane: int, work: int | None
 ) -> int:
-    """The number of cores has no part in this, so that it has none in the rounding."""
+    """`work` is the numbers that a lane writes, or None if the chunks run within one program.
+
+    The number of cores has no part in this, so that it has none in the rounding.
+    """
     most_lanes, most_bytes = _CPU_CHUNK if _is_cpu(mesh) else _ACCELERATOR_CHUNK
     lanes = max(1, min(most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
-    if not (in_python and _is_cpu(mesh)):
+    if work is None or not _is_cpu(mesh):
         return lanes
     share = share_of(count, mesh)
-    wanted = min(share // _LEAST_CHUNKS, _LANES_PER_ROOT * math.isqrt(share))
+    wanted = min(
+        share // _LEAST_CHUNKS, _LANES_PER_ROOT * math.isqrt(share), _MOST_WORK // (work + 1)
+    )
     # A power of two, so that batches of similar size share a compilation.
     return min(lanes, 2 ** max(wanted.bit_length() - 1, 0))
 

@@ -13,6 +13,7 @@ from qnjax._xla.programs import Program, equations
 _CALLBACKS = ("pure_callback", "io_callback")
 # Equinox's check at run time, as in every Diffrax solve, calls Python only to raise an error.
 _RAISES_ONLY = "branched_error_if_impl"
+TYPICAL_TRIPS = 30
 _WRITES = ("swap", "addupdate")
 _TRANSFORMED = ("check", "get", *_WRITES)
 
@@ -37,6 +38,7 @@ class Survey(NamedTuple):
     is_traced: bool  # it closes over a value of an enclosing transformation
     is_serial: bool
     bytes_held: int  # its inputs, its outputs, and the largest array between them
+    work: int
 
 
 def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey:
@@ -52,7 +54,21 @@ def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey
         is_traced=any(isinstance(constant, jax.core.Tracer) for constant in constants),
         is_serial=is_serial(closed.jaxpr),
         bytes_held=max(made, default=0) + sum(map(_bytes_of, jax.tree.leaves((own, output)))),
+        work=numbers_written(closed.jaxpr),
     )
+
+
+def numbers_written(jaxpr: core.Jaxpr) -> int:
+    """A rough count, in which a loop of unknown length makes `TYPICAL_TRIPS`."""
+
+    def written_by(eqn: core.JaxprEqn) -> int:
+        inner = list(map(numbers_written, core.jaxprs_in_params(eqn.params)))
+        if not inner:
+            return sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+        is_open = eqn.primitive.name == "while"
+        return max(inner) * (TYPICAL_TRIPS if is_open else eqn.params.get("length", 1))
+
+    return sum(map(written_by, jaxpr.eqns))
 
 
 def _bytes_of(kind: Any) -> int:
