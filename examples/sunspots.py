@@ -1,4 +1,4 @@
-"""Fit three sinusoids to 309 years of sunspot numbers, from 1,024 starts under `jit(vmap(...))`.
+"""Fit three sinusoids to 309 years of sunspot numbers, from 1,024 starts on all cores.
 
 The misfit has a local minimum for nearly every choice of three periods, so one start rarely finds
 the best fit. The data are the yearly means for 1700–2008 from NOAA's National Geophysical Data
@@ -73,10 +73,8 @@ def main(output="sunspots.png", count=1024):
         return qnjax.minimize(mean_square_error, start, args=(years, numbers), maxiter=300)
 
     began = time.perf_counter()
-    fit_all = jax.jit(jax.vmap(fit_from)).lower(starts).compile()
-    compiled = time.perf_counter()
-    results = jax.block_until_ready(fit_all(starts))
-    finished = time.perf_counter()
+    results = qnjax.batched(fit_from)(starts)
+    seconds = time.perf_counter() - began
 
     errors = np.where(results.success, results.fun, np.inf)
     best = jax.tree.map(lambda leaf: np.asarray(leaf)[errors.argmin()], results.x)
@@ -89,7 +87,7 @@ def main(output="sunspots.png", count=1024):
     explained = 1 - error / numbers.var()
     print(f"Root-mean-square error {error**0.5:.4f}; {explained:.1%} of the variance is explained.")
     print(f"{found} of {count} starts found it; {int(results.success.sum())} converged.")
-    print(f"Time: {compiled - began:.1f} s to compile, {finished - compiled:.1f} s to solve.")
+    print(f"Time: {seconds:.1f} s, compilation included.")
     save_plot(output, years, numbers, best, errors[np.isfinite(errors)])
     print(f"Saved {output}")
     return {"periods": np.sort(periods), "mean_square_error": error, "found": found}

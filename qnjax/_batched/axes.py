@@ -32,7 +32,8 @@ def parted(
     """The arrays of the lanes have the batch as their first axis. None is read or copied."""
     named, structure = jax.tree.flatten_with_path((args, kwargs))
     axes = _axis_of_each_leaf(in_axes, args, kwargs)
-    own, shared, lengths = [], [], {}
+    own, shared = [], []
+    lengths: dict[int, str] = {}
     for (path, leaf), axis in zip(named, axes, strict=True):
         name = ("kwargs" if path[0].idx else "args") + jax.tree_util.keystr(path[1:])
         array = _as_array(name, leaf)

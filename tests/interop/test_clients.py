@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import qnjax
+from qnjax._xla.inspection import is_serial
 
 T = np.linspace(0.2, 2, 10)
 Y = 2 * np.exp(-0.8 * T) + 0.02 * np.cos(9 * T)
@@ -107,3 +108,14 @@ def test_pandas_in_args_works_through_to_numpy_which_the_error_names():
     assert qnjax.minimize(fun, 0.0, (table,), tol=1e-8).x == pytest.approx(2)
     with pytest.raises(TypeError, match="to_numpy"):
         qnjax.minimize(lambda slope, t, y: jnp.sum((slope * t - y) ** 2), 0.0, (table.t, table.y))
+
+
+def test_a_check_by_equinox_leaves_a_batch_its_threads():
+    eqx = pytest.importorskip("equinox")
+
+    def checked(x):
+        return eqx.error_if(x, x < 0, "negative")
+
+    assert not is_serial(jax.make_jaxpr(checked)(1.0).jaxpr)
+    with pytest.raises(Exception, match="negative"):
+        qnjax.batched(checked)(np.arange(8.0) - 1)
