@@ -76,16 +76,15 @@ def batched(
                     "call it outside jit, with arrays on one device.",
                     stacklevel=2,
                 )
-            return lane.all_at_once(own, shared, lanes if mesh.empty else None)
+            return lane.mapped(own, shared, lanes if mesh.empty else None)
         count = count_of(own)
-        spread_over = placement.choose_mesh(
-            devices, jax.sharding.AbstractMesh((), ()), found.is_serial
-        )
+        spread_over = placement.choose_mesh(devices, found.is_serial)
         placement.warn_of_deadlock(spread_over)
         default = placement.default_lanes(count, spread_over, found.bytes_held, found.work)
         width = lanes or (1 if found.is_serial else default)
         where = Placement(spread_over, min(width, placement.share_of(count, spread_over)))
-        chunks = lane.in_chunks(where, _kinds_of_key(own), found.is_serial)
+        together = where.lanes_together(found.widest_vmap)
+        chunks = lane.in_chunks(where, together, _kinds_of_key(own), found.is_serial)
         finish = functools.partial(_with_keys, _kinds_of_key(found.output))
         return ChunkedRun(chunks, _without_keys(own), shared).to_the_end(
             "batched", "lanes", progress, finish
@@ -123,16 +122,17 @@ class _Lane:
             self._surveys[key] = survey(self._lane, one, shared)
         return self._surveys[key]
 
-    def all_at_once(self, own: list[Any], shared: list[Any], lanes: int | None) -> Any:
+    def mapped(self, own: list[Any], shared: list[Any], lanes: int | None) -> Any:
         if lanes is None:
             return self._batch(own, shared)
         return jax.lax.map(lambda one: self._lane(one, shared), own, batch_size=lanes)
 
     def _in_chunks(
-        self, where: Placement, kinds: tuple[Any, ...], is_serial: bool
+        self, where: Placement, together: int, kinds: tuple[Any, ...], is_serial: bool
     ) -> ChunkFunction:
         def chunk(own: list[Any], shared: list[Any], _: Any) -> tuple[Any, None]:
-            return _without_keys(self._batch(_with_keys(kinds, own), shared)), None
+            group = together if together < where.lanes else None
+            return _without_keys(self.mapped(_with_keys(kinds, own), shared, group)), None
 
         if where.mesh is None:
             return ChunkFunction(chunk, where, is_serial)

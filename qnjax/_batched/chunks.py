@@ -6,6 +6,7 @@ compiled chunk use them all.
 
 import collections
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of, cut, room_for, write
 from qnjax._xla.cache import Executables
+from qnjax._xla.lapack import may_block_the_pool
 
 T = TypeVar("T")
 
@@ -42,6 +44,7 @@ class ChunkFunction:
             return jax.lax.with_sharding_constraint(outputs, _on_every_device(placement))
 
         self.executable_for = Executables(solve_chunk)
+        self.may_deadlock = functools.cache(may_block_the_pool)
 
 
 class ChunkedRun:
@@ -120,7 +123,7 @@ class ChunkedRun:
             jax.tree.map(lambda chunk, whole: write(chunk, whole[begin:]), rows, self._rows)
             return jax.tree.map(lambda leaf: write(leaf, np.empty(leaf.shape, leaf.dtype)), summary)
 
-        if function.is_serial or threads == 1:
+        if function.is_serial or threads == 1 or function.may_deadlock(executable):
             yield from map(solve, begins)
         else:
             yield from _in_threads(solve, iter(begins), threads)

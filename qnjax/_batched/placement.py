@@ -36,6 +36,11 @@ class Placement:
     def spans_processes(self) -> bool:
         return isinstance(self.mesh, Mesh) and self.mesh.is_multi_process
 
+    def lanes_together(self, widest_vmap: float) -> int:
+        """How many lanes of a chunk one `vmap` takes. It divides them, so it compiles once."""
+        most = int(min(self.lanes, widest_vmap)) if _is_cpu(self.mesh) else self.lanes
+        return next(size for size in range(most, 0, -1) if self.lanes % size == 0)
+
     @property
     def threads(self) -> int:
         """How many chunks may run at once."""
@@ -96,11 +101,11 @@ def check_devices(devices: Any) -> None:
 
 
 def choose_mesh(
-    devices: Sequence[Any] | None, existing: AbstractMesh, calls_python: bool
+    devices: Sequence[Any] | None, calls_python: bool, existing: AbstractMesh | None = None
 ) -> Mesh | AbstractMesh | None:
     if devices is not None:
         return _mesh_of(devices)
-    if not existing.empty:
+    if existing is not None and not existing.empty:
         return existing
     # Several devices would call the user's Python from several threads at once.
     return None if calls_python or jax.device_count() == 1 else _mesh_of(jax.devices())

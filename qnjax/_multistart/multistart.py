@@ -103,7 +103,7 @@ def multistart(
             "devices is given, but shard_map or explicit mesh axes already say where the starts "
             "run: leave devices out."
         )
-    spread_over = None if is_placed_by_user else choose_mesh(devices, mesh, task.calls_python)
+    spread_over = None if is_placed_by_user else choose_mesh(devices, task.calls_python, mesh)
     warn_of_deadlock(spread_over)
     count = count_of(starts)
     plan = plan_chunks(task, count, spread_over, chunk_size, in_python)

@@ -8,6 +8,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
+from qnjax._xla.lapack import most_lanes_unsplit
 from qnjax._xla.programs import Program, equations
 
 _CALLBACKS = ("pure_callback", "io_callback")
@@ -39,6 +40,7 @@ class Survey(NamedTuple):
     is_serial: bool
     bytes_held: int  # its inputs, its outputs, and the largest array between them
     work: int
+    widest_vmap: float  # in lanes, if threads are to run it
 
 
 def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey:
@@ -55,6 +57,7 @@ def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey
         is_serial=is_serial(closed.jaxpr),
         bytes_held=max(made, default=0) + sum(map(_bytes_of, jax.tree.leaves((own, output)))),
         work=numbers_written(closed.jaxpr),
+        widest_vmap=most_lanes_unsplit(closed.jaxpr),
     )
 
 

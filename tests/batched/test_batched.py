@@ -100,6 +100,20 @@ def test_a_lane_with_large_arrays_gets_a_narrow_chunk(monkeypatch):
     assert max(sizes) * 8 * 2**19 <= 2**24
 
 
+@pytest.mark.parametrize(("stack", "has_threads"), [(1, True), (8, False)])
+def test_threads_never_make_calls_that_lapack_would_split(stack, has_threads, monkeypatch):
+    use_cores(monkeypatch, 2)
+    in_threads, calls = chunks._in_threads, []
+    monkeypatch.setattr(chunks, "_in_threads", lambda *a: (calls.append(a), in_threads(*a))[1])
+    roots = np.random.default_rng(0).normal(size=(32, stack, 40, 50))
+    matrices = roots @ roots.mT
+
+    factors = qnjax.batched(jnp.linalg.cholesky)(matrices)
+
+    np.testing.assert_allclose(factors, np.linalg.cholesky(matrices), atol=1e-10)
+    assert bool(calls) == has_threads
+
+
 def test_the_settings_of_the_calling_thread_hold_and_a_second_call_traces_nothing(monkeypatch):
     use_cores(monkeypatch, 2)
     traces = []
