@@ -30,7 +30,7 @@ def plan_chunks(
         lanes = 1  # nothing is gained by more, and an interrupt loses least
     work = None
     if in_python:
-        work = TYPICAL_TRIPS * _PASSES * (numbers_written(task.objective.fun.jaxpr) + rows * n)
+        work = TYPICAL_TRIPS * _PASSES * (numbers_written(task.objective.fun) + rows * n)
     lanes = lanes or default_lanes(count, mesh, hess_inv_bytes + 2 * n * itemsize, work)
     keeps_hess_inv = count * hess_inv_bytes <= _MOST_BYTES_OF_HESS_INV
     return Plan(mesh, min(lanes, share_of(count, mesh)), keeps_hess_inv)

@@ -68,7 +68,7 @@ class Task:
     def is_serial(self) -> bool:
         """Whether two threads should not solve it at once."""
         watches = self.monitor is not None and self.monitor.calls_python
-        return watches or any(is_serial(program.jaxpr) for program in self.objective.programs)
+        return watches or any(map(is_serial, self.objective.programs))
 
     def problem(self, inputs: Inputs) -> Problem:
         """What the method is given. `inputs.x0` lies in the box."""

@@ -77,6 +77,7 @@ def decide(state: State, facts: Facts) -> Decision:
     # A tour that ends apart from its start goes on while the gradients show a way back.
     is_apart = (best.status == Status.SUCCESS) & (facts.distance > _APART * near)
     is_sloping = measures.along_constraints > BY_GRADIENTS * measures.noise
+    is_sloping &= measures.stationarity > ROUNDINGS * measures.eps
     status = first_status(
         (retreats | widens | (is_apart & is_sloping & (status == Status.SUCCESS)), RUNNING),
         (has_strayed | (changes & (state.phases >= _MOST_PHASES)), Status.LINE_SEARCH_FAILED),

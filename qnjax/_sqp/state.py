@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.driver import Stall
-from qnjax._core.linalg import diagonal_matrix, dot, typical_x
+from qnjax._core.linalg import diagonal_matrix, dot, norm, typical_x
 from qnjax._core.problem import Box, Problem, PyTree
 from qnjax._core.status import RUNNING, first_status
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import Direction, Point, violations
-from qnjax._sqp.verdict import BY_GRADIENTS
+from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS
 
 # Where a bound is singular, a step leaves this share of the distance to it. Fitted.
 _LEAST_GAP = 0.05
@@ -81,7 +81,11 @@ class State(NamedTuple):
         return jnp.where(self.least_size > 0, jnp.maximum(self.least_size, jnp.abs(x)), 0)
 
     def outcome(self) -> Best:
-        point = self.point
+        point, size = self.point, self.size(self.point.x)
+        residual = self.way.lagrangian_gradient(point.g, point)
+        # Along a flat face H grows without end, and makes a long step of mere rounding.
+        rounding = ROUNDINGS * jnp.finfo(residual.dtype).eps * norm(size * point.g)
+        is_precise = dot(self.way.z, self.way.z) <= BY_GRADIENTS * self.noise
         return Best(
             x=point.x,
             f=point.f,
@@ -89,11 +93,11 @@ class State(NamedTuple):
             aux=point.aux,
             violations=self.merit.violations[0],
             multipliers=jnp.where(self.merit.is_restoring, 0, self.way.multipliers),
-            residual=self.way.lagrangian_gradient(point.g, point),
+            residual=residual,
             status=first_status(),
             edm=jnp.full_like(point.f, jnp.nan),
             degenerate=jnp.asarray(False),
-            is_precise=dot(self.way.z, self.way.z) <= BY_GRADIENTS * self.noise,
+            is_precise=is_precise | (norm(size * residual) <= rounding),
         )
 
 

@@ -23,10 +23,14 @@ def calls_python(program: Program) -> bool:
     return not program.operations.isdisjoint(_CALLBACKS)
 
 
-def is_serial(jaxpr: core.Jaxpr) -> bool:
+def is_serial(program: Program | core.ClosedJaxpr) -> bool:
     """Whether it has effects or calls Python, which two threads should not do at once."""
+    return _is_serial(program.jaxpr)
+
+
+def _is_serial(jaxpr: core.Jaxpr) -> bool:
     return bool(jaxpr.effects) or any(
-        eqn.primitive.name in _CALLBACKS or any(map(is_serial, core.jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _CALLBACKS or any(map(_is_serial, core.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
         if eqn.params.get("name") != _RAISES_ONLY
     )
@@ -54,24 +58,27 @@ def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey
     return Survey(
         output=output,
         is_traced=any(isinstance(constant, jax.core.Tracer) for constant in constants),
-        is_serial=is_serial(closed.jaxpr),
+        is_serial=is_serial(closed),
         bytes_held=max(made, default=0) + sum(map(_bytes_of, jax.tree.leaves((own, output)))),
-        work=numbers_written(closed.jaxpr),
+        work=numbers_written(closed),
         widest_vmap=most_lanes_unsplit(closed.jaxpr),
     )
 
 
-def numbers_written(jaxpr: core.Jaxpr) -> int:
+def numbers_written(program: Program | core.ClosedJaxpr) -> int:
     """A rough count, in which a loop of unknown length makes `TYPICAL_TRIPS`."""
 
+    def written_in(jaxpr: core.Jaxpr) -> int:
+        return sum(map(written_by, jaxpr.eqns))
+
     def written_by(eqn: core.JaxprEqn) -> int:
-        inner = list(map(numbers_written, core.jaxprs_in_params(eqn.params)))
+        inner = list(map(written_in, core.jaxprs_in_params(eqn.params)))
         if not inner:
             return sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
         is_open = eqn.primitive.name == "while"
         return max(inner) * (TYPICAL_TRIPS if is_open else eqn.params.get("length", 1))
 
-    return sum(map(written_by, jaxpr.eqns))
+    return written_in(program.jaxpr)
 
 
 def _bytes_of(kind: Any) -> int:

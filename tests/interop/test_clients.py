@@ -116,6 +116,6 @@ def test_a_check_by_equinox_leaves_a_batch_its_threads():
     def checked(x):
         return eqx.error_if(x, x < 0, "negative")
 
-    assert not is_serial(jax.make_jaxpr(checked)(1.0).jaxpr)
+    assert not is_serial(jax.make_jaxpr(checked)(1.0))
     with pytest.raises(Exception, match="negative"):
         qnjax.batched(checked)(np.arange(8.0) - 1)
