@@ -4,8 +4,7 @@ Each has the value of the operation that it stands for, up to rounding.
 """
 
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +15,8 @@ from jax.lax import optimization_barrier
 
 from qnjax._xla import gamma, kernels, scalar_logic
 from qnjax._xla.kernels import padded
-from qnjax._xla.loop_fusion import LIBRARY_SIZE, can_merge, multiplications, types_of
+from qnjax._xla.loop_fusion import LIBRARY_SIZE, can_merge, types_of
+from qnjax._xla.products import product_form
 from qnjax._xla.sincos import cosine, sine
 
 Form = Callable[..., Any]
@@ -27,8 +27,6 @@ _LONGEST_PLAIN_REDUCTION = 32
 _MOST_FOLDS = 8
 # Shorter reductions gain nothing from folding. Measured.
 _SHORTEST_FOLDED = 8
-# Rows of this length are vectorised as they are.
-_SHORTEST_VECTORISED_ROW = 16
 # The compiler unrolls a loop up to this long, and then uses no vector instructions for it.
 _LONGEST_UNROLLED = 32
 _SINES = {"sin": sine, "cos": cosine}
@@ -38,8 +36,11 @@ _FEWEST_SINES = 8
 _FUSES_ACROSS_BARRIERS = jax.__version_info__ < (0, 11)
 
 
-def faster_form(eqn: core.JaxprEqn, is_invariant: bool, fast_sincos: bool) -> Form | None:
-    """What to compute in place of `eqn` when one lane runs at a time, if anything."""
+def faster_form(eqn: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) -> Form | None:
+    """What to compute in place of `eqn` when one lane runs at a time, if anything.
+
+    `changes` says which of its inputs differ between the trips of the loop.
+    """
     name = eqn.primitive.name
     if name == "jit" and eqn.params["name"].startswith("qnjax."):
         name = eqn.params["name"]
@@ -65,28 +66,20 @@ def faster_form(eqn: core.JaxprEqn, is_invariant: bool, fast_sincos: bool) -> Fo
         (kind,) = types_of(eqn.invars)
         is_plain = kind.dtype.name in ("float32", "float64")
         return _GAMMAS[name] if is_plain and 0 < kind.size < LIBRARY_SIZE else None
-    if eqn.primitive.name in ("sin", "cos", "tan", "tanh"):
+    if eqn.primitive.name in ("sin", "cos", "tan"):
         # As it stands, an invariant one can be moved out of the loop.
-        return None if is_invariant else _elementary_form(eqn, fast_sincos)
+        return _circular_form(eqn, fast_sincos) if any(changes) else None
     if name == "optimization_barrier" and not any(shapes):
         # A barrier on scalars pays only in lockstep, where they are vectors over the lanes.
         return _unchanged
-    if name == "dot_general" and _is_tiny_matrix_product(eqn):
-        # It would go to a library, and keep the loop from being one kernel.
-        return functools.partial(_summed_product, *eqn.params["dimension_numbers"])
+    if name == "dot_general":
+        return product_form(eqn, changes)
     return None
 
 
-def _elementary_form(eqn: core.JaxprEqn, fast_sincos: bool) -> Form | None:
+def _circular_form(eqn: core.JaxprEqn, fast_sincos: bool) -> Form:
     name, (kind,) = eqn.primitive.name, types_of(eqn.invars)
     plain = functools.partial(eqn.primitive.bind, **eqn.params)
-    if name == "tanh":
-        if kind.ndim < 2 or kind.shape[-1] >= _SHORTEST_VECTORISED_ROW:
-            return None
-        # Over short rows it would be computed one entry at a time.
-        return lambda x: optimization_barrier(plain(optimization_barrier(x.ravel()))).reshape(
-            x.shape
-        )
     is_plain = kind.dtype.name in ("float32", "float64") and eqn.params.get("accuracy") is None
     if fast_sincos and name in _SINES and is_plain and kind.size >= _FEWEST_SINES:
         return _SINES[name]
@@ -139,23 +132,3 @@ def _plus_stacked_squares(H: Array, *terms: Array) -> Array:
 
 def _unchanged(*values: Array) -> tuple[Array, ...]:
     return values
-
-
-def _is_tiny_matrix_product(eqn: core.JaxprEqn) -> bool:
-    types = types_of([*eqn.invars, *eqn.outvars])
-    is_plain = {kind.dtype.name for kind in types} in ({"float32"}, {"float64"})
-    is_plain &= math.prod(kind.size for kind in types) > 0
-    return is_plain and not can_merge(eqn) and multiplications(eqn) < LIBRARY_SIZE
-
-
-def _summed_product(contracted: Any, batched: Any, a: Array, b: Array) -> Array:
-    def arranged(array: Array, side: int) -> tuple[Array, int]:
-        shared = (*contracted[side], *batched[side])
-        own = [axis for axis in range(array.ndim) if axis not in shared]
-        return array.transpose(*shared, *own), len(own)
-
-    (a, own_a), (b, own_b) = arranged(a, 0), arranged(b, 1)
-    shared = a.ndim - own_a
-    a = jnp.expand_dims(a, tuple(range(a.ndim, a.ndim + own_b)))
-    b = jnp.expand_dims(b, tuple(range(shared, shared + own_a)))
-    return jnp.sum(a * b, axis=tuple(range(len(contracted[0]))))

@@ -25,15 +25,16 @@ LIBRARY_SIZE = 4096
 _MERGEABLE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    closed_call complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
     custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
-    not optimization_barrier or pad pow pvary reduce reduce_precision rem reshape rev round rsqrt
-    scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
+    neg not optimization_barrier or pad pow pvary real reduce reduce_precision rem reshape rev round
+    rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
+ARITHMETIC = _MERGEABLE.union(_REDUCTIONS, ["dot_general"]) - {"cond", "scan", "while"}
 _NEVER_MERGED = frozenset(
     """
     cholesky conv_general_dilated digamma eig eigh ffi_call fft geqrf householder_product lgamma lu
@@ -48,6 +49,8 @@ def can_merge(eqn: core.JaxprEqn) -> bool:
     if name in _REDUCTIONS:
         return math.prod(shapes[0]) < LIBRARY_SIZE
     if name == "dot_general":
+        if any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types_of(eqn.invars)):
+            return False
         ranks = sorted(map(len, shapes))
         contracted, batched = eqn.params["dimension_numbers"]
         if ranks == [1, 2] and len(contracted[0]) == 1 and not batched[0]:

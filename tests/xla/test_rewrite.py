@@ -73,12 +73,6 @@ def test_added_squares_match_numpy_and_stay_symmetric(n, width):
     np.testing.assert_array_equal(found[:, :n], found[:, :n].T)
 
 
-def test_tanh_of_short_rows_matches_numpy():
-    x = np.random.default_rng(0).normal(size=(7, 3))
-
-    np.testing.assert_allclose(run_tuned(jnp.tanh, x)[0], np.tanh(x))
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", ["sin", "cos", "tan"])
 def test_circular_functions_match_numpy_to_the_last_places(name, dtype):
