@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.sharding import PartitionSpec
 
 from qnjax._batched import placement
 from qnjax._batched.axes import Arrangement, check_in_axes, parted
 from qnjax._batched.chunks import ChunkedRun, ChunkFunction
+from qnjax._batched.keys import is_key
 from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of
 from qnjax._core.checks import positive_integer
@@ -77,18 +76,19 @@ def batched(
                     stacklevel=2,
                 )
             return lane.mapped(own, shared, lanes if mesh.empty else None)
-        count = count_of(own)
         spread_over = placement.choose_mesh(devices, found.is_serial)
         placement.warn_of_deadlock(spread_over)
-        default = placement.default_lanes(count, spread_over, found.bytes_held, found.work)
-        width = lanes or (1 if found.is_serial else default)
-        where = Placement(spread_over, min(width, placement.share_of(count, spread_over)))
-        together = where.lanes_together(found.widest_vmap)
-        chunks = lane.in_chunks(where, together, _kinds_of_key(own), found.is_serial)
-        finish = functools.partial(_with_keys, _kinds_of_key(found.output))
-        return ChunkedRun(chunks, _without_keys(own), shared).to_the_end(
-            "batched", "lanes", progress, finish
+        width = placement.lanes_in_a_chunk(
+            lanes,
+            count_of(own),
+            spread_over,
+            bytes_of_a_lane=found.bytes_held,
+            work=found.work,
+            is_serial=found.is_serial,
         )
+        where = Placement(spread_over, width)
+        chunks = lane.in_chunks(where, where.lanes_together(found.widest_vmap), found.is_serial)
+        return ChunkedRun(chunks, own, shared).to_the_end("batched", "lanes", progress)
 
     return run
 
@@ -97,9 +97,9 @@ def _can_be_cut(own: list[Any], shared: list[Any], mesh: Any) -> bool:
     """Whether the batch has values that the host may take apart."""
     if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in (*own, *shared)):
         return False
-    is_placed_by_user = not mesh.empty and not mesh.are_all_axes_auto
-    is_placed_by_user |= not jax.sharding.get_abstract_mesh().empty
-    return count_of(own) > 0 and not is_placed_by_user and not placement.is_split((own, shared))
+    if placement.is_placed_by_user(mesh) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return count_of(own) > 0 and not placement.is_split((own, shared))
 
 
 class _Lane:
@@ -127,47 +127,12 @@ class _Lane:
             return self._batch(own, shared)
         return jax.lax.map(lambda one: self._lane(one, shared), own, batch_size=lanes)
 
-    def _in_chunks(
-        self, where: Placement, together: int, kinds: tuple[Any, ...], is_serial: bool
-    ) -> ChunkFunction:
+    def _in_chunks(self, where: Placement, together: int, is_serial: bool) -> ChunkFunction:
         def chunk(own: list[Any], shared: list[Any], _: Any) -> tuple[Any, None]:
-            group = together if together < where.lanes else None
-            return _without_keys(self.mapped(_with_keys(kinds, own), shared, group)), None
+            return self.mapped(own, shared, together if together < where.lanes else None), None
 
-        if where.mesh is None:
-            return ChunkFunction(chunk, where, is_serial)
-        split = PartitionSpec(where.mesh.axis_names)
-        spread = jax.shard_map(
-            chunk,
-            mesh=where.mesh,
-            in_specs=(split, PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,  # the user's own loops need not say what varies
-        )
-        return ChunkFunction(spread, where, is_serial)
+        return ChunkFunction(where.on_each_device(chunk), where, is_serial)
 
 
 def _as_jax_reads(dtype: Any) -> Any:
-    return dtype if _is_key(dtype) else jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))
-
-
-def _is_key(dtype: Any) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
-
-
-def _kinds_of_key(tree: Any) -> tuple[Any, ...]:
-    """For each leaf, its dtype if it holds random keys, which NumPy cannot, and else None."""
-    return tuple(leaf.dtype if _is_key(leaf.dtype) else None for leaf in jax.tree.leaves(tree))
-
-
-def _without_keys(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a.dtype) else a, tree)
-
-
-def _with_keys(kinds: tuple[Any, ...], tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    wrapped = [
-        leaf if kind is None else jax.random.wrap_key_data(leaf, dtype=kind)
-        for leaf, kind in zip(leaves, kinds, strict=True)
-    ]
-    return jax.tree.unflatten(structure, wrapped)
+    return dtype if is_key(dtype) else jax.dtypes.canonicalize_dtype(dtype.newbyteorder("="))

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from qnjax._batched.keys import bits_as_keys, keys_as_bits
 from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of, cut, room_for, write
 from qnjax._xla.cache import Executables
@@ -37,8 +38,8 @@ class ChunkFunction:
         self.placement = placement
         self.is_serial = is_serial  # it calls Python, or has another effect
 
-        def solve_chunk(*inputs: Any) -> Any:
-            outputs = function(*inputs)
+        def solve_chunk(own: Any, shared: Any, is_real: Any) -> Any:
+            outputs = keys_as_bits(function(bits_as_keys(own), shared, is_real))
             if not placement.spans_processes:
                 return outputs
             return jax.lax.with_sharding_constraint(outputs, _on_every_device(placement))
@@ -56,36 +57,42 @@ class ChunkedRun:
             shared = jax.device_put(shared)
         elif not placement.spans_processes:
             shared = jax.device_put(shared, _on_every_device(placement))
-        self._function, self._own, self._shared = function, jax.tree.map(np.asarray, own), shared
+        self._function, self._shared = function, shared
+        self._own = jax.tree.map(np.asarray, keys_as_bits(own))
         self._count, self._size = count_of(own), placement.lanes * placement.devices
-        self._finished, self._has_x64 = 0, jax.config.jax_enable_x64
+        self._has_x64 = jax.config.jax_enable_x64
 
     def to_the_end(
         self,
         name: str,
         unit: str,
         progress: bool,
-        finish: Callable[[Any], T],
-        take_summary: Callable[[Any], dict[str, float]] = lambda _: {},
+        finish: Callable[[Any, Any], T] = lambda results, _: results,
+        merge: Callable[[Any, Any], Any] = lambda _, __: None,
+        labels: Callable[[Any], dict[str, float]] = lambda _: {},
     ) -> T:
-        """`finish` of all results. `take_summary` is called in order, and labels the bar."""
+        """`finish(results, summary)`, where `merge(summary, new)` has taken in each chunk's.
+
+        The summary starts as None, and gives the `labels` of the bar.
+        """
+        done, summary = 0, None
         try:
             with self._bar(name, unit, progress) as bar, contextlib.closing(self._run()) as chunks:
-                for summary in chunks:
-                    labels = take_summary(summary)
-                    self._finished = min(self._finished + self._size, self._count)
+                for new in chunks:
+                    # In one statement, so that Ctrl-C finds the two in step.
+                    done, summary = min(done + self._size, self._count), merge(summary, new)
                     if bar is not None:
-                        bar.set_postfix(labels, refresh=False)
-                        bar.update(self._finished - bar.n)
+                        bar.set_postfix(labels(summary), refresh=False)
+                        bar.update(done - bar.n)
         except KeyboardInterrupt as interrupt:
-            kept = finish(self._results()) if self._finished else None
+            kept = finish(*self._results(done, summary)) if done else None
             interrupt.result = kept  # type: ignore[attr-defined]
             interrupt.add_note(
-                f"{name} finished {self._finished:,} of {self._count:,} {unit}. They are in this "
+                f"{name} finished {done:,} of {self._count:,} {unit}. They are in this "
                 "exception's `result`: at a prompt, sys.last_value.result."
             )
             raise
-        return finish(self._results())
+        return finish(*self._results(done, summary))
 
     def _bar(self, name: str, unit: str, progress: bool) -> Any:
         if not progress or jax.process_index() > 0:
@@ -94,9 +101,9 @@ class ChunkedRun:
 
         return tqdm(total=self._count, desc=name, unit=f" {unit}")
 
-    def _results(self) -> Any:
-        finished = jax.tree.map(lambda leaf: leaf[: self._finished], self._rows)
-        return jax.device_put(finished, may_alias=True)
+    def _results(self, count: int, summary: Any) -> tuple[Any, Any]:
+        rows = jax.tree.map(lambda leaf: leaf[:count], self._rows)
+        return bits_as_keys(jax.device_put((rows, summary), may_alias=True))
 
     def _inputs(self, begin: int, size: int) -> tuple[Any, Any, np.ndarray]:
         own = jax.tree.map(lambda rows: cut(rows, begin, size), self._own)

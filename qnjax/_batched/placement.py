@@ -4,19 +4,19 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 # The most lanes and bytes of a chunk on one device. An accelerator needs width to be busy.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
 # A CPU takes so many chunks at least, for its cores to share and for Ctrl-C to leave.
 _LEAST_CHUNKS = 4
 # Wide chunks leave cores idle at the end, and narrow ones cost time in Python. The sum is least
-# at a multiple of the root of the number of lanes. Measured.
+# at a multiple of the root of the number of lanes. Fitted.
 _LANES_PER_ROOT = 8
 # A chunk that writes so many numbers takes a tenth of a second or so. More would gain nothing, and
 # leave too few chunks for many cores.
@@ -35,6 +35,20 @@ class Placement:
     @property
     def spans_processes(self) -> bool:
         return isinstance(self.mesh, Mesh) and self.mesh.is_multi_process
+
+    def on_each_device(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(own, shared, is_real)`, of which each device takes its share of the lanes."""
+        if self.mesh is None:
+            return function
+        split = PartitionSpec(self.mesh.axis_names)
+        # What was traced outside the map, or is the user's own loop, does not say what varies.
+        return jax.shard_map(
+            function,
+            mesh=self.mesh,
+            in_specs=(split, PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
 
     def lanes_together(self, widest_vmap: float) -> int:
         """How many lanes of a chunk one `vmap` takes. It divides them, so it compiles once."""
@@ -56,18 +70,28 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def default_lanes(
-    count: int, mesh: Mesh | AbstractMesh | None, bytes_of_a_lane: int, work: int | None
+def lanes_in_a_chunk(
+    chunk_size: int | None,
+    count: int,
+    mesh: Mesh | AbstractMesh | None,
+    *,
+    bytes_of_a_lane: int,
+    work: int | None,
+    is_serial: bool,
 ) -> int:
     """`work` is the numbers that a lane writes, or None if the chunks run within one program.
 
     The number of cores has no part in this, so that it has none in the rounding.
     """
+    share = -(-count // (1 if mesh is None else mesh.size))
+    if chunk_size is not None:
+        return min(chunk_size, share)
+    if is_serial and work is not None:
+        return 1  # nothing is gained by more, and an interrupt loses least
     most_lanes, most_bytes = _CPU_CHUNK if _is_cpu(mesh) else _ACCELERATOR_CHUNK
-    lanes = max(1, min(most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
+    lanes = max(1, min(share, most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
     if work is None or not _is_cpu(mesh):
         return lanes
-    share = share_of(count, mesh)
     wanted = min(
         share // _LEAST_CHUNKS, _LANES_PER_ROOT * math.isqrt(share), _MOST_WORK // (work + 1)
     )
@@ -75,16 +99,16 @@ def default_lanes(
     return min(lanes, 2 ** max(wanted.bit_length() - 1, 0))
 
 
-def share_of(count: int, mesh: Mesh | AbstractMesh | None) -> int:
-    """The lanes that fall to one device."""
-    return -(-count // (1 if mesh is None else mesh.size))
-
-
 def existing_mesh(inputs: Any) -> AbstractMesh:
     arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
     meshes = [jax.typeof(array).sharding.mesh for array in arrays]
     context = jax.sharding.get_abstract_mesh()
     return next((mesh for mesh in (context, *meshes) if not mesh.empty), context)
+
+
+def is_placed_by_user(mesh: AbstractMesh) -> bool:
+    """Whether `shard_map` or explicit axes already say where the lanes run."""
+    return not mesh.empty and not mesh.are_all_axes_auto
 
 
 def is_split(arrays: Any) -> bool:

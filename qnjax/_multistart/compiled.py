@@ -54,19 +54,8 @@ def solve_all(
         x0, _, box, _, _ = inputs_from(task, start, operands)
         return _Own(x0, start.held, None if operands.masks is None else box)
 
-    points = jax.vmap(own)(starts)
-    if plan.mesh is None:
-        return on_one_device(points, is_real, inputs)
-    split = PartitionSpec(plan.mesh.axis_names)
-    # The solver was traced outside the map, so its types do not say what varies.
-    spread = jax.shard_map(
-        on_one_device,
-        mesh=plan.mesh,
-        in_specs=(split, split, PartitionSpec()),
-        out_specs=split,
-        check_vma=False,
-    )
-    solutions, winners = spread(*_filled_up(points, is_real, plan.devices), inputs)
+    points, is_real = _filled_up(jax.vmap(own)(starts), is_real, plan.devices)
+    solutions, winners = plan.on_each_device(on_one_device)(points, inputs, is_real)
     return _first(count_of(starts), solutions), winners
 
 
@@ -74,8 +63,8 @@ def _solve_in_chunks(
     solver: Callable[[Inputs], Solution],
     plan: Plan,
     starts: _Own,
-    is_real: Array | None,
     shared: Inputs,
+    is_real: Array | None,
 ) -> tuple[Solution, Solution]:
     def solve_one(start: _Own, is_real: Array | None) -> Solution:
         limits = shared.limits

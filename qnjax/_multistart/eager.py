@@ -26,21 +26,20 @@ def search_in_chunks(
     progress: bool,
     complete: Callable[[MultistartResult], MultistartResult],
 ) -> MultistartResult:
-    best: Any = None
+    def finish(results: Result, best: Result) -> MultistartResult:
+        return complete(MultistartResult(best, results))
 
-    def keep_best(winners: Result) -> dict[str, float]:
-        nonlocal best
-        if best is not None:
-            winners = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), best, winners)
-        index = winner(winners.success, winners.fun, winners.constr_violation)
-        best = jax.tree.map(lambda leaf: leaf[index, ...], winners)
-        return {"best": float(best.fun)}
+    return ChunkedRun(_chunk_solver(task, plan), starts, operands).to_the_end(
+        "multistart", "starts", progress, finish, _best_of, lambda best: {"best": float(best.fun)}
+    )
 
-    def finish(results: Result) -> MultistartResult:
-        return complete(MultistartResult(jax.device_put(best), results))
 
-    run = ChunkedRun(_chunk_solver(task, plan), starts, operands)
-    return run.to_the_end("multistart", "starts", progress, finish, keep_best)
+def _best_of(best: Result | None, winners: Result) -> Result:
+    """Of the best so far and the `winners` of a chunk, one for each device."""
+    if best is not None:
+        winners = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), best, winners)
+    index = winner(winners.success, winners.fun, winners.constr_violation)
+    return jax.tree.map(lambda leaf: leaf[index, ...], winners)
 
 
 @kept_for_each

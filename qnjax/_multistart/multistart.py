@@ -16,6 +16,7 @@ from qnjax._batched.placement import (
     check_devices,
     choose_mesh,
     existing_mesh,
+    is_placed_by_user,
     is_split,
     warn_of_deadlock,
 )
@@ -89,21 +90,17 @@ def multistart(
     chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
 
     mesh = existing_mesh((starts, operands))
-    is_placed_by_user = not mesh.empty and not mesh.are_all_axes_auto
+    is_placed = is_placed_by_user(mesh)
     is_traced = any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((first, starts, operands))
     )
-    # NumPy, in which the chunks are cut and joined, cannot hold random keys.
-    carried = jax.tree.leaves((starts, task.objective.fun.output))
-    has_keys = any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in carried)
-    is_for_jax_alone = has_keys or task.objective.needs_plain_loop
-    in_python = not (is_traced or is_placed_by_user or is_split(starts) or is_for_jax_alone)
-    if is_placed_by_user and devices is not None:
+    in_python = not (is_traced or is_placed or is_split(starts) or task.objective.needs_plain_loop)
+    if is_placed and devices is not None:
         raise ValueError(
             "devices is given, but shard_map or explicit mesh axes already say where the starts "
             "run: leave devices out."
         )
-    spread_over = None if is_placed_by_user else choose_mesh(devices, task.calls_python, mesh)
+    spread_over = None if is_placed else choose_mesh(devices, task.calls_python, mesh)
     warn_of_deadlock(spread_over)
     count = count_of(starts)
     plan = plan_chunks(task, count, spread_over, chunk_size, in_python)

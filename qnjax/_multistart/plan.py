@@ -4,7 +4,7 @@ import dataclasses
 
 from jax.sharding import AbstractMesh, Mesh
 
-from qnjax._batched.placement import Placement, default_lanes, share_of
+from qnjax._batched.placement import Placement, lanes_in_a_chunk
 from qnjax._solve.task import Task
 from qnjax._xla.inspection import TYPICAL_TRIPS, numbers_written
 from qnjax.updates import Method
@@ -26,11 +26,11 @@ def plan_chunks(
     n, itemsize = task.objective.layout.size, task.objective.layout.dtype.itemsize
     rows = task.method._hess_inv_rows(n) if isinstance(task.method, Method) else n
     hess_inv_bytes = rows * n * itemsize
-    if lanes is None and in_python and task.is_serial:
-        lanes = 1  # nothing is gained by more, and an interrupt loses least
     work = None
     if in_python:
         work = TYPICAL_TRIPS * _PASSES * (numbers_written(task.objective.fun) + rows * n)
-    lanes = lanes or default_lanes(count, mesh, hess_inv_bytes + 2 * n * itemsize, work)
-    keeps_hess_inv = count * hess_inv_bytes <= _MOST_BYTES_OF_HESS_INV
-    return Plan(mesh, min(lanes, share_of(count, mesh)), keeps_hess_inv)
+    held = hess_inv_bytes + 2 * n * itemsize
+    lanes = lanes_in_a_chunk(
+        lanes, count, mesh, bytes_of_a_lane=held, work=work, is_serial=task.is_serial
+    )
+    return Plan(mesh, lanes, keeps_hess_inv=count * hess_inv_bytes <= _MOST_BYTES_OF_HESS_INV)

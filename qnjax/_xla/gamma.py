@@ -1,7 +1,7 @@
 """ln Γ and ψ in plain arithmetic, by Lanczos's series (1964).
 
-From JAX 0.11, a CPU leaves them to a library, and a loop that calls it is not one kernel. These are
-good to 20ε of the larger of 1 and the value, as those of JAX 0.10 are.
+On a CPU, JAX 0.12 leaves them to a library, and a loop that calls it is not one kernel. These are
+good to 20ε of the larger of 1 and the value, and to 40ε for a negative x.
 """
 
 import math

@@ -14,6 +14,7 @@ from qnjax._xla.programs import Program, equations
 _CALLBACKS = ("pure_callback", "io_callback")
 # Equinox's check at run time, as in every Diffrax solve, calls Python only to raise an error.
 _RAISES_ONLY = "branched_error_if_impl"
+# Of a solve, for a guess at its work: those of the benchmarks take 13 to 150.
 TYPICAL_TRIPS = 30
 _WRITES = ("swap", "addupdate")
 _TRANSFORMED = ("check", "get", *_WRITES)
@@ -39,7 +40,6 @@ def _is_serial(jaxpr: core.Jaxpr) -> bool:
 class Survey(NamedTuple):
     """Of the work of one lane."""
 
-    output: Any  # a pytree of shapes and dtypes
     is_traced: bool  # it closes over a value of an enclosing transformation
     is_serial: bool
     bytes_held: int  # its inputs, its outputs, and the largest array between them
@@ -56,7 +56,6 @@ def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey
     common = {_bytes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves((shared, constants))}
     made = {_bytes_of(var.aval) for eqn in steps for var in eqn.outvars} - common
     return Survey(
-        output=output,
         is_traced=any(isinstance(constant, jax.core.Tracer) for constant in constants),
         is_serial=is_serial(closed),
         bytes_held=max(made, default=0) + sum(map(_bytes_of, jax.tree.leaves((own, output)))),

@@ -32,7 +32,7 @@ _COSTLY = {"div", "erf", "exp", "expm1", "log", "log1p", "logistic", "pow", "rsq
 class _Body(NamedTuple):
     """One step of a scan, with its inputs and outputs sorted by kind."""
 
-    steps: Steps
+    jaxpr: core.Jaxpr
     carry: dict[core.Var, Any]  # from each input to the output that replaces it
     sliced: list[core.Var]
     stacked: list[Any]
@@ -49,7 +49,16 @@ class _Body(NamedTuple):
         )
         count, end = len(body.outvars) - len(stacked), len(body.invars) - len(sliced)
         carry = _named(body.invars[end - count : end], body.outvars[:count])
-        return cls(body.eqns, carry, sliced, stacked)
+        return cls(body, carry, sliced, stacked)
+
+    @property
+    def steps(self) -> Steps:
+        return self.jaxpr.eqns
+
+    def evaluate(self, values: Values, wanted: Sequence[Any]) -> list[Any]:
+        steps = _needed(self.steps, wanted, values)
+        part = self.jaxpr.replace(invars=list(values), outvars=list(wanted), eqns=steps)
+        return jax.core.eval_jaxpr(part, (), *values.values())
 
     def is_running_sum(self, start: core.Var) -> bool:
         """Whether this part of the carry is only added to, and read by nothing else."""
@@ -61,12 +70,13 @@ class _Body(NamedTuple):
         return total is self.carry[start] and outputs.count(total) == 1
 
     def state(self) -> dict[core.Var, Any]:
-        """The carry, without the running sums of costly terms. Others are cheapest in the loop."""
-        state = {old: new for old, new in self.carry.items() if not self.is_running_sum(old)}
+        """The carry that changes, but for running sums of costly terms. Cheap ones stay in it."""
+        changing = {old: new for old, new in self.carry.items() if new is not old}
+        state = {old: new for old, new in changing.items() if not self.is_running_sum(old)}
         done = _results(_needed(self.steps, state.values()))
         return {
             old: new
-            for old, new in self.carry.items()
+            for old, new in changing.items()
             if old in state or not any(map(_is_costly, _needed(self.steps, [new], done)))
         }
 
@@ -97,16 +107,17 @@ def split_scan(scan: core.JaxprEqn) -> Callable[..., list[Any]] | None:
 
 def _in_three_parts(scan: core.JaxprEqn, body: _Body, *inputs: Any) -> list[Any]:
     """For all steps what the recurrence reads; then the recurrence; then for all steps the rest."""
-    shared = _named(scan.params["jaxpr"].jaxpr.invars, inputs)
+    shared = _named(body.jaxpr.invars, inputs)
     carry = {var: shared.pop(var) for var in body.carry}
     series = {var: shared.pop(var) for var in body.sliced}
     state, recurrence = body.state(), body.recurrence()
-    sums = [var for var in carry if var not in state]
+    shared |= {old: carry[old] for old, new in body.carry.items() if new is old}
+    sums = [var for var in carry if var not in state and var not in shared]
     shared |= {var: jnp.zeros_like(carry[var]) for var in sums}
 
     def for_all_steps(wanted: Sequence[Any]) -> list[Any]:
         def one_step(row: list[Any]) -> list[Any]:
-            return _evaluate(body.steps, shared | _named(series, row), wanted)
+            return body.evaluate(shared | _named(series, row), wanted)
 
         results = jax.vmap(one_step, axis_size=scan.params["length"])([*series.values()])
         # Fused into a sum or into the loop, these would be computed one at a time again.
@@ -123,7 +134,7 @@ def _in_three_parts(scan: core.JaxprEqn, body: _Body, *inputs: Any) -> list[Any]
 
     def advance(old: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         values = shared | _named(state, old) | _named(fed, row)
-        results = _evaluate(recurrence, values, [*state.values(), *kept])
+        results = body.evaluate(values, [*state.values(), *kept])
         return results[: len(old)], results[len(old) :]
 
     settings = {name: scan.params[name] for name in ("length", "reverse", "unroll")}
@@ -167,11 +178,6 @@ def _needed(steps: Steps, wanted: Iterable[Any], known: Iterable[core.Var] = ())
             missing.update(set(_variables(step.invars)) - known)
             needed.append(step)
     return needed[::-1]
-
-
-def _evaluate(steps: Steps, values: Values, wanted: Sequence[Any]) -> list[Any]:
-    program = core.Jaxpr((), list(values), list(wanted), _needed(steps, wanted, values))
-    return jax.core.eval_jaxpr(program, (), *values.values())
 
 
 def _named(names: Iterable[core.Var], values: Iterable[Any]) -> Values:

@@ -159,6 +159,19 @@ def test_all_has_derivatives_too():
     np.testing.assert_allclose(jax.jvp(ends, (4.0,), (1.0,))[1], [-0.25, 0.25], rtol=1e-6)
 
 
+def test_random_keys_pass_through_the_chunks():
+    keys = jax.random.split(jax.random.key(0), 5)
+    starts = {"x": np.arange(5.0), "key": keys}
+
+    def fun(p):
+        return (p["x"] - 2) ** 2 + jax.random.uniform(p["key"]), p["key"]
+
+    search = qnjax.multistart(fun, starts, has_aux=True, tol=1e-8, chunk_size=2)
+
+    assert (search.all.aux == keys).all() and (search.all.x["key"] == keys).all()
+    assert search.best.aux == keys[np.argmin(jax.vmap(jax.random.uniform)(keys))]
+
+
 def test_pytrees_aux_bounds_and_a_dropped_hess_inv(monkeypatch):
     monkeypatch.setattr(plan, "_MOST_BYTES_OF_HESS_INV", 100)
     lower = {"a": np.float32(0), "b": np.zeros(2, np.float32)}

@@ -37,6 +37,16 @@ def test_a_likelihood_with_gamma_functions_is_one_kernel():
     assert is_one_kernel(lambda x0: qnjax.minimize(fun, x0, tol=1e-5))
 
 
+def test_a_fit_of_complex_amplitudes_is_one_kernel():
+    waves = np.exp(1j * np.outer(TIMES, [1, 2]))
+
+    def fun(p):
+        residuals = waves @ jax.lax.complex(p[:2], p[2:]) - 1j * waves[:, 1]
+        return jnp.sum(residuals.real**2 + residuals.imag**2)
+
+    assert is_one_kernel(lambda x0: qnjax.minimize(fun, x0, tol=1e-5))
+
+
 def test_a_call_to_a_library_is_seen_to_break_the_kernel():
     def solve(x0):
         return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jnp.fft.fft(x).real + 1, x0)

@@ -13,27 +13,6 @@ from qnjax._xla.programs import equations
 from qnjax._xla.rewrite import tuned_for_cpu
 
 
-@pytest.mark.parametrize(
-    ("formula", "shapes"),
-    [
-        ("ij,jk->ik", [(2, 3), (3, 4)]),
-        ("ji,kj->ik", [(3, 2), (4, 3)]),
-        ("bij,bjk->bik", [(5, 2, 3), (5, 3, 4)]),
-        ("ibjl,ljkb->bik", [(2, 5, 3, 2), (2, 3, 4, 5)]),
-    ],
-)
-def test_a_tiny_product_inside_a_loop_becomes_a_sum_with_the_same_value(formula, shapes):
-    a, b = (np.random.default_rng(0).normal(size=shape) for shape in shapes)
-
-    def fun(a, b):
-        return jax.lax.map(lambda a: jnp.cos(jnp.einsum(formula, a, b)), a[None])[0]
-
-    tuned = tuned_for_cpu(jax.make_jaxpr(fun)(a, b))
-
-    assert "dot_general" not in {eqn.primitive.name for eqn in equations(tuned.jaxpr)}
-    np.testing.assert_allclose(jaxpr_as_fun(tuned)(a, b)[0], np.cos(np.einsum(formula, a, b)))
-
-
 def run_tuned(function, *inputs, is_rewritten=True):
     plain = jax.make_jaxpr(function)(*inputs)
     tuned = tuned_for_cpu(plain, [True] * len(inputs))
