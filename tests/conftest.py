@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import itertools
 
 import jax
@@ -10,6 +11,8 @@ from tests.black_box_bench import Bench
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects, and the default has Python search them all again and again.
+gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session")

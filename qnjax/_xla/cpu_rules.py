@@ -45,11 +45,8 @@ def faster_form(eqn: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) 
     if name == "jit" and eqn.params["name"].startswith("qnjax."):
         name = eqn.params["name"]
     shapes: list[tuple[int, ...]] = [getattr(kind, "shape", ()) for kind in types_of(eqn.invars)]
-    if name == scalar_logic.NAME:
-        is_plain = not any(kind.manual_axis_type.varying for kind in types_of(eqn.invars))
-        return (
-            functools.partial(scalar_logic.as_reduction, eqn.params["jaxpr"]) if is_plain else None
-        )
+    if scalar_logic.is_marked(eqn):
+        return functools.partial(scalar_logic.as_reduction, eqn.params["jaxpr"])
     if name in _FOLDED:
         return _FOLDED[name] if _is_vector(shapes[0], shortest=_SHORTEST_FOLDED) else None
     if name == "reduce_sum" and _is_vector(shapes[0], shortest=_LONGEST_PLAIN_REDUCTION + 1):
@@ -77,6 +74,25 @@ def faster_form(eqn: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) 
     return None
 
 
+def decision_form(eqn: core.JaxprEqn) -> Form | None:
+    """What keeps a decision of the solver from being repeated, under `vmap` too.
+
+    There each branch becomes a selection of all that it sets, and XLA would copy the whole decision
+    into each of them.
+    """
+    if scalar_logic.is_marked(eqn):
+        return functools.partial(scalar_logic.as_reduction_in_lockstep, eqn.params["jaxpr"])
+    if _FUSES_ACROSS_BARRIERS and eqn.primitive.name == "optimization_barrier":
+        is_flag = [(kind.shape, kind.dtype.name) for kind in types_of(eqn.invars)] == [((), "bool")]
+        return (lambda flag: _computed_once(flag.astype(jnp.float32)) > 0) if is_flag else None
+    return None
+
+
+def _computed_once(x: Array) -> Array:
+    """A barrier for a finite x that holds on JAX 0.10, since XLA never repeats a division."""
+    return x / (1 + 0 * x)
+
+
 def _circular_form(eqn: core.JaxprEqn, fast_sincos: bool) -> Form:
     name, (kind,) = eqn.primitive.name, types_of(eqn.invars)
     plain = functools.partial(eqn.primitive.bind, **eqn.params)
@@ -85,7 +101,7 @@ def _circular_form(eqn: core.JaxprEqn, fast_sincos: bool) -> Form:
         return _SINES[name]
     # XLA takes these for cheap, and repeats them in each entry of the gradient.
     if is_plain and _FUSES_ACROSS_BARRIERS:
-        return lambda x: plain(x) / (1 + 0 * x)  # XLA never repeats a division
+        return lambda x: _computed_once(plain(x))
     return lambda x: optimization_barrier(plain(x))
 
 

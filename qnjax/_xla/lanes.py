@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
-from qnjax._xla.loop_fusion import as_one_kernel, can_merge, in_a_loop
+from qnjax._xla.loop_fusion import as_one_kernel, can_merge, in_a_loop, pays_to_merge
 from qnjax._xla.meshes import (
     batch_axes,
     in_mesh_of,
@@ -25,9 +25,9 @@ from qnjax._xla.meshes import (
     on_each_shard,
     with_selections,
 )
-from qnjax._xla.per_platform import per_platform
+from qnjax._xla.per_platform import Platform, per_platform
 from qnjax._xla.programs import equations
-from qnjax._xla.rewrite import tuned_for_cpu
+from qnjax._xla.rewrite import tuned_for_cpu, with_whole_decisions
 
 Solver = Callable[..., list[Any]]  # from the leaves of `Inputs` to those of `Solution`
 Level = tuple[bool, ...]  # which leaves one `vmap` batches
@@ -92,27 +92,30 @@ def _run(
     if one.effects:
         return _mapped(_in_sequence, one, levels)(*leaves)
 
-    def choose(on_one_cpu: bool) -> Solver:
-        batching = schedule.batching
+    def choose(platform: Platform) -> Solver:
+        batching, on_one_cpu = schedule.batching, platform.is_cpu and platform.is_one_device
+
+        def plain() -> core.ClosedJaxpr:
+            return with_whole_decisions(one) if platform.is_cpu else one
+
+        is_in_step = batching == "lockstep" or (batching == "auto" and not on_one_cpu)
         if any(jax.export.is_symbolic_dim(size) for kind in outputs for size in kind.shape):
             # Blocks cannot be cut from a batch of open size.
-            is_in_step = batching == "lockstep" or (batching == "auto" and not on_one_cpu)
             if is_in_step:
-                return _mapped(_in_lockstep, one, levels)
+                return _mapped(_in_lockstep, plain(), levels)
             batching = "sequential"
-        if batching == "lockstep" or (batching == "auto" and not on_one_cpu):
-            return _within_memory(one, levels, outputs)
+        if is_in_step:
+            return _within_memory(plain(), levels, outputs)
         if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
-            return _in_blocks(one, levels, size)
-        tuned = tuned_for_cpu(one, fast_sincos=schedule.fast_sincos) if on_one_cpu else one
+            return _in_blocks(plain(), levels, size)
+        tuned = tuned_for_cpu(one, fast_sincos=schedule.fast_sincos) if on_one_cpu else plain()
         steps = list(equations(tuned.jaxpr))
-        if on_one_cpu and all(map(can_merge, steps)):
+        largest = max(_sizes(var for eqn in steps for var in eqn.outvars))
+        if on_one_cpu and all(map(can_merge, steps)) and pays_to_merge(largest):
             solver = _mapped(_in_sequence, tuned, levels)
             return as_one_kernel(solver if levels else in_a_loop(solver, outputs))
-        largest = max(_sizes(var for eqn in steps for var in eqn.outvars))
-        is_light = batching == "auto" and largest < _LARGEST_FOR_LOCKSTEP
-        if is_light:
-            return _mapped(_in_lockstep, one, levels)
+        if batching == "auto" and levels and largest < _LARGEST_FOR_LOCKSTEP:
+            return _mapped(_in_lockstep, plain(), levels)
         return _mapped(_in_sequence, tuned, levels)
 
     # A sequence reuses the one trace of the solver, so it gives the types at little cost.

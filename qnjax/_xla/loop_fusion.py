@@ -21,6 +21,9 @@ from qnjax._xla.control_flow import vary
 _MUST_ASK = jax.__version_info__ < (0, 11)
 # From this many elements, a sum goes to a library.
 LIBRARY_SIZE = 4096
+# Beside work on an array of this size dispatch costs little, and one kernel takes JAX 0.10 three
+# times as long to compile.
+_LARGEST_WORTH_ASKING = 2**16
 
 _MERGEABLE = frozenset(
     """
@@ -57,6 +60,10 @@ def can_merge(eqn: core.JaxprEqn) -> bool:
             return all(min(shape) > 1 or max(shape) < LIBRARY_SIZE for shape in shapes)
         return ranks[1] <= 1 and multiplications(eqn) < LIBRARY_SIZE
     return name in _MERGEABLE if _MUST_ASK else name not in _NEVER_MERGED
+
+
+def pays_to_merge(largest_array: int) -> bool:
+    return not _MUST_ASK or largest_array < _LARGEST_WORTH_ASKING
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,25 +5,32 @@ and cannot tell whether the program is spread over several devices.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
 from jax.interpreters import mlir
 
-Chooser = Callable[[bool], Callable[..., Any]]
+
+class Platform(NamedTuple):
+    is_cpu: bool
+    is_one_device: bool  # or one shard of a `shard_map`
+
+
+Chooser = Callable[[Platform], Callable[..., Any]]
 
 _choice = core.Primitive("qnjax_per_platform")
 _choice.multiple_results = True
 _choice.def_abstract_eval(lambda *inputs, choose, outputs: outputs)
-_choice.def_impl(lambda *inputs, choose, outputs: choose(False)(*inputs))
+_choice.def_impl(lambda *inputs, choose, outputs: choose(Platform(False, True))(*inputs))
 
 
 def _lower(on_cpu: bool) -> Callable[..., Any]:
     def lower(context: Any, *inputs: Any, choose: Chooser, outputs: Any) -> Any:
         devices = getattr(context.module_context.axis_context, "num_devices", 1)
         is_local = devices == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
-        return mlir.lower_fun(choose(on_cpu and is_local), multiple_results=True)(context, *inputs)
+        chosen = choose(Platform(on_cpu, is_local))
+        return mlir.lower_fun(chosen, multiple_results=True)(context, *inputs)
 
     return lower
 
@@ -33,5 +40,5 @@ mlir.register_lowering(_choice, _lower(on_cpu=True), platform="cpu")
 
 
 def per_platform(choose: Chooser, inputs: list[Any], outputs: list[Any]) -> list[Any]:
-    """Call `choose(on_one_cpu)` on `inputs`. It has no effects and gives the types `outputs`."""
+    """Call `choose(platform)` on `inputs`. It has no effects and gives the types `outputs`."""
     return _choice.bind(*inputs, choose=choose, outputs=tuple(outputs))

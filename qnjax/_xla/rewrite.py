@@ -2,13 +2,14 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
 
-from qnjax._xla.cpu_rules import Form, faster_form
+from qnjax._xla.cpu_rules import Form, decision_form, faster_form
 from qnjax._xla.loop_fusion import can_merge, types_of
 from qnjax._xla.programs import equations
 from qnjax._xla.scans import split_scan
@@ -25,9 +26,40 @@ def tuned_for_cpu(
         if any(inputs_change):
             changing.update(eqn.outvars)
         steps.append(_tuned(eqn, inputs_change, fast_sincos))
-    if all(new is old for new, old in zip(steps, program.jaxpr.eqns, strict=True)):
+    return _with_steps(program, steps)
+
+
+def with_whole_decisions(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """For a CPU in lockstep, or for several. The objective stays as it is."""
+
+    def tuned(item: Any) -> Any:
+        if isinstance(item, core.ClosedJaxpr):
+            return with_whole_decisions(item)
+        if type(item) is tuple:
+            parts = tuple(map(tuned, item))
+            return item if all(map(operator.is_, parts, item)) else parts
+        return item
+
+    def equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        if form := decision_form(eqn):
+            return _replaced(eqn, form)
+        if eqn.primitive.name not in ("jit", "cond", "while", "scan"):
+            return eqn
+        return _with_params(eqn, {name: tuned(value) for name, value in eqn.params.items()})
+
+    return _with_steps(program, list(map(equation, program.jaxpr.eqns)))
+
+
+def _with_steps(program: core.ClosedJaxpr, steps: list[core.JaxprEqn]) -> core.ClosedJaxpr:
+    """What is unchanged stays the same object, so that JAX lowers it once."""
+    if all(map(operator.is_, steps, program.jaxpr.eqns)):
         return program
     return core.ClosedJaxpr(program.jaxpr.replace(eqns=steps), program.consts)
+
+
+def _with_params(eqn: core.JaxprEqn, params: dict[str, Any]) -> core.JaxprEqn:
+    is_same = all(params[name] is eqn.params[name] for name in params)
+    return eqn if is_same else eqn.replace(params={**eqn.params, **params})
 
 
 def _tuned(eqn: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) -> core.JaxprEqn:
@@ -53,8 +85,7 @@ def _tuned(eqn: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) -> co
             }
         case _:
             return eqn
-    is_same = all(inner[key] is params[key] for key in inner)
-    return eqn if is_same else eqn.replace(params={**params, **inner})
+    return _with_params(eqn, inner)
 
 
 def _split(scan: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) -> core.JaxprEqn | None:

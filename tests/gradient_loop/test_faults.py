@@ -78,7 +78,7 @@ def test_a_wrong_gradient_is_named_and_a_right_one_is_not(dtype):
         result = qnjax.minimize(
             lambda x, _: rosenbrock(x),
             np.array([-1.2, 1], dtype),
-            (number,),
+            (np.array(number),),
             jac=lambda x, number: jax.lax.switch(number, gradients, x),
         )
         assert result.status == (Status.WRONG_GRADIENT if number else Status.SUCCESS), number

@@ -47,6 +47,16 @@ def test_a_fit_of_complex_amplitudes_is_one_kernel():
     assert is_one_kernel(lambda x0: qnjax.minimize(fun, x0, tol=1e-5))
 
 
+def test_lockstep_does_not_repeat_the_stopping_rule_for_each_variable_that_it_sets():
+    def solve(x0):
+        return qnjax.minimize(lambda x: jnp.sum(x**4), x0, options={"batching": "lockstep"})
+
+    lowered = jax.jit(jax.vmap(solve)).lower(np.ones((50, 4)))
+
+    written, compiled = lowered.as_text(), lowered.compile().as_text()
+    assert compiled.count(" and(") <= 3 * written.count("stablehlo.and")
+
+
 def test_a_call_to_a_library_is_seen_to_break_the_kernel():
     def solve(x0):
         return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jnp.fft.fft(x).real + 1, x0)

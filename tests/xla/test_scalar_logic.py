@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._xla.scalar_logic import as_reduction
+from qnjax._xla.scalar_logic import as_reduction, as_reduction_in_lockstep
 
 
 def decisions(a, b, count, flag):
@@ -26,3 +26,14 @@ def test_the_reduction_gives_what_the_plain_function_gives():
 
         for ours, plain in zip(found, jax.jit(decisions)(*inputs), strict=True):
             np.testing.assert_array_equal(ours, plain, strict=True)
+
+
+def test_in_lockstep_each_lane_gets_what_the_plain_function_gives():
+    a, b = np.float32([[3, -1, np.nan], [2, 0, 1]])
+    inputs, axes = (a, b, np.int32(7), np.array([True, False, True])), (0, 0, None, 0)
+    body = jax.make_jaxpr(decisions)(a[0], b[0], np.int32(7), True)
+
+    found = jax.jit(jax.vmap(lambda *lane: as_reduction_in_lockstep(body, *lane), axes))(*inputs)
+
+    for ours, plain in zip(found, jax.vmap(decisions, axes)(*inputs), strict=True):
+        np.testing.assert_array_equal(ours, plain, strict=True)
