@@ -1,4 +1,4 @@
-"""Four more everyday batches. Nothing was tuned with them in view: keep it so."""
+"""More everyday batches. Nothing was tuned with them in view: keep it so."""
 
 from typing import Any
 
@@ -71,5 +71,74 @@ def ratings(count: int = 256) -> Workload:
     return Workload("ratings", fun, np.zeros(16), signs, over_data=True)
 
 
+def mixture(count: int = 256) -> Workload:
+    """Three Gaussians on a line, for each sample of 100."""
+    rng = np.random.default_rng(0)
+
+    def fun(p: jax.Array, sample: jax.Array) -> jax.Array:
+        log_weights, centres, log_widths = jax.nn.log_softmax(p[0]), p[1], p[2]
+        densities = jax.scipy.stats.norm.logpdf(sample[:, None], centres, jnp.exp(log_widths))
+        prior = jnp.sum(p[0] ** 2) / 8 + jnp.sum(log_widths**2)
+        return prior - jax.nn.logsumexp(log_weights + densities, axis=1).sum()
+
+    samples = 4.0 * rng.integers(-1, 2, (count, 100)) + rng.normal(size=(count, 100))
+    start = np.array([[0.0, 0, 0], [-3, 0.5, 3], [0, 0, 0]])
+    return Workload("mixture", fun, start, samples, over_data=True)
+
+
+def impedance(count: int = 512) -> Workload:
+    """A resistor in series with two RC pairs, for each spectrum."""
+    rng, frequencies = np.random.default_rng(0), np.logspace(-2, 3, 40)
+
+    def spectrum(p: Any) -> jax.Array:
+        series, first, second, slow, fast = jnp.exp(p)
+        pairs = first / (1 + 1j * frequencies * slow) + second / (1 + 1j * frequencies * fast)
+        return series + pairs
+
+    def fun(p: jax.Array, seen: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.abs(spectrum(p) - seen) ** 2)
+
+    start = np.array([0.0, 1, 0.5, 1, -4])
+    seen = np.asarray(jax.vmap(spectrum)(rng.normal(start, 0.3, (count, 5))))
+    noise = rng.normal(0, 0.02, (count, 40, 2)) @ np.array([1, 1j])
+    return Workload("impedance", fun, start, seen + noise, over_data=True)
+
+
+def epidemic(count: int = 256) -> Workload:
+    """Daily cases, as Poisson counts from a model of the susceptible and the infected."""
+    rng = np.random.default_rng(0)
+
+    def cases(p: Any) -> jax.Array:
+        contact, recovery, infected = jnp.exp(p)
+
+        def day(state: Any, _: None) -> Any:
+            new = state[0] * -jnp.expm1(-contact * state[1])
+            return (state[0] - new, state[1] * jnp.exp(-recovery) + new), 5000 * new
+
+        return lax.scan(day, (1.0, infected), length=60)[1]
+
+    def fun(p: jax.Array, seen: jax.Array) -> jax.Array:
+        expected = cases(p)
+        return jnp.mean(expected - seen * jnp.log(expected))
+
+    start = np.log([0.4, 0.2, 0.002])
+    seen = rng.poisson(jax.vmap(cases)(rng.normal(start, 0.08, (count, 3)))).astype(float)
+    return Workload("epidemic", fun, start, seen, over_data=True)
+
+
+def positioning(count: int = 2048) -> Workload:
+    """A receiver's place and clock from its ranges to ten beacons, with a robust loss."""
+    rng = np.random.default_rng(0)
+    beacons, places = rng.normal(0, 10, (10, 3)), rng.normal(0, 2, (count, 3))
+
+    def fun(p: jax.Array, ranges: jax.Array) -> jax.Array:
+        errors = jnp.linalg.norm(beacons - p[:3], axis=1) + p[3] - ranges
+        return jnp.sum(jnp.sqrt(1 + errors**2))
+
+    ranges = np.linalg.norm(beacons - places[:, None], axis=2) + rng.standard_t(3, (count, 10)) / 4
+    return Workload("positioning", fun, np.zeros(4), ranges, over_data=True)
+
+
 def untuned() -> list[Workload]:
-    return [hidden_markov(), robot_arm(), option_prices(), ratings()]
+    makers = (hidden_markov, robot_arm, option_prices, ratings)
+    return [make() for make in (*makers, mixture, impedance, epidemic, positioning)]

@@ -80,10 +80,10 @@ class _State(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    fall: Array
-    ratio: Array  # of that to the predicted fall
+    decrease: Array
+    ratio: Array  # of that to the predicted decrease
     slope: Array
-    is_in_noise: Array  # both falls are
+    is_in_noise: Array  # both decreases are
     is_futile: Array  # it predicted nothing
     switches: Array  # the other model did better
     noise: Array  # that it shows
@@ -100,13 +100,21 @@ class _Stepper:
     def begin(self) -> _State:
         x0, aux = self.problem.x0, self.problem.objective.aux_zeros
         zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
-        zeros, model, r = (
-            jnp.zeros_like(x0),
-            Model.blank(x0),
-            jnp.zeros(self.residuals.length, x0.dtype),
+        zeros, model = jnp.zeros_like(x0), Model.blank(x0)
+        r = jnp.zeros(self.residuals.length, x0.dtype)
+        jacobian = jnp.zeros((x0.size, r.size), x0.dtype)
+        nothing_found = Outcome(
+            x=x0,
+            f=zero + jnp.inf,
+            g=zeros,
+            aux=aux,
+            hess_inv=model.columns,
+            status=first_status(),
+            edm=zero,
+            degenerate=no,
         )
         return _State(
-            point=Point(x0, zero, aux, r, jnp.zeros((x0.size, r.size), x0.dtype), zeros),
+            point=Point(x=x0, f=zero, aux=aux, r=r, jacobian=jacobian, g=zeros),
             model=model,
             proposal=Proposal(x0, zeros, model.columns, is_damped=no, uses_secant=no, edm=zero),
             radius=zero,
@@ -116,7 +124,7 @@ class _Stepper:
             met_barrier=no,
             avoids_bounds=no,
             stall=Stall.none(),
-            found=Outcome(x0, zero + jnp.inf, zeros, aux, model.columns, first_status(), zero, no),
+            found=nothing_found,
             is_on_tour=no,
             tours=count,
             may_start_over=no,
@@ -185,9 +193,9 @@ class _Stepper:
         predicted, other = select(
             proposal.uses_secant, (plain - by_secant, plain), (plain, plain - by_secant)
         )
-        fall, rounding = point.f - f, Noise.at(self.problem, state.model, point).rounding
-        is_in_noise = (predicted < rounding) & (jnp.abs(fall) < rounding)
-        error = jnp.abs(fall - predicted)
+        decrease, rounding = point.f - f, Noise.at(self.problem, state.model, point).rounding
+        is_in_noise = (predicted < rounding) & (jnp.abs(decrease) < rounding)
+        error = jnp.abs(decrease - predicted)
         # Over so short a step, neither curvature nor a wrong slope explains such an error.
         is_short = (
             dot(proposal.z, proposal.z) * self.precision.coarsest**1.5 < rounding**2 / point.f
@@ -195,16 +203,16 @@ class _Stepper:
         is_jump = is_short & (error > CLEAR * (jnp.abs(slope) + dot(proposal.z, proposal.z)))
         is_tolerable = error <= TOLERABLE * point.f
         return _Trial(
-            fall=fall,
-            ratio=jnp.where(is_in_noise, 1, jnp.where(predicted > 0, fall / predicted, -1)),
+            decrease=decrease,
+            ratio=jnp.where(is_in_noise, 1, jnp.where(predicted > 0, decrease / predicted, -1)),
             slope=slope,
             is_in_noise=is_in_noise,
             is_futile=~(predicted > self.precision.value * point.f / 4) | all_(x == point.x),
             switches=(error > _MODEL_ERROR * predicted + rounding)
-            & (_BETTER * jnp.abs(fall - other) < error)
+            & (_BETTER * jnp.abs(decrease - other) < error)
             & ~state.is_corrected,
             noise=jnp.where(is_jump & is_tolerable, error, 0),
-            is_barrier=~jnp.isfinite(f) | (is_jump & ~is_tolerable & (fall < 0)),
+            is_barrier=~jnp.isfinite(f) | (is_jump & ~is_tolerable & (decrease < 0)),
         )
 
     def _move(
@@ -217,22 +225,21 @@ class _Stepper:
         model = old.at(quick_factors(rows, point.r, point.g, self.residuals.jacobian_error))
         secant = model.with_secant_update(state.point, point).secant
         model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
-        is_finite = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths)) & jnp.isfinite(
-            point.f
-        )
+        is_finite = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths))
+        is_finite &= jnp.isfinite(point.f)
         point, model = cond(
-            is_finite | (state.nit + state.tours == 0) & is_start,
+            is_finite | (is_start & (state.nit + state.tours == 0)),
             lambda: (point, model),
             lambda: (state.point, state.model),
         )
         margin = CLEAR * Noise.at(self.problem, model, point).rounding + state.noise
         is_on_tour = state.is_on_tour & ~(point.f < state.found.f - margin)
+        is_iteration = is_finite & ~is_on_tour & (state.is_on_tour | ~is_start)
         return state._replace(
             point=point,
             model=model,
             is_on_tour=is_on_tour,
-            nit=state.nit
-            + (is_finite & ~is_on_tour & (state.is_on_tour | ~is_start)).astype(jnp.int32),
+            nit=state.nit + is_iteration.astype(jnp.int32),
             nfev=state.nfev + self.residuals.values_per_jacobian,
             njev=state.njev + 1,
         ), is_finite
@@ -266,7 +273,9 @@ class _Stepper:
     def _plan(self, state: _State, trial: _Trial, is_start: Array, is_accepted: Array) -> _State:
         """Choose the next trial from the model, or halt."""
         problem, point, model, old = self.problem, state.point, state.model, state.proposal
-        radius = trust_region.next_radius(state.radius, old, trial.slope, trial.fall, trial.ratio)
+        radius = trust_region.next_radius(
+            state.radius, old, trial.slope, trial.decrease, trial.ratio
+        )
         first_radius = trust_region.first_radius(model, point, state.has_started_over)
         radius = jnp.where(is_start, first_radius, radius)
         box = problem.box and select(
@@ -276,8 +285,8 @@ class _Stepper:
         proposal = trust_region.propose(model, point, radius, uses_secant, box)
 
         noise = Noise.at(problem, model, point)
-        has_progressed = is_start | (trial.fall > noise.rounding + state.noise) & is_accepted
-        has_left = is_start | (trial.fall > CLEAR * state.noise) & has_progressed
+        has_progressed = is_start | (is_accepted & (trial.decrease > noise.rounding + state.noise))
+        has_left = is_start | (has_progressed & (trial.decrease > CLEAR * state.noise))
         counts = has_progressed | is_accepted
         state = state._replace(
             proposal=proposal,
@@ -308,7 +317,7 @@ class _Stepper:
     ) -> Array:
         method, met = self.method, jnp.asarray(False)
         if method.ftol:
-            met |= (trial.fall < method.ftol * point.f) & (trial.ratio > FAIR) & ~is_start
+            met |= (trial.decrease < method.ftol * point.f) & (trial.ratio > FAIR) & ~is_start
         if method.xtol:
             reach = method.xtol * (method.xtol + norm(point.x))
             met |= (norm(step.z / model.scale) < reach) & ~is_start

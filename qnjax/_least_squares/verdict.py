@@ -147,7 +147,7 @@ def outcome_at(
     leaps = is_hemmed_in & ~any_(spread.is_redundant) & all_(jnp.abs(spread.step) < size)
     landing = x + spread.step if problem.box is None else problem.box.clip(x + spread.step)
     start = jnp.where(leaps, landing, _nearby(problem, model, point))
-    return outcome, leaps | is_in_doubt & (point.f > CLEAR * noise), start
+    return outcome, leaps | (is_in_doubt & (point.f > CLEAR * noise)), start
 
 
 def is_on_plateau(problem: Problem, model: Model, outcome: Outcome) -> Array:
