@@ -143,10 +143,10 @@ def first_radius(model: Model, point: Point, is_bold: Array) -> Array:
 
 
 def next_radius(
-    radius: Array, proposal: Proposal, slope: Array, fall: Array, ratio: Array
+    radius: Array, proposal: Proposal, slope: Array, decrease: Array, ratio: Array
 ) -> Array:
     length = jnp.sqrt(dot(proposal.z, proposal.z))
-    least = slope / (2 * (fall + slope))  # of the parabola along the step
+    least = slope / (2 * (decrease + slope))  # of the parabola along the step
     factor = jnp.where(
         least > _MOST_SHRINKING, jnp.minimum(least, _LEAST_SHRINKING), _MOST_SHRINKING
     )

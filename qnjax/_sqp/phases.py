@@ -42,10 +42,10 @@ def begin(setting: Setting, state: State, point: Point) -> State:
     least = jnp.minimum(merit.latest, merit.at(point.f, state.best.violations))
     restorations = state.restorations + (state.phase == Phase.RESTORE).astype(slope.dtype)
     height = jnp.maximum(slope, LEAST_SLOPE * first_slope)
-    fall = jnp.minimum(merit.latest, max_abs(point.reach(size) / units * v / units))
+    decrease = jnp.minimum(merit.latest, max_abs(point.reach(size) / units * v / units))
     height = jnp.where(
         is_restoring,
-        LEAST_SLOPE * jnp.maximum(fall, setting.eps**2 * merit.latest) + setting.eps**4,
+        LEAST_SLOPE * jnp.maximum(decrease, setting.eps**2 * merit.latest) + setting.eps**4,
         height,
     )
     factor = diagonal_matrix(size / jnp.sqrt(height))
