@@ -74,13 +74,14 @@ def test_a_wrong_gradient_is_named_and_a_right_one_is_not(dtype):
         lambda x: 0 * x,
         lambda x: 2 * (x - jnp.array([0.2, 0.1], x.dtype)),  # vanishes at a lower point
     ]
+
+    @jax.jit
+    def solve(number):
+        start = np.array([-1.2, 1], dtype)
+        return qnjax.minimize(rosenbrock, start, jac=lambda x: jax.lax.switch(number, gradients, x))
+
     for number in range(len(gradients)):
-        result = qnjax.minimize(
-            lambda x, _: rosenbrock(x),
-            np.array([-1.2, 1], dtype),
-            (np.array(number),),
-            jac=lambda x, number: jax.lax.switch(number, gradients, x),
-        )
+        result = solve(number)
         assert result.status == (Status.WRONG_GRADIENT if number else Status.SUCCESS), number
         assert result.nfev < 500
     assert "jac" in result.message
