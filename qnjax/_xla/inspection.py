@@ -14,7 +14,7 @@ from qnjax._xla.programs import Program, equations
 _CALLBACKS = ("pure_callback", "io_callback")
 # Equinox's check at run time, as in every Diffrax solve, calls Python only to raise an error.
 _RAISES_ONLY = "branched_error_if_impl"
-# Of a solve, for a guess at its work: those of the benchmarks take 13 to 150.
+# Of a solve, for a guess at its work: those of the benchmarks take a dozen to a few hundred.
 TYPICAL_TRIPS = 30
 _WRITES = ("swap", "addupdate")
 _TRANSFORMED = ("check", "get", *_WRITES)

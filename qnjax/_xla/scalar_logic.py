@@ -44,17 +44,13 @@ def as_reduction(body: core.ClosedJaxpr, *inputs: Array) -> list[Array]:
         is_pending, slots = state
         results = core.jaxpr_as_fun(body)(*(slots[slot] for slot in sources))
         done = {
-            slot: lax.select(is_pending, lax.convert_element_type(result, slot[0]), slots[slot])
-            for slot, result in zip(targets, results, strict=True)
+            slot: lax.select(is_pending, result, slots[slot])
+            for slot, result in _filled(targets, results).items()
         }
         return np.False_, slots | done
 
-    given = zip(sources, inputs, strict=True)
     slots: dict[Any, Any] = {slot: np.zeros((), slot[0]) for slot in targets}
-    start = (
-        np.True_,
-        slots | {slot: lax.convert_element_type(value, slot[0]) for slot, value in given},
-    )
+    start = (np.True_, slots | _filled(sources, inputs))
     # A reduction over one element would be simplified away.
     blanks = jax.tree.map(lambda leaf: lax.full((2,), 0, leaf.dtype), start)
     # With a result that nothing reads, the compiler spends most of its time trying to drop it.
