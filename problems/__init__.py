@@ -1,6 +1,6 @@
 """Test functions for unconstrained minimisation, with their starts, minima and sources.
 
-Example:
+Examples:
     >>> import problems
     >>> wood = problems.get("wood")
     >>> round(float(wood.fun(wood.x0)))

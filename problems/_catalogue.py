@@ -10,7 +10,7 @@ from problems._lookup import resolve
 def names() -> list[str]:
     """Return the names that `get` takes, in alphabetical order.
 
-    Example:
+    Examples:
         >>> names()[:3]
         ['bard', 'beale', 'biggs-exp6']
     """
@@ -27,7 +27,7 @@ def get(name: str, n: int | None = None) -> Problem:
     Raises:
         ValueError: The name is unknown, or the function does not have this size.
 
-    Example:
+    Examples:
         >>> get("powell", 8).x0.tolist()
         [3.0, -1.0, 0.0, 1.0, 3.0, -1.0, 0.0, 1.0]
     """

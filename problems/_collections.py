@@ -47,7 +47,7 @@ def collection(name: str) -> list[Problem]:
               methods. Each comes twice in a row: from x0, then from 10·x0 with "@10x0" after
               its name.
 
-    Example:
+    Examples:
         >>> [(problem.name, problem.n) for problem in collection("al-bayati-shareef-2005")[:2]]
         [('powell', 4), ('powell', 20)]
     """

@@ -26,7 +26,7 @@ class Problem(NamedTuple):
             `x0` can end in a higher, local minimum.
         source: Where the function and the start come from.
 
-    Example:
+    Examples:
         >>> import problems
         >>> problem = problems.get("rosenbrock")
         >>> problem.x0.tolist(), problem.f_min

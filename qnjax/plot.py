@@ -50,7 +50,7 @@ def convergence(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> from qnjax import plot
         >>> result = qnjax.minimize(jnp.cosh, 3.0, options={"trace": True})
         >>> plot.convergence({"auto": result}, "gradient_norm").get_ylabel()
@@ -117,7 +117,7 @@ def fit(
     Returns:
         The two axes.
 
-    Example:
+    Examples:
         >>> from qnjax import plot
         >>> def line(x, slope):
         ...     return slope * x
@@ -197,7 +197,7 @@ def basins(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> from qnjax import plot
         >>> starts = qnjax.starts_in_box([-2, -2], [2, 2], 256)
         >>> search = qnjax.multistart(lambda x: jnp.sum((x**2 - 1) ** 2), starts)

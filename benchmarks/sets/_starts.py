@@ -11,7 +11,7 @@ def perturb(x0: ArrayLike, seed: int) -> np.ndarray:
     some variables and nothing for others. A start of all zeros therefore comes back unchanged.
     The result can lie outside a problem's bounds.
 
-    Example:
+    Examples:
         >>> perturb([100.0, 0.0], seed=0).round(2).tolist()
         [101.37, 0.0]
     """

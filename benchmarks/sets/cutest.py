@@ -49,7 +49,7 @@ class BoundedCase(NamedTuple):
 def load(max_n: int = 100, min_n: int = 1) -> list[Case]:
     """Return the unconstrained problems of `cutest.csv` with `min_n` ≤ n ≤ `max_n`.
 
-    Example:
+    Examples:
         >>> [(case.name, case.n) for case in load(min_n=100)][0]
         ('LUKSAN11LS', 100)
     """
@@ -76,7 +76,7 @@ def load_bounded(max_n: int = 100) -> list[BoundedCase]:
 
     A few of CUTEst's starts lie outside the box; `x0` is the nearest point inside it.
 
-    Example:
+    Examples:
         >>> {case.name: case for case in load_bounded(2)}["HS1"].lower.tolist()
         [-inf, -1.5]
     """

@@ -30,7 +30,7 @@ class Regression(NamedTuple):
 def load(folder: str | Path) -> list[Regression]:
     """Read the 27 files Bennett5.dat to Thurber.dat from `folder`.
 
-    Example:
+    Examples:
         >>> load("nist")[0].starts.shape  # doctest: +SKIP
         (2, 3)
     """

@@ -64,7 +64,7 @@ def covariance(
         ValueError: Outside those transformations, if the Hessian is not positive definite or is
             singular to rounding.
 
-    Example:
+    Examples:
         >>> def negative_log_likelihood(mean, data):
         ...     return jnp.sum((data - mean) ** 2) / 2
         >>> data = jnp.array([1.0, 2.0, 4.0, 5.0])

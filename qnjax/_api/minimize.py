@@ -80,7 +80,7 @@ def minimize(
     Returns:
         A `Result`. A run that fails raises nothing: its `status` says why.
 
-    Example:
+    Examples:
         >>> def rosenbrock(x):
         ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
         >>> starts = jnp.array([[-1.2, 1.0], [2.0, -2.0]])

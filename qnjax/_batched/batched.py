@@ -46,7 +46,7 @@ def batched(
         A function of the whole batch. On Ctrl-C it raises a `KeyboardInterrupt` whose attribute
         `result` has the finished lanes, which are the first ones, or is None.
 
-    Example:
+    Examples:
         >>> def cube_root(a):
         ...     return qnjax.minimize(lambda x: (x**3 - a) ** 2, 1.0).x
         >>> roots = qnjax.batched(cube_root)(jnp.array([8.0, 27.0]))

@@ -25,7 +25,7 @@ class Trace(NamedTuple):
         gradient_norm: The largest absolute entry of the gradient.
         step_norm: The Euclidean length of the step that led here; 0 at the start.
 
-    Example:
+    Examples:
         >>> result = qnjax.minimize(lambda x: x**2, 3.0, options={"trace": 50})
         >>> float(result.trace.fun[0])
         9.0
@@ -62,7 +62,7 @@ class Result:
             Lagrangian f − λᵀc: above zero at a lower side, and below zero at an upper one.
         constr_violation: With `constraints`, their largest violation at `x`.
 
-    Example:
+    Examples:
         >>> result = qnjax.minimize(lambda x: (x - 2) ** 2, 0.0)
         >>> round(float(result.x), 3), result.message
         (2.0, 'Converged: the stopping rule is met at x.')

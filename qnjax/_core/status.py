@@ -11,7 +11,7 @@ RUNNING = -1
 class Status(enum.IntEnum):
     """Why a run ended. Only `SUCCESS` sets `Result.success`.
 
-    Example:
+    Examples:
         >>> result = qnjax.minimize(lambda x: -x, 0.0)
         >>> qnjax.Status(int(result.status)).name
         'UNBOUNDED'

@@ -75,7 +75,7 @@ def curve_fit(
     Raises:
         RuntimeError: Outside `jit` and `vmap`, if the fit fails.
 
-    Example:
+    Examples:
         >>> def decay(t, height, rate):
         ...     return height * jnp.exp(-rate * t)
         >>> popt, pcov = qnjax.curve_fit(decay, [0, 1, 2, 3], [5.1, 2.9, 1.9, 1.1])

@@ -48,7 +48,7 @@ class LeastSquaresResult:
         degenerate: Whether the residuals leave some combination of the variables open.
         trace: A `Trace` if `options["trace"]` asks for one, else None.
 
-    Example:
+    Examples:
         >>> result = qnjax.least_squares(lambda x: x - jnp.array([1.0, 3.0]), 0.0)
         >>> result.fun.round(3).tolist(), result.jac.tolist()
         ([1.0, -1.0], [[1.0], [1.0]])
@@ -140,7 +140,7 @@ def least_squares(
     Returns:
         A `LeastSquaresResult`. A run that fails raises nothing: its `status` says why.
 
-    Example:
+    Examples:
         >>> def rosenbrock(x):
         ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
         >>> result = qnjax.least_squares(rosenbrock, [-1.2, 1.0], bounds=(-jnp.inf, 0.5))

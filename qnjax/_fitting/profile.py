@@ -47,7 +47,7 @@ class Intervals(NamedTuple):
         upper: The upper ends, likewise.
         success: Whether the profile has risen by the right amount at both ends.
 
-    Example:
+    Examples:
         >>> ends = qnjax.profile_intervals(lambda x: x**2 / 2, 0.0, bounds=(-1, None))
         >>> float(ends.lower), round(float(ends.upper), 2), bool(ends.success)
         (-1.0, 1.96, False)
@@ -87,7 +87,7 @@ def profile_intervals(
     Returns:
         The `Intervals`.
 
-    Example:
+    Examples:
         >>> def poisson(rate):  # three events were seen
         ...     return rate - 3 * jnp.log(rate)
         >>> ends = qnjax.profile_intervals(poisson, 3.0)

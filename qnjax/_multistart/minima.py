@@ -28,7 +28,7 @@ class MultistartResult:
         all: A `Result` with one entry for each start, in their order. Its `hess_inv` is None if
             that would take more than 128 MiB; `best` keeps its own.
 
-    Example:
+    Examples:
         >>> search = qnjax.multistart(jnp.cos, jnp.array([2.0, 4.0, jnp.nan]))
         >>> round(float(search.best.fun), 3), search.all.success.tolist()
         (-1.0, [True, True, False])
@@ -56,7 +56,7 @@ class MultistartResult:
         Returns:
             A `Result` with one entry for each minimum, and the counts.
 
-        Example:
+        Examples:
             >>> def tilted(x):
             ...     return (x**2 - 1) ** 2 + x / 10
             >>> search = qnjax.multistart(tilted, jnp.array([-1.1, -0.9, 1.1]))

@@ -74,7 +74,7 @@ def multistart(
         KeyboardInterrupt: On Ctrl-C outside `jit`. Its attribute `result` is the
             `MultistartResult` of the finished starts, which are the first ones, or None.
 
-    Example:
+    Examples:
         >>> def bumpy(x):
         ...     return jnp.sum((x - 1) ** 2 - 3 * jnp.cos(3 * (x - 1)))
         >>> search = qnjax.multistart(bumpy, qnjax.starts_in_box([-5, -5], [5, 5], 128))

@@ -27,7 +27,7 @@ def starts_in_box(lower: Any, upper: Any, count: int, *, seed: int = 0) -> Any:
     Returns:
         A pytree like one start, each leaf with a leading axis of length `count`.
 
-    Example:
+    Examples:
         >>> starts = qnjax.starts_in_box({"rate": 0.0, "weights": -jnp.ones(3)}, 1.0, 64)
         >>> starts["rate"].shape, starts["weights"].shape
         ((64,), (64, 3))

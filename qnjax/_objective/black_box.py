@@ -40,7 +40,7 @@ def black_box(
     Returns:
         A function `(x, *args)` whose value has the dtype of `x`, and float32 at least.
 
-    Example:
+    Examples:
         >>> import math
         >>> objective = qnjax.black_box(lambda x: math.cosh(x[0] - 1) + (x[1] + 2) ** 2)
         >>> tuple(round(float(x), 2) for x in qnjax.minimize(objective, jnp.zeros(2)).x)

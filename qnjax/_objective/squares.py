@@ -40,7 +40,7 @@ def sum_of_squares(
     Returns:
         A function `(x, *args)`.
 
-    Example:
+    Examples:
         >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.0, 0.5, 0.25])
         >>> objective = qnjax.sum_of_squares(lambda p: p[0] * p[1] ** t - y)
         >>> qnjax.minimize(objective, jnp.ones(2)).x.round(3).tolist()

@@ -43,7 +43,7 @@ class DerivativeFree(ValueMethod):
     update is BFGS. It takes `bounds`. Where noise hides all further progress, the status is
     `Status.NOISE_LIMIT`.
 
-    Example:
+    Examples:
         >>> def rounded(x):
         ...     return jnp.round(jnp.sum((x - 3) ** 2), 4)
         >>> result = qnjax.minimize(rounded, jnp.zeros(2), method="derivative-free")

@@ -46,7 +46,7 @@ class NGOCSSR1(ValueMethod):
         printed_interval: Use hⱼ = 1e-8·‖cⱼ‖, as printed. The default, 1e-8/‖cⱼ‖, comes closer to
             the paper's table. Below float64, 1e-8 grows as the square root of the rounding error.
 
-    Example:
+    Examples:
         >>> method = qnjax.NGOCSSR1(f_min=0.0)
         >>> result = qnjax.minimize(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2), method=method)
         >>> bool(result.success), bool(jnp.allclose(result.x, 3, atol=1e-3))

@@ -69,7 +69,7 @@ def as_optax(
             pass `SelfScaledLBFGS()`.
         line_search: A name or an object. None is the method's own.
 
-    Example:
+    Examples:
         >>> import optax
         >>> loss = problems.get("rosenbrock").fun
         >>> solver, params = qnjax.as_optax(), jnp.array([-1.2, 1.0])

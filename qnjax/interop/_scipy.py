@@ -55,7 +55,7 @@ def scipy_method(
         A function that SciPy calls, and that returns an `OptimizeResult` of NumPy values. Its
         `status` is a `Status`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=qnjax.scipy_method()).x.round(6)
         array([1., 1.])

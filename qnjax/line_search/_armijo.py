@@ -38,7 +38,7 @@ class Armijo(Backtracking):
         shrink: β.
         first_step: s, as a multiple of the step that the method suggests.
 
-    Example:
+    Examples:
         >>> search = qnjax.Armijo(shrink=0.5)
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, line_search=search).x.round(2).tolist()
@@ -70,7 +70,7 @@ class ShiArmijo(Backtracking):
         c1: The share of the model's decrease that a step must deliver, below ½.
         shrink: β.
 
-    Example:
+    Examples:
         >>> search = qnjax.ShiArmijo()
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, line_search=search).x.round(2).tolist()

@@ -16,7 +16,7 @@ class Line(NamedTuple):
         guess: The step that the method suggests for the first trial, usually 1.
         noise: How far rounding alone may raise φ above φ(0).
 
-    Example:
+    Examples:
         >>> line = qnjax.Line(value=1.0, slope=-2.0, guess=1.0, noise=0.0)
         >>> line.value + 0.25 * line.slope
         0.5
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
         slope: φ′(t). NaN where `value` is inf, and for a search that does not use slopes.
         number: 1 for the first trial on this line, 2 for the second, and so on.
 
-    Example:
+    Examples:
         >>> qnjax.Trial(step=0.5, value=0.25, slope=-1.0, number=1).value
         0.25
     """
@@ -58,7 +58,7 @@ class LineSearch(abc.ABC):
     Attributes:
         uses_slope: Set it to False, and a rejected trial costs no gradient.
 
-    Example:
+    Examples:
         >>> class Halving(qnjax.LineSearch):
         ...     uses_slope = False
         ...     def accepts(self, state, line, trial):

@@ -21,7 +21,7 @@ class BundayCubic(LineSearch):
     Attributes:
         cap: The longest first step, as a multiple of the step that the method suggests.
 
-    Example:
+    Examples:
         >>> search = qnjax.BundayCubic(cap=1)
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, line_search=search).x.round(2).tolist()

@@ -26,7 +26,7 @@ class Goldstein(LineSearch):
     Attributes:
         c: Between 0 and ½. A larger value is a more exact search.
 
-    Example:
+    Examples:
         >>> search = qnjax.Goldstein(c=0.25)
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, line_search=search).x.round(2).tolist()

@@ -23,7 +23,7 @@ class ObeidCubic(LineSearch):
         c1: The share of the decrease promised by φ′(0) that a step must deliver.
         c2: How much of the slope may remain.
 
-    Example:
+    Examples:
         >>> search = qnjax.ObeidCubic()
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, line_search=search).x.round(2).tolist()

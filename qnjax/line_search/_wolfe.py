@@ -39,7 +39,7 @@ class StrongWolfe(LineSearch):
         avoid_plateaus: Also reject a step where the slope has all but vanished, though φ fell by
             less than a tenth of t·φ′(0). Such a step has often saturated an exponential.
 
-    Example:
+    Examples:
         >>> search = qnjax.StrongWolfe(c2=0.1)
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, line_search=search).x.round(2).tolist()
@@ -123,7 +123,7 @@ def _is_level(line: Line, end: End | Trial) -> Array:
 class WeakWolfe(StrongWolfe):
     """As `StrongWolfe`, but the slope need only rise: φ′(t) ≥ c2·φ′(0) (Nocedal & Wright, eq. 3.6).
 
-    Example:
+    Examples:
         >>> search = qnjax.WeakWolfe()
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, line_search=search).x.round(2).tolist()

@@ -30,7 +30,7 @@ class AlBayatiShareef(RestartedMethod):
         printed_sign: Subtract the correction, as eq. 2.4 is printed. It does not reproduce the
             paper's table, and needs a further reset when |g₊ᵀg| > 0.2‖g₊‖².
 
-    Example:
+    Examples:
         >>> method = qnjax.AlBayatiShareef()
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()

@@ -27,7 +27,7 @@ class Step(NamedTuple):
         free: None without bounds. With them, False for each variable that a bound holds; `g`
             and `y` are then zero where they do not apply, and `s` may differ from `t * d`.
 
-    Example:
+    Examples:
         >>> s, y, g = jnp.array([[1.0, 0.0], [2.0, 1.0], [1.0, 1.0]])
         >>> step = qnjax.Step(x=s, g=g, s=s, y=y, d=s, t=1.0, slope=-1.0, is_first=False)
         >>> (qnjax.BFGS().next_inverse_hessian(jnp.eye(2), step) @ y).round(3).tolist()[0]  # s[0]
@@ -52,7 +52,7 @@ class Method(abc.ABC):
     The loop calls `start` at x0, when a direction is not downhill, and when the stopping rule
     finds that the method has stopped too early.
 
-    Example:
+    Examples:
         >>> class SteepestDescent(qnjax.Method):
         ...     def start(self, x, g, diagonal):
         ...         return (), -diagonal * g
@@ -149,7 +149,7 @@ class Method(abc.ABC):
 class DenseMethod(Method):
     """Base of methods that keep the inverse Hessian H whole. Write `next_inverse_hessian`.
 
-    Example:
+    Examples:
         >>> class PlainDFP(qnjax.DenseMethod):
         ...     def next_inverse_hessian(self, H, step):
         ...         s, y, Hy = step.s, step.y, H @ step.y

@@ -41,7 +41,7 @@ class BFGS(LowRankMethod):
     Attributes:
         initial_scaling: Multiply H by sᵀy/yᵀHy before the first update (their eq. 6.20).
 
-    Example:
+    Examples:
         >>> method = qnjax.BFGS(initial_scaling=False)
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
@@ -69,7 +69,7 @@ class SelfScaledBFGS(LowRankMethod):
     shrink an H that is too large and slow to grow one that is too small, so τ only ever grows it.
     The first H is diagonal and follows the sizes of the entries of x0.
 
-    Example:
+    Examples:
         >>> method = qnjax.SelfScaledBFGS()
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()

@@ -51,7 +51,7 @@ class Broyden(LowRankMethod):
         sizing: For those members, first multiply H by sᵀH⁻¹s/sᵀy, if that is above 1, after a step
             too short for their own search. With a loose search DFP stalls without it.
 
-    Example:
+    Examples:
         >>> method = qnjax.Broyden(phi=0.8)
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()
@@ -92,7 +92,7 @@ class DFP(Broyden):
     Attributes:
         sizing: As for `Broyden`.
 
-    Example:
+    Examples:
         >>> method = qnjax.DFP()
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
@@ -110,7 +110,7 @@ class SelfScaledBroyden(LowRankMethod):
     SR1 value 1/b − 1 clipped to [(ρ − 1)/a, 1/ρ], and σ = 1 + aθ. With p = σ^(1/(1 − n)),
     τ = min(1, 1/b)·min(p, 1/θ) if θ > 0, and min(min(1, 1/b)·p, σ) otherwise (Al-Baali 1998).
 
-    Example:
+    Examples:
         >>> method = qnjax.SelfScaledBroyden()
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()

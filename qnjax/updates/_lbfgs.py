@@ -28,7 +28,7 @@ class LBFGS(Method):
     Attributes:
         memory: How many pairs to keep. Each takes 2n numbers.
 
-    Example:
+    Examples:
         >>> method = qnjax.LBFGS(memory=5)
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()

@@ -118,7 +118,7 @@ class TwoStep(MultistepMethod):
         nodes: "accumulative" spaces them by the lengths of the steps, "fixed-point" by the
             distances from the newest point, and "unit" evenly.
 
-    Example:
+    Examples:
         >>> method = qnjax.TwoStep(nodes="unit")
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
@@ -149,7 +149,7 @@ class MinimumCurvature(MultistepMethod):
         metric: As for `TwoStep`.
         self_scaling: As for `TwoStep`.
 
-    Example:
+    Examples:
         >>> method = qnjax.MinimumCurvature()
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()
@@ -173,7 +173,7 @@ class RationalMinimumCurvature(MultistepMethod):
         theta: A number above −1, where 0 is `MinimumCurvature`; "optimal" for the straightest
             curve with the δ of θ = 0; or "joint" for the straightest over both δ and θ.
 
-    Example:
+    Examples:
         >>> method = qnjax.RationalMinimumCurvature(theta=-0.5)
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()

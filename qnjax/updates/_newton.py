@@ -35,7 +35,7 @@ class Newton(Method):
             - "fiacco-mccormick": follow a direction of negative curvature.
             - "goldstein-price": take a scaled steepest-descent step.
 
-    Example:
+    Examples:
         >>> method = qnjax.Newton(remedy="modified-cholesky")
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
@@ -118,7 +118,7 @@ class FiniteDifferenceNewton(Newton):
     Attributes:
         remedy: As for `Newton`.
 
-    Example:
+    Examples:
         >>> method = qnjax.FiniteDifferenceNewton()
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()

@@ -27,7 +27,7 @@ class OCSSR1(Method):
     Attributes:
         as_published: Start from C = I, as Sun (1994) does.
 
-    Example:
+    Examples:
         >>> method = qnjax.OCSSR1()
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()

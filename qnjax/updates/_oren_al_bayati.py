@@ -31,7 +31,7 @@ class Oren(RestartedMethod):
         phi: φ, zero or more.
         tau: If given, a positive weight of a·RRᵀ that replaces γφ (their eq. 4).
 
-    Example:
+    Examples:
         >>> method = qnjax.Oren(phi=0.5)
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
@@ -69,7 +69,7 @@ class AlBayati(RestartedMethod):
             of each step. Otherwise the direction is multiplied by γ.
         conjugate: As for `Oren`.
 
-    Example:
+    Examples:
         >>> method = qnjax.AlBayati()
         >>> cubic = problems.get("cubic", n=2)
         >>> qnjax.minimize(cubic.fun, cubic.x0, method=method).x.round(2).tolist()
@@ -99,7 +99,7 @@ class OrenAlBayati(RestartedMethod):
             - "fallback": the same if γ < 2, else the update of `AlBayati`.
             - "equation-8": μ = τ = γ and ρ = 1/γ. It solves few problems.
 
-    Example:
+    Examples:
         >>> method = qnjax.OrenAlBayati()
         >>> wood = problems.get("wood", n=4)
         >>> qnjax.minimize(wood.fun, wood.x0, method=method).x.round(2).tolist()

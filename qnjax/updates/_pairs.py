@@ -49,7 +49,7 @@ class Block(NamedTuple):
 class LimitedMemoryInverseHessian:
     """The `hess_inv` of L-BFGS. It offers `H @ v` and `todense()`, and serves as `hess_inv0`.
 
-    Example:
+    Examples:
         >>> result = qnjax.minimize(lambda x: x @ x, jnp.ones(3), method="l-bfgs")
         >>> result.hess_inv.todense().shape
         (3, 3)

@@ -81,7 +81,7 @@ class SelfScaledLBFGS(Method):
             variables, and then fewer: 256 at 2048, and 10 from 12,000 on. It uses
             the last 10 until the problem proves ill-conditioned, and `hess_inv` holds those.
 
-    Example:
+    Examples:
         >>> units = 10 ** jnp.linspace(-2, 2, 200)
         >>> def bowl(x):
         ...     return jnp.sum((units * x - 1) ** 2)

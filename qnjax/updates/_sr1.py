@@ -18,7 +18,7 @@ class SR1(DenseMethod):
     then points uphill the search runs the other way. On a quadratic, n independent steps give
     the exact inverse Hessian, whatever their lengths.
 
-    Example:
+    Examples:
         >>> method = qnjax.SR1()
         >>> rosenbrock = problems.get("rosenbrock", n=2)
         >>> qnjax.minimize(rosenbrock.fun, rosenbrock.x0, method=method).x.round(2).tolist()
