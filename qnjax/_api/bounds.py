@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._core.checks import is_traced
 from qnjax._core.problem import Box
 from qnjax._objective.pytree import Layout, for_each_leaf
 from qnjax._objective.traced import TracedObjective
@@ -46,7 +47,7 @@ def _read_bounds(bounds: Any, layout: Layout) -> Bounds:
     lower, upper = _sides(bounds, layout)
     lower, upper = _like_x0(lower, -np.inf, layout), _like_x0(upper, np.inf, layout)
     for low, high in zip(lower, upper, strict=True):
-        if not _is_traced((low, high)) and not np.all(np.asarray(low) <= np.asarray(high)):
+        if not is_traced((low, high)) and not np.all(np.asarray(low) <= np.asarray(high)):
             raise ValueError(
                 f"bounds has a lower bound above its upper bound, or a NaN: write {_SPELLING}."
             )
@@ -106,7 +107,7 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
 
 def _only_valid_reading(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     (a, b), (c, d) = bounds
-    if not _is_traced((a, b, c, d)):
+    if not is_traced((a, b, c, d)):
         as_pairs = _ordered(a, b) and _ordered(c, d)
         as_sides = _ordered(a, c) and _ordered(b, d)
         if as_pairs and not as_sides:
@@ -141,17 +142,13 @@ def _is_pair(entry: Any) -> bool:
     return getattr(entry, "shape", None) == (2,)
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _squeezed(side: Any) -> Any:
     return np.reshape(side, ()) if np.ndim(side) > 0 and np.size(side) == 1 else side
 
 
 def as_side(bound: Any, missing: float) -> Side:
     filled = jax.tree.map(lambda b: missing if b is None else b, bound, is_leaf=lambda b: b is None)
-    if not _is_traced(filled):
+    if not is_traced(filled):
         return np.asarray(filled, float)
     array = jnp.asarray(filled)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

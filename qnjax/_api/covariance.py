@@ -12,6 +12,7 @@ from jax import Array
 
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
 from qnjax._api.registry import for_least_squares
+from qnjax._core.checks import is_traced
 from qnjax._core.linalg import diagonal_matrix, matvec
 from qnjax._core.problem import Box
 from qnjax._least_squares.errors import LinearModel
@@ -82,13 +83,12 @@ def covariance(
         matrix = _of_a_fit(objective, bool(absolute_sigma), constants, x, sides, parts.masks)
     else:
         matrix = _of_a_likelihood(objective, constants, x, sides, parts.masks)
-    if not isinstance(matrix, jax.core.Tracer) and jnp.isnan(matrix[0, 0]):
+    if not is_traced(matrix) and jnp.isnan(matrix[0, 0]):
+        for_a_fit = " There must be more residuals than variables." if is_fit else ""
         raise ValueError(
             "The Hessian of fun at x is not positive definite, so there is no covariance. Check "
             "that x is a minimum (result.success) inside the bounds and the domain of fun, and "
-            "remove any parameter that has no effect or that others can stand in for."
-            + " There must be more residuals than variables."
-            * is_fit
+            f"remove any parameter that has no effect or that others can stand in for.{for_a_fit}"
         )
     if objective.partition.is_whole:
         return matrix

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._core.checks import unknown_name
+from qnjax._core.checks import is_traced, unknown_name
 
 _LARGEST_COUNT = 2**31 - 1
 _DEFAULT_TRACE_LENGTH = 1000
@@ -56,8 +56,8 @@ def read_options(options: Any, n: int, **arguments: Any) -> Options:
             raise ValueError(f"Both {name} and options[{key!r}] are given: keep one.")
         if name == "maxfev" and name in given:
             both = (value, given[name][1])
-            is_traced = any(isinstance(budget, jax.core.Tracer) for budget in both)
-            value = jnp.minimum(*(jnp.asarray(b, float) for b in both)) if is_traced else min(both)
+            floats = (jnp.asarray(budget, float) for budget in both)
+            value = jnp.minimum(*floats) if is_traced(both) else min(both)
         # As in SciPy, options["gtol"] overrides tol.
         given[name] = (f"options[{key!r}]", value)
 

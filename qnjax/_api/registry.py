@@ -123,7 +123,7 @@ def _has_small_jacobian(objective: TracedObjective) -> bool:
     # Reverse mode makes one pass for each residual.
     passes = m if objective.lacks_forward_mode and objective.mode == "reverse-mode" else n
     is_small = n <= _LARGEST_EVER_DENSE and m * max(n, passes) <= _LARGEST_JACOBIAN
-    return is_small or passes <= _FEW_VARIABLES >= n
+    return is_small or max(n, passes) <= _FEW_VARIABLES
 
 
 def choose_method(

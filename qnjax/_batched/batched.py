@@ -13,7 +13,7 @@ from qnjax._batched.chunks import ChunkedRun, ChunkFunction
 from qnjax._batched.keys import is_key
 from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of
-from qnjax._core.checks import positive_integer
+from qnjax._core.checks import is_traced, positive_integer
 from qnjax._xla.cache import signature_of
 from qnjax._xla.hoisting import is_staged
 from qnjax._xla.inspection import Survey, survey
@@ -95,7 +95,7 @@ def batched(
 
 def _can_be_cut(own: list[Any], shared: list[Any], mesh: Any) -> bool:
     """Whether the batch has values that the host may take apart."""
-    if is_staged() or any(isinstance(leaf, jax.core.Tracer) for leaf in (*own, *shared)):
+    if is_staged() or is_traced((own, shared)):
         return False
     if placement.is_placed_by_user(mesh) or not jax.sharding.get_abstract_mesh().empty:
         return False

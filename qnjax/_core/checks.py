@@ -7,6 +7,13 @@ from collections.abc import Collection, Iterable
 from numbers import Real
 from typing import Any
 
+import jax
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any of its values is unknown until run time, and so cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
 
 def check_number(
     name: str, value: object, above: float = -math.inf, below: float = math.inf

@@ -10,6 +10,7 @@ import numpy as np
 
 from qnjax._api.arguments import Operands, prepare
 from qnjax._api.bounds import as_side
+from qnjax._core.checks import is_traced
 from qnjax._core.problem import PyTree
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.losses import Loss
@@ -63,17 +64,13 @@ def prepare_fit(
 
 
 def _checked_tolerance(name: str, value: Any) -> float:
-    if isinstance(value, jax.core.Tracer) or np.ndim(value) > 0 or not (value or 0) >= 0:
+    if is_traced(value) or np.ndim(value) > 0 or not (value or 0) >= 0:
         raise ValueError(f"{name} is {value!r}: pass a Python number of zero or more, or None.")
     return float(value or 0)
 
 
 def is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray | jax.Array)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_vector(x0: PyTree) -> PyTree:

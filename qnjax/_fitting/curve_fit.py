@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.arguments import Operands, flat_inputs
-from qnjax._core.checks import unknown_name
+from qnjax._core.checks import is_traced, unknown_name
 from qnjax._core.result import message_of
 from qnjax._core.status import Status
-from qnjax._fitting.arguments import as_sides, as_vector, is_array, is_traced, prepare_fit
+from qnjax._fitting.arguments import as_sides, as_vector, is_array, prepare_fit
 from qnjax._fitting.data import checked_data
 from qnjax._least_squares.errors import LinearModel
 from qnjax._objective.black_box import BlackBox, black_box
@@ -22,6 +22,18 @@ from qnjax._solve.task import Task
 from qnjax._transforms.batching import lane_by_lane
 from qnjax._transforms.implicit_diff import solve_differentiable
 from qnjax._xla.cache import compiled_for_each
+
+_SETTINGS = (
+    "loss",
+    "f_scale",
+    "ftol",
+    "xtol",
+    "gtol",
+    "x_scale",
+    "max_nfev",
+    "callback",
+    "options",
+)
 
 
 def curve_fit(
@@ -124,20 +136,9 @@ def _with_shape(function: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _checked_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    known = (
-        "loss",
-        "f_scale",
-        "ftol",
-        "xtol",
-        "gtol",
-        "x_scale",
-        "max_nfev",
-        "callback",
-        "options",
-    )
     settings = {"max_nfev" if name == "maxfev" else name: value for name, value in settings.items()}
-    for name in settings.keys() - known:
-        raise TypeError(*unknown_name("keyword", name, [*known, "maxfev", "nan_policy"]).args)
+    for name in settings.keys() - _SETTINGS:
+        raise TypeError(*unknown_name("keyword", name, [*_SETTINGS, "maxfev", "nan_policy"]).args)
     return settings
 
 

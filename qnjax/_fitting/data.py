@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.checks import check_choice
-from qnjax._fitting.arguments import is_array, is_traced
+from qnjax._core.checks import check_choice, is_traced
+from qnjax._fitting.arguments import is_array
 
 
 class Data(NamedTuple):

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._api.arguments import Operands, as_result, flat_inputs, with_whole_x
+from qnjax._core.checks import is_traced
 from qnjax._core.linalg import max_abs
 from qnjax._core.problem import PyTree
 from qnjax._core.result import Result, Trace, message_of, summary_of
-from qnjax._fitting.arguments import as_vector, is_traced, prepare_fit
+from qnjax._fitting.arguments import as_vector, prepare_fit
 from qnjax._least_squares.errors import LinearModel
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.black_box import BlackBox, with_array_output
@@ -128,7 +129,8 @@ def least_squares(
         f_scale: As for `sum_of_squares`.
         where: As for `sum_of_squares`.
         ftol: Also stop when a fair step lowers the cost by less than this share. Without this and
-            the next two, the run goes on to the precision of the dtype.
+            the next two, the run goes on to the precision of the dtype. So it does with another
+            `method`, or if the Jacobian is too large to hold: `options` has the tolerances then.
         xtol: Also stop when a step is shorter than xtol·(xtol + ‖x‖).
         gtol: Also stop at `optimality` < gtol.
         x_scale: Not used: the variables are always scaled by the Jacobian.

@@ -21,7 +21,7 @@ from qnjax._batched.placement import (
     warn_of_deadlock,
 )
 from qnjax._batched.rows import count_of
-from qnjax._core.checks import positive_integer, unknown_name
+from qnjax._core.checks import is_traced, positive_integer, unknown_name
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._multistart.compiled import (
@@ -91,10 +91,10 @@ def multistart(
 
     mesh = existing_mesh((starts, operands))
     is_placed = is_placed_by_user(mesh)
-    is_traced = any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((first, starts, operands))
+    is_concrete = not is_traced((first, starts, operands))
+    in_python = is_concrete and not (
+        is_placed or is_split(starts) or task.objective.needs_plain_loop
     )
-    in_python = not (is_traced or is_placed or is_split(starts) or task.objective.needs_plain_loop)
     if is_placed and devices is not None:
         raise ValueError(
             "devices is given, but shard_map or explicit mesh axes already say where the starts "

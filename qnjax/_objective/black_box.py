@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._core.checks import positive_integer
+from qnjax._core.checks import is_traced, positive_integer
 from qnjax._objective.host import Parcel, call_pure
 from qnjax._objective.pytree import as_array, is_number_list
 from qnjax._xla.programs import hashable
@@ -184,8 +184,7 @@ def _take_apart(arg: Any, arrays: list[Any]) -> _Held | _Tree:
     """Append the arrays of `arg` to `arrays`, and return the way to put it together again."""
     leaves, structure = jax.tree.flatten(arg)
     # A copy of a list would not show the caller what the function does to it.
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    if not is_traced and not _has_only_tuples(arg):
+    if not is_traced(leaves) and not _has_only_tuples(arg):
         return _held(arg)
 
     def part(leaf: Any) -> _Held | _Sent:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.checks import check_choice, unknown_name
+from qnjax._core.checks import check_choice, is_traced, unknown_name
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
 from qnjax._objective.calling import trace_call
 from qnjax._objective.partition import Partition, Parts
@@ -173,8 +173,7 @@ def _flat_sides(constraint: Constraint, values: Any, dtype: np.dtype) -> tuple[A
 
     lower, upper = flat(constraint.lower, -np.inf), flat(constraint.upper, np.inf)
     sides = (constraint.lower, constraint.upper)
-    is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sides))
-    if is_known and all(side is not None for side in sides):
+    if not is_traced(sides) and all(side is not None for side in sides):
         low, high = (np.ravel(side) for side in sides)
         if (low.size == high.size or 1 in (low.size, high.size)) and not np.all(low <= high):
             raise ValueError(f"{constraint.name} has an lb above its ub, or NaN: correct them.")

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.checks import is_traced
 from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective
 from qnjax._xla.hoisting import is_staged
 from qnjax._xla.programs import trace
@@ -44,7 +45,7 @@ def _with_gradient_in_key(
         return objective.bind(constants).evaluate(layout.flatten(x)).gradient()
 
     program, closed_over = trace(lambda inputs: gradient(*inputs), (constants, x0))
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in closed_over):
+    if not is_traced(closed_over):
         fun = objective.fun.told_apart_by((program, closed_over))
         return dataclasses.replace(objective, fun=fun), constants
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.checks import check_choice
+from qnjax._core.checks import check_choice, is_traced
 from qnjax._core.linalg import sum_
 from qnjax._objective.black_box import with_array_output
 from qnjax._objective.losses import LOSSES, Loss
@@ -53,8 +53,7 @@ def sum_of_squares(
         )
     if not callable(loss):
         check_choice("loss", loss, LOSSES)
-    is_traced = isinstance(f_scale, jax.core.Tracer)
-    if np.ndim(f_scale) > 0 or not (is_traced or 0 < float(f_scale) < np.inf):
+    if np.ndim(f_scale) > 0 or not (is_traced(f_scale) or 0 < float(f_scale) < np.inf):
         raise ValueError(f"f_scale is {f_scale!r}: pass one positive number.")
     return SumOfSquares(residuals, loss, f_scale, where)
 

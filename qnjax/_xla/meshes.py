@@ -13,6 +13,9 @@ import jax
 from jax.extend import core
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from qnjax._xla.loop_fusion import types_of
+from qnjax._xla.rewrite import replaced, with_bodies, with_equations
+
 
 def batch_axes(levels: Sequence[Sequence[bool]], leaves: list[Any]) -> list[Any]:
     """For each level of `vmap`, outermost first, the explicit mesh axes that split it, or None."""
@@ -56,26 +59,18 @@ def with_selections(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     `vmap` would do the same, but it makes every operand vary, which a branch then rejects.
     """
 
-    def rewritten(item: Any) -> Any:
-        if isinstance(item, core.ClosedJaxpr):
-            return with_selections(item)
-        return tuple(map(rewritten, item)) if type(item) is tuple else item
-
     def selection(eqn: core.JaxprEqn) -> core.JaxprEqn:
-        eqn = eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})
-        types: list[Any] = [atom.aval for atom in eqn.invars]
-        if eqn.primitive.name != "cond" or not types[0].manual_axis_type.varying:
+        eqn = with_bodies(eqn, selection)
+        if eqn.primitive.name != "cond" or not types_of(eqn.invars)[0].manual_axis_type.varying:
             return eqn
 
         def choose(index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
             outputs = [core.jaxpr_as_fun(branch)(*operands) for branch in eqn.params["branches"]]
             return [jax.lax.select_n(index, *cases) for cases in zip(*outputs, strict=True)]
 
-        (call,) = jax.make_jaxpr(jax.jit(choose))(*types).eqns
-        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+        return replaced(eqn, choose)
 
-    equations = list(map(selection, program.jaxpr.eqns))
-    return core.ClosedJaxpr(program.jaxpr.replace(eqns=equations), program.consts)
+    return with_equations(program, selection)
 
 
 def on_current_mesh(program: core.ClosedJaxpr) -> core.ClosedJaxpr:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ from qnjax._xla.cpu_rules import Form, decision_form, faster_form
 from qnjax._xla.loop_fusion import can_merge, types_of
 from qnjax._xla.programs import equations
 from qnjax._xla.scans import split_scan
+
+Change = Callable[[core.JaxprEqn], core.JaxprEqn]
 
 
 def tuned_for_cpu(
@@ -32,22 +34,31 @@ def tuned_for_cpu(
 def with_whole_decisions(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """For a CPU in lockstep, or for several. The objective stays as it is."""
 
-    def tuned(item: Any) -> Any:
+    def equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        if form := decision_form(eqn):
+            return replaced(eqn, form)
+        is_plain_call = eqn.primitive.name in ("jit", "cond", "while", "scan")
+        return with_bodies(eqn, equation) if is_plain_call else eqn
+
+    return with_equations(program, equation)
+
+
+def with_equations(program: core.ClosedJaxpr, change: Change) -> core.ClosedJaxpr:
+    return _with_steps(program, list(map(change, program.jaxpr.eqns)))
+
+
+def with_bodies(eqn: core.JaxprEqn, change: Change) -> core.JaxprEqn:
+    """`eqn`, with `change` made to the equations of each program that it calls."""
+
+    def changed(item: Any) -> Any:
         if isinstance(item, core.ClosedJaxpr):
-            return with_whole_decisions(item)
+            return with_equations(item, change)
         if type(item) is tuple:
-            parts = tuple(map(tuned, item))
+            parts = tuple(map(changed, item))
             return item if all(map(operator.is_, parts, item)) else parts
         return item
 
-    def equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
-        if form := decision_form(eqn):
-            return _replaced(eqn, form)
-        if eqn.primitive.name not in ("jit", "cond", "while", "scan"):
-            return eqn
-        return _with_params(eqn, {name: tuned(value) for name, value in eqn.params.items()})
-
-    return _with_steps(program, list(map(equation, program.jaxpr.eqns)))
+    return _with_params(eqn, {name: changed(value) for name, value in eqn.params.items()})
 
 
 def _with_steps(program: core.ClosedJaxpr, steps: list[core.JaxprEqn]) -> core.ClosedJaxpr:
@@ -64,7 +75,7 @@ def _with_params(eqn: core.JaxprEqn, params: dict[str, Any]) -> core.JaxprEqn:
 
 def _tuned(eqn: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) -> core.JaxprEqn:
     if form := faster_form(eqn, changes, fast_sincos):
-        return _replaced(eqn, form)
+        return replaced(eqn, form)
     params, always = eqn.params, itertools.repeat(True)
     tuned = functools.partial(tuned_for_cpu, fast_sincos=fast_sincos)
     inner: dict[str, Any]
@@ -92,10 +103,10 @@ def _split(scan: core.JaxprEqn, changes: Sequence[bool], fast_sincos: bool) -> c
     """`split_scan`, unless a sum or product over all steps would then be left to a library."""
     if (form := split_scan(scan)) is None:
         return None
-    call = _tuned(_replaced(scan, form), changes, fast_sincos)
+    call = _tuned(replaced(scan, form), changes, fast_sincos)
     return call if all(map(can_merge, equations(call.params["jaxpr"].jaxpr))) else None
 
 
-def _replaced(eqn: core.JaxprEqn, form: Form) -> core.JaxprEqn:
+def replaced(eqn: core.JaxprEqn, form: Form) -> core.JaxprEqn:
     (call,) = jax.make_jaxpr(jax.jit(form))(*types_of(eqn.invars)).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
