@@ -16,8 +16,8 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
 # A CPU takes so many chunks at least, for its cores to share and for Ctrl-C to leave.
 _LEAST_CHUNKS = 4
 # Wide chunks leave cores idle at the end, and narrow ones cost time in Python. The sum is least
-# at a multiple of the root of the number of lanes. Fitted.
-_LANES_PER_ROOT = 8
+# where a chunk's work is the geometric mean of the whole work and of so many numbers. Fitted.
+_WORK_OF_A_CALL = 2**24
 # A chunk that writes so many numbers takes a tenth of a second or so. More would gain nothing, and
 # leave too few chunks for many cores.
 _MOST_WORK = 2**28
@@ -92,9 +92,8 @@ def lanes_in_a_chunk(
     lanes = max(1, min(share, most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
     if work is None or not _is_cpu(mesh):
         return lanes
-    wanted = min(
-        share // _LEAST_CHUNKS, _LANES_PER_ROOT * math.isqrt(share), _MOST_WORK // (work + 1)
-    )
+    work_of_a_chunk = min(math.isqrt(share * work * _WORK_OF_A_CALL), _MOST_WORK)
+    wanted = min(share // _LEAST_CHUNKS, work_of_a_chunk // work if work else share)
     # A power of two, so that batches of similar size share a compilation.
     return min(lanes, 2 ** max(wanted.bit_length() - 1, 0))
 

@@ -11,8 +11,10 @@ from qnjax.updates import Method
 
 # Above this, the inverse Hessians of the losing starts would outweigh the rest of the result.
 _MOST_BYTES_OF_HESS_INV = 2**27
-# A value with its gradient costs about so many values, and an update so many passes over H.
-_PASSES = 3
+# A value with its gradient costs about so many values.
+_VALUES_IN_A_GRADIENT = 3
+# As `numbers_written` counts a traced step: so many copies of H, and so many scalars.
+_COPIES_IN_A_STEP, _SCALARS_IN_A_STEP = 10, 700
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +30,8 @@ def plan_chunks(
     hess_inv_bytes = rows * n * itemsize
     work = None
     if in_python:
-        work = TYPICAL_TRIPS * _PASSES * (numbers_written(task.objective.fun) + rows * n)
+        evaluation = _VALUES_IN_A_GRADIENT * numbers_written(task.objective.fun)
+        work = TYPICAL_TRIPS * (evaluation + _COPIES_IN_A_STEP * rows * n + _SCALARS_IN_A_STEP)
     held = hess_inv_bytes + 2 * n * itemsize
     lanes = lanes_in_a_chunk(
         lanes, count, mesh, bytes_of_a_lane=held, work=work, is_serial=task.is_serial

@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend import core
 
 from qnjax._xla.lapack import most_lanes_unsplit
-from qnjax._xla.programs import Program, equations
+from qnjax._xla.programs import Program, equations_run, programs_run_by
 
 _CALLBACKS = ("pure_callback", "io_callback")
 # Equinox's check at run time, as in every Diffrax solve, calls Python only to raise an error.
@@ -21,7 +21,7 @@ _TRANSFORMED = ("check", "get", *_WRITES)
 
 
 def calls_python(program: Program) -> bool:
-    return not program.operations.isdisjoint(_CALLBACKS)
+    return not program.operations_run.isdisjoint(_CALLBACKS)
 
 
 def is_serial(program: Program | core.ClosedJaxpr) -> bool:
@@ -31,7 +31,7 @@ def is_serial(program: Program | core.ClosedJaxpr) -> bool:
 
 def _is_serial(jaxpr: core.Jaxpr) -> bool:
     return bool(jaxpr.effects) or any(
-        eqn.primitive.name in _CALLBACKS or any(map(_is_serial, core.jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _CALLBACKS or any(map(_is_serial, programs_run_by(eqn)))
         for eqn in jaxpr.eqns
         if eqn.params.get("name") != _RAISES_ONLY
     )
@@ -50,7 +50,7 @@ class Survey(NamedTuple):
 def survey(function: Callable[[Any, Any], Any], own: Any, shared: Any) -> Survey:
     """An array counts as shared by the lanes if it has the size of a constant or a shared input."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(own, shared)
-    steps = list(equations(closed.jaxpr))
+    steps = list(equations_run(closed.jaxpr))
     bodies = (eqn.params["jaxpr"] for eqn in steps if eqn.primitive.name == "jit")
     constants = [*closed.consts, *(constant for body in bodies for constant in body.consts)]
     common = {_bytes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves((shared, constants))}
@@ -71,7 +71,7 @@ def numbers_written(program: Program | core.ClosedJaxpr) -> int:
         return sum(map(written_by, jaxpr.eqns))
 
     def written_by(eqn: core.JaxprEqn) -> int:
-        inner = list(map(written_in, core.jaxprs_in_params(eqn.params)))
+        inner = list(map(written_in, programs_run_by(eqn)))
         if not inner:
             return sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
         is_open = eqn.primitive.name == "while"
@@ -133,7 +133,8 @@ def contents(tree: Any) -> Any:
 
 def numbers_read(program: Program) -> float:
     """By all its operations together; inf if a loop or Python hides that."""
-    if has_open_size(program) or not program.operations.isdisjoint(("while", "scan", *_CALLBACKS)):
+    is_hidden = not program.operations_run.isdisjoint(("while", "scan", *_CALLBACKS))
+    if is_hidden or has_open_size(program):
         return math.inf
     return sum(getattr(atom.aval, "size", 0) for eqn in program.steps for atom in eqn.invars)
 
@@ -147,7 +148,7 @@ def axes_of_value(program: Program) -> frozenset[str]:
 def points_at_once(function: Callable[[Array], Array], x: Array, most_elements: int) -> int:
     """At how many points one `vmap` may call `function`, if its arrays hold `most_elements`."""
     program = jax.make_jaxpr(function)(x)
-    steps = list(equations(program.jaxpr))
+    steps = list(equations_run(program.jaxpr))
     sizes = [getattr(var.aval, "size", 0) for eqn in steps for var in eqn.outvars]
     if any(map(jax.export.is_symbolic_dim, sizes)):
         return 1
@@ -181,4 +182,4 @@ def _hides_a_callback(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name not in ("cond", "while"):
         return False
     parts = core.jaxprs_in_params(eqn.params)
-    return any(step.primitive.name == "pure_callback" for p in parts for step in equations(p))
+    return any(step.primitive.name == "pure_callback" for p in parts for step in equations_run(p))

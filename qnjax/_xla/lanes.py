@@ -26,7 +26,7 @@ from qnjax._xla.meshes import (
     with_selections,
 )
 from qnjax._xla.per_platform import Platform, per_platform
-from qnjax._xla.programs import equations
+from qnjax._xla.programs import equations_run
 from qnjax._xla.rewrite import tuned_for_cpu, with_whole_decisions
 
 Solver = Callable[..., list[Any]]  # from the leaves of `Inputs` to those of `Solution`
@@ -109,7 +109,7 @@ def _run(
         if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
             return _in_blocks(plain(), levels, size)
         tuned = tuned_for_cpu(one, fast_sincos=schedule.fast_sincos) if on_one_cpu else plain()
-        steps = list(equations(tuned.jaxpr))
+        steps = list(equations_run(tuned.jaxpr))
         largest = max(_sizes(var for eqn in steps for var in eqn.outvars))
         if on_one_cpu and all(map(can_merge, steps)) and pays_to_merge(largest):
             solver = _mapped(_in_sequence, tuned, levels)
@@ -119,8 +119,9 @@ def _run(
         return _mapped(_in_sequence, tuned, levels)
 
     # A sequence reuses the one trace of the solver, so it gives the types at little cost.
-    outputs = jax.make_jaxpr(_mapped(_in_sequence, one, levels))(*leaves).out_avals
-    return per_platform(choose, leaves, outputs)
+    sequence = jax.make_jaxpr(_mapped(_in_sequence, one, levels))(*leaves)
+    outputs = sequence.out_avals
+    return per_platform(choose, leaves, sequence)
 
 
 def _within_memory(one: core.ClosedJaxpr, levels: tuple[Level, ...], results: list[Any]) -> Solver:
@@ -145,13 +146,13 @@ def _shared_sizes(one: core.ClosedJaxpr, level: Level) -> set[int]:
 
 def _largest_own_array(one: core.ClosedJaxpr, level: Level) -> int:
     """An array counts as shared by the lanes if it has the size of an input that is not batched."""
-    made = _sizes(var for eqn in equations(one.jaxpr) for var in eqn.outvars)
+    made = _sizes(var for eqn in equations_run(one.jaxpr) for var in eqn.outvars)
     return max(made - _shared_sizes(one, level) | _sizes(one.jaxpr.outvars))
 
 
 def _block_size(one: core.ClosedJaxpr, level: Level) -> int:
     """How many lanes should multiply together by a matrix that they share."""
-    products = (eqn for eqn in equations(one.jaxpr) if eqn.primitive.name == "dot_general")
+    products = (eqn for eqn in equations_run(one.jaxpr) if eqn.primitive.name == "dot_general")
     factors = _sizes(var for eqn in products for var in eqn.invars)
     shared, own = _shared_sizes(one, level), _largest_own_array(one, level)
     if max(shared & factors, default=0) < max(_SMALLEST_SHARED_MATRIX, 2 * own):

@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from qnjax._xla.programs import equations
+from qnjax._xla.programs import Sealed, equations_run
 
 # The lanes of one group hold about so many elements in their largest array together.
 _MOST_ELEMENTS = 2**22
@@ -26,7 +26,7 @@ _call.multiple_results = True
 def lanewise(function: Callable[..., Any], lane: jax.Array, *operands: Any) -> Any:
     """`function(lane, *operands)`. It is grouped where `vmap` batches `lane`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
-    sizes = [getattr(v.aval, "size", 0) for eqn in equations(closed.jaxpr) for v in eqn.outvars]
+    sizes = [getattr(v.aval, "size", 0) for eqn in equations_run(closed.jaxpr) for v in eqn.outvars]
     inputs = jax.tree.leaves((lane, operands))
     if closed.effects or _is_on_a_mesh(inputs) or any(map(jax.export.is_symbolic_dim, sizes)):
         results = core.jaxpr_as_fun(closed)(*inputs)
@@ -34,6 +34,7 @@ def lanewise(function: Callable[..., Any], lane: jax.Array, *operands: Any) -> A
         jaxpr, count = closed.jaxpr, len(inputs)
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         body = _Body(
+            closed.jaxpr,
             lambda *given: jax.core.eval_jaxpr(jaxpr, [], *given[count:], *given[:count]),
             lanes_at_once=max(_MOST_ELEMENTS // max(sizes), 1),
             outputs=tuple(closed.out_avals),
@@ -43,7 +44,9 @@ def lanewise(function: Callable[..., Any], lane: jax.Array, *operands: Any) -> A
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Body:
+class _Body(Sealed):
+    """`jaxpr` stays that of one lane's value, whatever is derived from it."""
+
     function: Callable[..., Sequence[Any]]
     lanes_at_once: int
     outputs: tuple[Any, ...]  # their types
@@ -92,7 +95,7 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, body: _Body) -> list[Any
         return jax.linear_transpose(at, *types)(list(values[len(known) :]))
 
     values = [inputs[place] for place in known] + [cotangents[place] for place in used]
-    results = _call.bind(*values, body=_Body(pulled_back, body.lanes_at_once, types))
+    results = _call.bind(*values, body=_Body(body.jaxpr, pulled_back, body.lanes_at_once, types))
     return _replaced(blank, linear, results)
 
 
@@ -119,7 +122,7 @@ def _batch(inputs: Sequence[Any], axes: Sequence[int | None], *, body: _Body) ->
     else:
         room = body.lanes_at_once if axes[0] is None else max(body.lanes_at_once // lanes, 1)
         outputs = tuple(jax.core.ShapedArray((lanes, *t.shape), t.dtype) for t in body.outputs)
-        results = _call.bind(*inputs, body=_Body(for_all, room, outputs))
+        results = _call.bind(*inputs, body=_Body(body.jaxpr, for_all, room, outputs))
     return results, [0] * len(results)
 
 

@@ -11,7 +11,7 @@ import re
 import jax
 from jax.extend import core
 
-from qnjax._xla.programs import equations
+from qnjax._xla.programs import equations_run
 
 # jaxlib splits a batch from 200,000 operations, and takes those of a matrix for at most 20n³.
 _LEAST_SPLIT = 10_000
@@ -35,7 +35,7 @@ def may_block_the_pool(executable: jax.stages.Compiled) -> bool:
 
 def most_lanes_unsplit(jaxpr: core.Jaxpr) -> float:
     """Over how many lanes `vmap` may take this program, with no batch that would be split."""
-    steps = (eqn for eqn in equations(jaxpr) if eqn.primitive.name in _FACTORISATIONS)
+    steps = (eqn for eqn in equations_run(jaxpr) if eqn.primitive.name in _FACTORISATIONS)
     shapes = [getattr(atom.aval, "shape", ()) for eqn in steps for atom in eqn.invars]
     largest = max(map(_cubes, shapes), default=0)
     return max((_LEAST_SPLIT - 1) // largest, 1) if largest else math.inf

@@ -11,6 +11,8 @@ import jax
 from jax.extend import core
 from jax.interpreters import mlir
 
+from qnjax._xla.programs import Sealed
+
 
 class Platform(NamedTuple):
     is_cpu: bool
@@ -21,12 +23,12 @@ Chooser = Callable[[Platform], Callable[..., Any]]
 
 _choice = core.Primitive("qnjax_per_platform")
 _choice.multiple_results = True
-_choice.def_abstract_eval(lambda *inputs, choose, outputs: outputs)
-_choice.def_impl(lambda *inputs, choose, outputs: choose(Platform(False, True))(*inputs))
+_choice.def_abstract_eval(lambda *inputs, outputs, **_: outputs)
+_choice.def_impl(lambda *inputs, choose, **_: choose(Platform(False, True))(*inputs))
 
 
 def _lower(on_cpu: bool) -> Callable[..., Any]:
-    def lower(context: Any, *inputs: Any, choose: Chooser, outputs: Any) -> Any:
+    def lower(context: Any, *inputs: Any, choose: Chooser, **_: Any) -> Any:
         devices = getattr(context.module_context.axis_context, "num_devices", 1)
         is_local = devices == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
         chosen = choose(Platform(on_cpu, is_local))
@@ -39,6 +41,8 @@ mlir.register_lowering(_choice, _lower(on_cpu=False))
 mlir.register_lowering(_choice, _lower(on_cpu=True), platform="cpu")
 
 
-def per_platform(choose: Chooser, inputs: list[Any], outputs: list[Any]) -> list[Any]:
-    """Call `choose(platform)` on `inputs`. It has no effects and gives the types `outputs`."""
-    return _choice.bind(*inputs, choose=choose, outputs=tuple(outputs))
+def per_platform(choose: Chooser, inputs: list[Any], like: core.ClosedJaxpr) -> list[Any]:
+    """Call `choose(platform)` on `inputs`. It computes what `like` does, which has no effects."""
+    return _choice.bind(
+        *inputs, choose=choose, outputs=tuple(like.out_avals), runs=Sealed(like.jaxpr)
+    )

@@ -49,12 +49,15 @@ class Program:
 
     @functools.cached_property
     def steps(self) -> list[core.JaxprEqn]:
-        """Every equation, at any depth."""
         return list(equations(self.jaxpr))
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
         return frozenset(eqn.primitive.name for eqn in self.steps)
+
+    @functools.cached_property
+    def operations_run(self) -> frozenset[str]:
+        return frozenset(eqn.primitive.name for eqn in equations_run(self.jaxpr))
 
     def has_custom_rules(self) -> bool:
         return any(not _RULE_PARAMETERS.isdisjoint(eqn.params) for eqn in self.steps)
@@ -87,10 +90,33 @@ def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every equation, at any depth."""
+    """Every equation that JAX can see, at any depth."""
     yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
         yield from equations(inner)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sealed:
+    """A parameter that says what a primitive of ours runs, such as a whole solve.
+
+    JAX does not look inside, so it bears on cost and on calls to Python, but not on derivatives.
+    """
+
+    jaxpr: core.Jaxpr
+
+
+def programs_run_by(eqn: core.JaxprEqn) -> Iterator[core.Jaxpr]:
+    yield from core.jaxprs_in_params(eqn.params)
+    yield from (value.jaxpr for value in eqn.params.values() if isinstance(value, Sealed))
+
+
+def equations_run(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """`equations`, and those that are `Sealed` too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in programs_run_by(eqn):
+            yield from equations_run(inner)
 
 
 def _jaxpr_fingerprint(jaxpr: core.Jaxpr) -> Hashable:

@@ -1,3 +1,4 @@
+import functools
 import threading
 import time
 
@@ -143,6 +144,89 @@ def test_python_is_called_from_one_thread_at_a_time_and_for_no_extra_lane(chunk_
     qnjax.batched(function, chunk_size=chunk_size)(np.arange(5, dtype="float32"))
 
     assert seen == [0, 1, 2, 3, 4]
+
+
+def minimum_of(simulator, x0):
+    box = qnjax.black_box(lambda x: float(np.sum(simulator(x) ** 2)))
+    return qnjax.minimize(box, x0, jac="2-point", tol=1e-4, maxiter=2).fun
+
+
+def nested_minimum_of(simulator, x0):
+    def outer(a):
+        return minimum_of(simulator, x0) + a**2
+
+    return qnjax.minimize(outer, 1.0, jac="2-point", tol=1e-4, maxiter=1).fun
+
+
+def covariance_of(simulator, x):
+    return qnjax.covariance(qnjax.sum_of_squares(qnjax.black_box(simulator, shape=(2,))), x)
+
+
+def in_a_batch(function):
+    return lambda simulator, starts: qnjax.batched(functools.partial(function, simulator))(starts)
+
+
+WAYS_TO_CALL = {
+    "a solve": in_a_batch(minimum_of),
+    "a solve in a solve": in_a_batch(nested_minimum_of),
+    "a covariance": in_a_batch(covariance_of),
+    "a solve in multistart": lambda simulator, starts: qnjax.multistart(
+        functools.partial(minimum_of, simulator), starts, jac="2-point", tol=1e-4, maxiter=1
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_CALL)
+def test_a_black_box_is_never_called_twice_at_once(way, monkeypatch):
+    use_cores(monkeypatch, 4)
+    overlaps, lock = [], threading.Lock()
+
+    def simulator(x):
+        overlaps.append(lock.locked())
+        with lock:
+            time.sleep(0.002)
+        return np.array([x[0], 1 - x[0]])
+
+    WAYS_TO_CALL[way](simulator, np.linspace(1, 2, 8)[:, None])
+
+    assert overlaps and not any(overlaps)
+
+
+def test_the_work_inside_a_solve_sets_the_width_of_a_chunk(monkeypatch):
+    cut, sizes = chunks.cut, []
+    monkeypatch.setattr(chunks, "cut", lambda *given: (sizes.append(given[2]), cut(*given))[1])
+
+    def mean_of(steps):
+        def misfit(x, level):
+            return jax.lax.fori_loop(0, steps, lambda _, total: total + (x - level) ** 2, 0.0)
+
+        return lambda level: qnjax.minimize(misfit, 0.0, (level,), tol=1e-6).x
+
+    levels, widths = np.linspace(1, 2, 64), []
+    for steps in (1, 300_000):
+        np.testing.assert_allclose(qnjax.batched(mean_of(steps))(levels), levels, 1e-6)
+        widths.append(sizes[-1])
+
+    assert widths[1] < widths[0] == 16
+
+
+def test_a_factorisation_inside_a_solve_leaves_the_threads_free(monkeypatch):
+    use_cores(monkeypatch, 2)
+    in_threads, calls = chunks._in_threads, []
+    monkeypatch.setattr(chunks, "_in_threads", lambda *a: (calls.append(a), in_threads(*a))[1])
+
+    def variance(y):
+        def likelihood(log_variance):
+            factor = jnp.linalg.cholesky(jnp.exp(log_variance) * jnp.eye(y.size))
+            z = jax.scipy.linalg.solve_triangular(factor, y, lower=True)
+            return z @ z / 2 + jnp.log(jnp.diag(factor)).sum()
+
+        return jnp.exp(qnjax.minimize(likelihood, 0.0, tol=1e-8).x)
+
+    readings = np.random.default_rng(0).normal(size=(32, 20))
+
+    np.testing.assert_allclose(qnjax.batched(variance)(readings), np.mean(readings**2, 1), 1e-7)
+    assert calls
 
 
 @pytest.mark.parametrize("chunk_size", [None, 2])

@@ -116,6 +116,10 @@ def test_a_check_by_equinox_leaves_a_batch_its_threads():
     def checked(x):
         return eqx.error_if(x, x < 0, "negative")
 
+    def solve(x0):
+        return qnjax.minimize(lambda x: (checked(x) - 2) ** 2, x0, tol=1e-6).x
+
     assert not is_serial(jax.make_jaxpr(checked)(1.0))
+    assert not is_serial(jax.make_jaxpr(solve)(1.0))
     with pytest.raises(Exception, match="negative"):
         qnjax.batched(checked)(np.arange(8.0) - 1)
