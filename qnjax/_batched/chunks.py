@@ -20,6 +20,7 @@ from qnjax._batched.keys import bits_as_keys, keys_as_bits
 from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of, cut, room_for, write
 from qnjax._xla.cache import Executables
+from qnjax._xla.interrupts import interruptible
 from qnjax._xla.lapack import may_block_the_pool
 
 T = TypeVar("T")
@@ -123,10 +124,11 @@ class ChunkedRun:
             inputs = self._inputs(begin, left if is_short else self._size)
             if is_short:
                 own_executable = function.executable_for(*inputs)
-            with jax.enable_x64(self._has_x64):  # a new thread has the global setting
+            # A new thread has the global setting.
+            with jax.enable_x64(self._has_x64), interruptible():
                 rows, summary = own_executable(*inputs)
-            # Unlike a copy, this wait can be interrupted.
-            jax.block_until_ready(jax.tree.leaves(rows)[:1])
+                # Unlike a copy, this wait can be interrupted.
+                jax.block_until_ready(jax.tree.leaves(rows)[:1])
             jax.tree.map(lambda chunk, whole: write(chunk, whole[begin:]), rows, self._rows)
             return jax.tree.map(lambda leaf: write(leaf, np.empty(leaf.shape, leaf.dtype)), summary)
 

@@ -9,6 +9,8 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 
+from qnjax._xla.interrupts import interruptible
+
 T = TypeVar("T")
 
 # Enough for a comparison of all methods. Fewer are kept of those that may hold the user's data.
@@ -41,7 +43,8 @@ def compiled_for_each(function: Callable[..., Any], *, static: int = 1) -> Calla
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled(*arguments[:static])(*arguments[static:])
+        with interruptible():
+            return compiled(*arguments[:static])(*arguments[static:])
 
     return call
 
