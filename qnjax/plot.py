@@ -127,7 +127,7 @@ def fit(
         'data − fit'
     """
     check_number("level", level, above=0, below=1)
-    x, y, p = np.asarray(xdata, float), np.asarray(ydata), jnp.asarray(popt, float)
+    x, y, p = _with_gaps(xdata), _with_gaps(ydata), jnp.asarray(popt, float)
     if x.ndim != 1 or y.shape != x.shape or np.iscomplexobj(y):
         raise ValueError(
             f"xdata has shape {x.shape} and ydata {y.shape}: pass two real vectors of one length."
@@ -160,6 +160,11 @@ def fit(
     below.plot(x, (y - curve(p, x)) / (1 if errors is None else errors), ".", color=_DATA)
     below.set(ylabel="data − fit" if errors is None else "(data − fit) / σ")
     return above, below
+
+
+def _with_gaps(values: Any) -> np.ndarray:
+    """NaN, which is not drawn, for each entry that `numpy.ma` masks."""
+    return np.ma.filled(np.ma.asarray(values) * 1.0, np.nan)
 
 
 def _spread(curve: Callable[[Any], Any], p: Any, pcov: np.ndarray, model: Any) -> np.ndarray:

@@ -79,6 +79,11 @@ def _axis_of_each_leaf(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, An
 def _as_array(name: str, leaf: Any) -> Any:
     if isinstance(leaf, jax.Array | jax.Ref | bool | int | float | complex):
         return leaf
+    if isinstance(leaf, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array, and JAX has no masks: pass its .filled(value), and its "
+            "mask as an argument of its own."
+        )
     array = np.asarray(leaf)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(

@@ -71,8 +71,8 @@ def batched(
         if found is None or found.is_traced:
             if progress:
                 warnings.warn(
-                    "progress has no effect when batched is traced or its arguments are sharded: "
-                    "call it outside jit, with arrays on one device.",
+                    "progress has no effect when batched is traced or debugged, or its arguments "
+                    "are sharded: call it outside jit, with arrays on one device.",
                     stacklevel=2,
                 )
             return lane.mapped(own, shared, lanes if mesh.empty else None)
@@ -95,7 +95,7 @@ def batched(
 
 def _can_be_cut(own: list[Any], shared: list[Any], mesh: Any) -> bool:
     """Whether the batch has values that the host may take apart."""
-    if is_staged() or is_traced((own, shared)):
+    if is_staged() or is_traced((own, shared)) or placement.is_debugging():
         return False
     if placement.is_placed_by_user(mesh) or not jax.sharding.get_abstract_mesh().empty:
         return False

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnjax._core.checks import is_traced
 from qnjax._core.status import Status
 
 _DEGENERATE = (
@@ -133,7 +134,7 @@ class Result:
 
 
 def message_of(status: Array, degenerate: Array | None) -> str:
-    if isinstance(status, jax.core.Tracer):
+    if is_traced(status):
         raise TypeError(
             "result.message is text, which jit and vmap cannot carry: use result.status "
             "inside, or return the result and read its message outside."
@@ -162,7 +163,7 @@ def summary_of(result: Any, fields: dict[str, Any]) -> str:
 
 
 def _is_concrete(value: Any) -> bool:
-    if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
+    if not isinstance(value, jax.Array) or is_traced(value):
         return isinstance(value, np.ndarray | np.generic)
     return value.is_fully_addressable or value.is_fully_replicated
 

@@ -64,6 +64,7 @@ def checked_data(x: Any, y: Any, sigma: Any, where: Any, nan_policy: str | None)
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit"))
     is_table = isinstance(x, list | tuple | np.ndarray | jax.Array) or getattr(x, "ndim", 0) == 1
+    x_mask, y_mask, sigma_mask = map(_numpy_mask, (x if is_table else None, y, sigma))
     x, y = _as_floats("xdata", x) if is_table else x, _as_floats("ydata", y)
     if y.size == 0:
         raise ValueError("ydata is empty: give at least one point.")
@@ -76,6 +77,13 @@ def checked_data(x: Any, y: Any, sigma: Any, where: Any, nan_policy: str | None)
         )
     x_has_points = is_array(x) and x.shape[x.ndim - y.ndim :] == y.shape
     masks = [] if where is None else [_checked_where(where, y.shape)]
+    if sigma_mask is not None and is_matrix:
+        raise ValueError("sigma is a masked matrix: fill it, and leave points out with `where`.")
+    if x_mask is not None and not x_has_points:
+        raise ValueError("xdata is masked, but has no entry for each point: use `where`.")
+    if x_mask is not None:
+        x_mask = x_mask.reshape(-1, *y.shape).any(axis=0)
+    masks += [~mask for mask in (x_mask, y_mask, sigma_mask) if mask is not None]
     if nan_policy == "omit":
         masks.append(~_numpy_for(y).isnan(y))
         if x_has_points:
@@ -107,6 +115,14 @@ _NOT_POSITIVE = (
 def _numpy_for(array: Any) -> Any:
     """NumPy where it can serve, so that concrete data stay concrete under `jit`."""
     return jnp if is_traced(array) else np
+
+
+def _numpy_mask(values: Any) -> np.ndarray | None:
+    """The entries that `numpy.ma` masks, if any. A conversion to a plain array forgets them."""
+    parts = values if isinstance(values, list | tuple) else [values]
+    if not any(isinstance(part, np.ma.MaskedArray) and part.mask.any() for part in parts):
+        return None
+    return np.ma.getmaskarray(np.ma.asarray(values))
 
 
 def _as_floats(name: str, values: Any) -> Any:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.checks import positive_integer
+from qnjax._core.checks import is_traced, positive_integer
 from qnjax._core.problem import PyTree
 from qnjax._core.result import Result
 from qnjax._xla.control_flow import gathered, vary, varying_axes, while_loop
@@ -73,7 +73,7 @@ class MultistartResult:
         labels = label_minima(self.all, size, xtol, ftol)
         if size is not None:
             return tally(self.all, labels, size)
-        if isinstance(labels, jax.core.Tracer):
+        if is_traced(labels):
             raise TypeError(
                 "size is None, but under jit and vmap the number of minima must be fixed: pass "
                 "the most to return, as in minima(10)."

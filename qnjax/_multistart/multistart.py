@@ -16,6 +16,7 @@ from qnjax._batched.placement import (
     check_devices,
     choose_mesh,
     existing_mesh,
+    is_debugging,
     is_placed_by_user,
     is_split,
     warn_of_deadlock,
@@ -93,7 +94,7 @@ def multistart(
     is_placed = is_placed_by_user(mesh)
     is_concrete = not is_traced((first, starts, operands))
     in_python = is_concrete and not (
-        is_placed or is_split(starts) or task.objective.needs_plain_loop
+        is_placed or is_split(starts) or is_debugging() or task.objective.needs_plain_loop
     )
     if is_placed and devices is not None:
         raise ValueError(
@@ -111,8 +112,8 @@ def multistart(
         return search_in_chunks(task, plan, starts, operands, progress, complete)
     if progress:
         warnings.warn(
-            "options['progress'] has no effect when multistart is traced or its starts are "
-            "sharded: call it outside jit, with starts on one device.",
+            "options['progress'] has no effect when multistart is traced or debugged, or its "
+            "starts are sharded: call it outside jit, with starts on one device.",
             stacklevel=2,
         )
     return complete(_search(task, plan, starts, operands))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._core.checks import positive_integer
+from qnjax._core.checks import is_traced, positive_integer
 from qnjax._objective.pytree import as_arrays
 
 
@@ -74,7 +74,7 @@ def _sides(lower: Any, upper: Any) -> tuple[list[jax.Array], list[jax.Array], An
         dtype = max(low.dtype, high.dtype, key=lambda dtype: dtype.itemsize)
         low, high = (jnp.broadcast_to(side.astype(dtype), shape) for side in (low, high))
         is_box = jnp.all((-math.inf < low) & (low <= high) & (high < math.inf))
-        if not isinstance(is_box, jax.core.Tracer) and not is_box:
+        if not is_traced(is_box) and not is_box:
             raise ValueError(
                 "lower and upper enclose no finite box: pass finite values with lower ≤ upper."
             )

@@ -50,7 +50,7 @@ def repeat(times: Array, body: Callable[[Array, T], T], carry: T) -> T:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def gathered(tree: Any) -> Any:

@@ -31,8 +31,9 @@ def _lower(on_cpu: bool) -> Callable[..., Any]:
     def lower(context: Any, *inputs: Any, choose: Chooser, **_: Any) -> Any:
         devices = getattr(context.module_context.axis_context, "num_devices", 1)
         is_local = devices == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
-        chosen = choose(Platform(on_cpu, is_local))
-        return mlir.lower_fun(chosen, multiple_results=True)(context, *inputs)
+        with jax.disable_jit(False):  # a program can be lowered while `jit` is off
+            chosen = choose(Platform(on_cpu, is_local))
+            return mlir.lower_fun(chosen, multiple_results=True)(context, *inputs)
 
     return lower
 

@@ -241,6 +241,23 @@ def test_under_a_transformation_it_is_vmap(chunk_size):
     np.testing.assert_array_equal(jax.grad(total, 1)(2.0, values), 4 * values)
 
 
+@pytest.mark.parametrize(("switch", "bad"), [(jax.debug_nans, -1.0), (jax.debug_infs, 0.0)])
+def test_jaxs_checks_of_numbers_hold_in_every_chunk(switch, bad, monkeypatch):
+    use_cores(monkeypatch, 2)
+
+    with switch(True), pytest.raises(FloatingPointError):
+        qnjax.batched(jnp.log)(np.array([1.0, 2.0, 3.0, bad]))
+
+
+def test_with_jit_disabled_the_function_runs_at_each_call():
+    calls = []
+    double = qnjax.batched(lambda a: (calls.append(a), 2 * a)[1])
+
+    with jax.disable_jit():
+        assert double(np.arange(2)).tolist() == double(np.arange(2)).tolist() == [0, 2]
+    assert len(calls) == 2
+
+
 def test_an_empty_batch_gives_empty_results():
     assert qnjax.batched(jnp.cumsum)(np.zeros((0, 3))).shape == (0, 3)
 
@@ -292,6 +309,7 @@ def test_after_an_error_the_queued_chunks_never_start():
         ({}, (TIMES, 2.0), ValueError, r"args\[1\] has shape \(\).*None in in_axes"),
         ({}, (TIMES, READINGS), ValueError, r"args\[0\] has 12 and args\[1\] has 37"),
         ({"in_axes": (0, None)}, (TIMES, "bfgs"), TypeError, r"args\[1\] is a str.*close over"),
+        ({}, (TIMES, np.ma.masked_less(TIMES, 0.5)), TypeError, r"args\[1\] is a masked array"),
     ],
 )
 def test_bad_input_is_named(settings, arguments, error, message):

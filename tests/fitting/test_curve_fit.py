@@ -70,6 +70,35 @@ def test_two_predictors_and_a_jacobian_give_the_closed_form():
     )
 
 
+@pytest.mark.parametrize("name", ["xdata", "ydata", "sigma"])
+@pytest.mark.parametrize("hidden", [400.0, np.nan])
+def test_the_points_that_numpy_masks_are_left_out(name, hidden):
+    data = {
+        "xdata": np.arange(1.0, 6),
+        "ydata": np.array([2.1, 3.9, 6.2, 7.8, 9.9]),
+        "sigma": np.ones(5),
+    }
+    line, matrix = np.polyfit(data["xdata"][:4], data["ydata"][:4], 1, cov=True)
+    data[name] = np.ma.array([*data[name][:4], hidden], mask=[0, 0, 0, 0, 1])
+
+    popt, pcov = qnjax.curve_fit(lambda x, a, b: a * x + b, **data)
+
+    np.testing.assert_allclose(popt, line, 1e-8)
+    np.testing.assert_allclose(pcov, matrix, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"sigma": np.ma.masked_equal(np.eye(3), 0)}, "sigma is a masked matrix"),
+        ({"xdata": np.ma.masked_equal([0.0, 1.0], 0)}, "xdata is masked"),
+    ],
+)
+def test_a_mask_that_names_no_points_is_refused(given, message):
+    with pytest.raises(ValueError, match=message):
+        qnjax.curve_fit(lambda x, a: a, **{"xdata": np.ones(3), "ydata": np.ones(3), **given})
+
+
 def test_points_with_nan_are_omitted_on_request():
     t, y = np.where(np.arange(30) == 3, np.nan, T), np.where(T > 3.5, np.nan, Y)
 

@@ -111,6 +111,16 @@ def test_with_jit_disabled():
     np.testing.assert_allclose(results.x, 2)
 
 
+def test_multistart_and_lowering_with_jit_disabled():
+    def best(starts):
+        return qnjax.multistart(lambda x: (x - 2) ** 2, starts, tol=1e-8).best.x
+
+    with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
+        found, lowered = best(np.arange(2.0)), jax.jit(best).lower(np.arange(2.0))
+
+    np.testing.assert_allclose([found, lowered.compile()(np.arange(2.0))], 2)
+
+
 def test_inside_scan_and_cond_with_constant_and_unused_inputs():
     """Before JAX 0.11 the compiler aborts if a loop is wrongly marked as one kernel."""
 
