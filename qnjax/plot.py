@@ -127,7 +127,7 @@ def fit(
         'data − fit'
     """
     check_number("level", level, above=0, below=1)
-    x, y, p = _with_gaps(xdata), _with_gaps(ydata), jnp.asarray(popt, float)
+    x, y, p = _with_gaps(xdata).astype(float), _with_gaps(ydata), jnp.asarray(popt, float)
     if x.ndim != 1 or y.shape != x.shape or np.iscomplexobj(y):
         raise ValueError(
             f"xdata has shape {x.shape} and ydata {y.shape}: pass two real vectors of one length."

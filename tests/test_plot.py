@@ -123,3 +123,11 @@ def test_a_fit_has_the_band_of_its_covariance_and_residuals_in_units_of_sigma(wr
     np.testing.assert_allclose(below.lines[-1].get_ydata(), [1, -1, 2])
     with pytest.raises(ValueError, match="xdata has shape"):
         plot.fit(lambda x, slope: slope * x, x, y[1:], [2.0])
+
+
+def test_a_fit_does_not_draw_masked_points():
+    y = np.ma.masked_greater([2.5, 400, 5.5], 10)
+
+    _, below = plot.fit(lambda x, slope: slope * x, [1, 2, 3], y, [2.0])
+
+    np.testing.assert_allclose(below.lines[-1].get_ydata(), [0.5, np.nan, -0.5])
