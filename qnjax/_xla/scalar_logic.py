@@ -23,9 +23,7 @@ def scalar_logic(function: Callable[[], T]) -> T:
     """Call `function`, which reads and returns only scalars, marked for `as_reduction`."""
 
     def marked() -> T:
-        # Each operator of `jnp` would be a call of its own, to trace and then to inline.
-        with jax.disable_jit():
-            return function()
+        return function()
 
     marked.__name__ = NAME
     return jax.jit(marked)()
