@@ -34,7 +34,7 @@ def lanewise(function: Callable[..., Any], lane: jax.Array, *operands: Any) -> A
         jaxpr, count = closed.jaxpr, len(inputs)
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         body = _Body(
-            closed.jaxpr,
+            jaxpr,
             lambda *given: jax.core.eval_jaxpr(jaxpr, [], *given[count:], *given[:count]),
             lanes_at_once=max(_MOST_ELEMENTS // max(sizes), 1),
             outputs=tuple(closed.out_avals),
