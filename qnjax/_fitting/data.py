@@ -82,12 +82,12 @@ def checked_data(x: Any, y: Any, sigma: Any, where: Any, nan_policy: str | None)
     if x_mask is not None and not x_has_points:
         raise ValueError("xdata is masked, but has no entry for each point: use `where`.")
     if x_mask is not None:
-        x_mask = x_mask.reshape(-1, *y.shape).any(axis=0)
-    masks += [~mask for mask in (x_mask, y_mask, sigma_mask) if mask is not None]
+        masks.append(_whole_points(x_mask, y.shape))
+    masks += [~mask for mask in (y_mask, sigma_mask) if mask is not None]
     if nan_policy == "omit":
         masks.append(~_numpy_for(y).isnan(y))
         if x_has_points:
-            masks.append(~_numpy_for(x).isnan(x).reshape(-1, *y.shape).any(axis=0))
+            masks.append(_whole_points(_numpy_for(x).isnan(x), y.shape))
     if sigma is not None and not is_matrix and (is_traced(sigma) or np.isinf(sigma).any()):
         masks.append(sigma != np.inf)
     counts = None
@@ -115,6 +115,11 @@ _NOT_POSITIVE = (
 def _numpy_for(array: Any) -> Any:
     """NumPy where it can serve, so that concrete data stay concrete under `jit`."""
     return jnp if is_traced(array) else np
+
+
+def _whole_points(is_missing: Any, shape: tuple[int, ...]) -> Any:
+    """The points that lack none of their predictors."""
+    return ~is_missing.reshape(-1, *shape).any(axis=0)
 
 
 def _numpy_mask(values: Any) -> np.ndarray | None:

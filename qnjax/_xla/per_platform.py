@@ -23,7 +23,7 @@ Chooser = Callable[[Platform], Callable[..., Any]]
 
 _choice = core.Primitive("qnjax_per_platform")
 _choice.multiple_results = True
-_choice.def_abstract_eval(lambda *inputs, outputs, **_: outputs)
+_choice.def_abstract_eval(lambda *inputs, runs, **_: [atom.aval for atom in runs.jaxpr.outvars])
 _choice.def_impl(lambda *inputs, choose, **_: choose(Platform(False, True))(*inputs))
 
 
@@ -44,6 +44,4 @@ mlir.register_lowering(_choice, _lower(on_cpu=True), platform="cpu")
 
 def per_platform(choose: Chooser, inputs: list[Any], like: core.ClosedJaxpr) -> list[Any]:
     """Call `choose(platform)` on `inputs`. It computes what `like` does, which has no effects."""
-    return _choice.bind(
-        *inputs, choose=choose, outputs=tuple(like.out_avals), runs=Sealed(like.jaxpr)
-    )
+    return _choice.bind(*inputs, choose=choose, runs=Sealed(like.jaxpr))

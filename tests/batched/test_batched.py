@@ -25,6 +25,13 @@ def use_cores(monkeypatch, count):
     monkeypatch.setattr(placement, "usable_cores", lambda: count)
 
 
+def calls_of(monkeypatch, name):
+    """A list that gains the arguments of each call of this function of `chunks`."""
+    function, calls = getattr(chunks, name), []
+    monkeypatch.setattr(chunks, name, lambda *given: (calls.append(given), function(*given))[1])
+    return calls
+
+
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 2e-3)])
 def test_a_batch_of_fits_has_numpys_lines_and_covariances(dtype, rtol):
     lines, covariances = fit_lines(READINGS.astype(dtype), TIMES.astype(dtype))
@@ -93,19 +100,17 @@ def test_a_mapped_file_is_read_a_chunk_at_a_time(tmp_path, monkeypatch):
 
 
 def test_a_lane_with_large_arrays_gets_a_narrow_chunk(monkeypatch):
-    cut, sizes = chunks.cut, set()
-    monkeypatch.setattr(chunks, "cut", lambda *given: (sizes.add(given[2]), cut(*given))[1])
+    cuts = calls_of(monkeypatch, "cut")
 
     qnjax.batched(lambda a: jnp.sin(a + jnp.arange(2.0**19)).sum())(np.arange(64.0))
 
-    assert max(sizes) * 8 * 2**19 <= 2**24
+    assert max(size for _, _, size in cuts) * 8 * 2**19 <= 2**24
 
 
 @pytest.mark.parametrize(("stack", "has_threads"), [(1, True), (8, False)])
 def test_threads_never_make_calls_that_lapack_would_split(stack, has_threads, monkeypatch):
     use_cores(monkeypatch, 2)
-    in_threads, calls = chunks._in_threads, []
-    monkeypatch.setattr(chunks, "_in_threads", lambda *a: (calls.append(a), in_threads(*a))[1])
+    calls = calls_of(monkeypatch, "_in_threads")
     roots = np.random.default_rng(0).normal(size=(32, stack, 40, 50))
     matrices = roots @ roots.mT
 
@@ -193,8 +198,7 @@ def test_a_black_box_is_never_called_twice_at_once(way, monkeypatch):
 
 
 def test_the_work_inside_a_solve_sets_the_width_of_a_chunk(monkeypatch):
-    cut, sizes = chunks.cut, []
-    monkeypatch.setattr(chunks, "cut", lambda *given: (sizes.append(given[2]), cut(*given))[1])
+    cuts = calls_of(monkeypatch, "cut")
 
     def mean_of(steps):
         def misfit(x, level):
@@ -205,15 +209,14 @@ def test_the_work_inside_a_solve_sets_the_width_of_a_chunk(monkeypatch):
     levels, widths = np.linspace(1, 2, 64), []
     for steps in (1, 300_000):
         np.testing.assert_allclose(qnjax.batched(mean_of(steps))(levels), levels, 1e-6)
-        widths.append(sizes[-1])
+        widths.append(cuts[-1][2])
 
     assert widths[1] < widths[0] == 16
 
 
 def test_a_factorisation_inside_a_solve_leaves_the_threads_free(monkeypatch):
     use_cores(monkeypatch, 2)
-    in_threads, calls = chunks._in_threads, []
-    monkeypatch.setattr(chunks, "_in_threads", lambda *a: (calls.append(a), in_threads(*a))[1])
+    calls = calls_of(monkeypatch, "_in_threads")
 
     def variance(y):
         def likelihood(log_variance):
