@@ -81,7 +81,7 @@ def decision_form(eqn: core.JaxprEqn) -> Form | None:
     into each of them.
     """
     if scalar_logic.is_marked(eqn):
-        return functools.partial(scalar_logic.as_reduction_in_lockstep, eqn.params["jaxpr"])
+        return functools.partial(scalar_logic.as_reduction, eqn.params["jaxpr"])
     if _FUSES_ACROSS_BARRIERS and eqn.primitive.name == "optimization_barrier":
         is_flag = [(kind.shape, kind.dtype.name) for kind in types_of(eqn.invars)] == [((), "bool")]
         return (lambda flag: _computed_once(flag.astype(jnp.float32)) > 0) if is_flag else None

@@ -5,6 +5,7 @@ the decisions of a solver, that triples the time to compile and to run them. The
 many results whose body XLA leaves whole is a variadic reduction.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,8 +16,11 @@ from jax.extend import core
 
 T = TypeVar("T")
 Slot = tuple[str, int]  # a dtype, and a number among the scalars of that dtype
+Operand = tuple[Any, dict[Slot, Any]]  # a tag, and the scalars
 
 NAME = "qnjax.scalar_logic"
+# The tag says what the scalars of an operand are.
+_NOTHING, _INPUTS, _RESULTS = np.arange(3, dtype=np.int32)
 
 
 def scalar_logic(function: Callable[[], T]) -> T:
@@ -37,39 +41,40 @@ def is_marked(eqn: core.JaxprEqn) -> bool:
 
 
 def as_reduction(body: core.ClosedJaxpr, *inputs: Array) -> list[Array]:
-    """`body(*inputs)`, as the first step of a reduction whose initial value is the inputs."""
-    sources, targets = _slots(body.in_avals), _slots(body.out_avals)
-
-    def combine(state: Any, _: Any) -> Any:
-        is_pending, slots = state
-        results = core.jaxpr_as_fun(body)(*(slots[slot] for slot in sources))
-        done = {
-            slot: lax.select(is_pending, result, slots[slot])
-            for slot, result in _filled(targets, results).items()
-        }
-        return np.False_, slots | done
-
-    slots: dict[Any, Any] = {slot: np.zeros((), slot[0]) for slot in targets}
-    start = (np.True_, slots | _filled(sources, inputs))
+    """`body(*inputs)`, as a reduction over two copies of the inputs."""
     # A reduction over one element would be simplified away.
-    blanks = jax.tree.map(lambda leaf: lax.full((2,), 0, leaf.dtype), start)
+    twice = jax.tree.map(lambda leaf: lax.broadcast(leaf, (2,)), operand(body, inputs))
     # With a result that nothing reads, the compiler spends most of its time trying to drop it.
-    _, slots = lax.optimization_barrier(lax.reduce(blanks, start, combine, (0,)))
-    return [slots[slot] for slot in targets]
+    _, slots = lax.optimization_barrier(
+        lax.reduce(twice, identity(body), functools.partial(combine, body), (0,))
+    )
+    return [slots[slot] for slot in _slots(body.out_avals)]
 
 
-def as_reduction_in_lockstep(body: core.ClosedJaxpr, *inputs: Array) -> list[Array]:
-    """`as_reduction` for `vmap`, under which the operands may differ by lane, but not the start."""
-    sources, targets = _slots(body.in_avals), _slots(body.out_avals)
+def identity(body: core.ClosedJaxpr) -> Operand:
+    slots = (*_slots(body.in_avals), *_slots(body.out_avals))
+    return _NOTHING, {slot: np.zeros((), slot[0]) for slot in slots}
 
-    def combine(_: Any, slots: Any) -> Any:
-        results = core.jaxpr_as_fun(body)(*(slots[slot] for slot in sources))
-        return slots | _filled(targets, results)
 
-    blanks = {slot: np.zeros((), slot[0]) for slot in (*sources, *targets)}
-    twice = jax.tree.map(lambda leaf: lax.broadcast(leaf, (2,)), blanks | _filled(sources, inputs))
-    slots = lax.optimization_barrier(lax.reduce(twice, blanks, combine, (0,)))
-    return [slots[slot] for slot in targets]
+def operand(body: core.ClosedJaxpr, inputs: Sequence[Array]) -> Operand:
+    return _INPUTS, identity(body)[1] | _filled(_slots(body.in_avals), inputs)
+
+
+def combine(body: core.ClosedJaxpr, left: Operand, right: Operand) -> Operand:
+    """Keep an operand that holds something, and apply `body` to it if that is still the inputs.
+
+    XLA may combine the operands in any order and grouping, and add the identity any number of
+    times. Two copies of the inputs need one combination at least, so every order gives the results.
+    Preferring the right operand lets the compiler drop all but the last application of `body`.
+    """
+    tag, slots = _select(right[0] == _NOTHING, left, right)
+    results = core.jaxpr_as_fun(body)(*(slots[slot] for slot in _slots(body.in_avals)))
+    evaluated = _RESULTS, slots | _filled(_slots(body.out_avals), results)
+    return _select(tag == _INPUTS, evaluated, (tag, slots))
+
+
+def _select(condition: Array, if_true: Operand, if_false: Operand) -> Operand:
+    return jax.tree.map(functools.partial(lax.select, condition), if_true, if_false)
 
 
 def _filled(slots: Sequence[Slot], values: Sequence[Array]) -> dict[Slot, Array]:

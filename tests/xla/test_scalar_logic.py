@@ -1,8 +1,10 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._xla.scalar_logic import as_reduction, as_reduction_in_lockstep
+from qnjax._xla.scalar_logic import as_reduction, combine, identity, operand
 
 
 def decisions(a, b, count, flag):
@@ -33,7 +35,35 @@ def test_in_lockstep_each_lane_gets_what_the_plain_function_gives():
     inputs, axes = (a, b, np.int32(7), np.array([True, False, True])), (0, 0, None, 0)
     body = jax.make_jaxpr(decisions)(a[0], b[0], np.int32(7), True)
 
-    found = jax.jit(jax.vmap(lambda *lane: as_reduction_in_lockstep(body, *lane), axes))(*inputs)
+    found = jax.jit(jax.vmap(lambda *lane: as_reduction(body, *lane), axes))(*inputs)
 
     for ours, plain in zip(found, jax.vmap(decisions, axes)(*inputs), strict=True):
         np.testing.assert_array_equal(ours, plain, strict=True)
+
+
+def groupings(join, items):
+    """Every way to reduce the items, in their order, by joining two at a time."""
+    if len(items) == 1:
+        yield items[0]
+    for cut in range(1, len(items)):
+        pairs = itertools.product(groupings(join, items[:cut]), groupings(join, items[cut:]))
+        yield from itertools.starmap(join, pairs)
+
+
+def test_every_order_of_reduction_gives_the_same():
+    inputs = (np.float32(3), np.float32(2), np.int32(7), np.bool_(True))
+    body = jax.make_jaxpr(decisions)(*inputs)
+    join = jax.jit(lambda left, right: combine(body, left, right))
+    kinds = [identity(body), operand(body, inputs)]
+    # XLA is free to add the identity anywhere, any number of times, or not at all.
+    orders = [
+        o for size in (2, 3, 4) for o in itertools.product((0, 1), repeat=size) if sum(o) == 2
+    ]
+
+    ends = [end for order in orders for end in groupings(join, [kinds[k] for k in order])]
+
+    assert len(ends) == 37
+    for _, slots in ends:
+        names = [("float32", 0), ("float32", 1), ("float32", 2), ("int32", 0), ("bool", 0)]
+        found = [slots[name].item() for name in [*names, ("bool", 1)]]
+        assert found == [1.5, 2, np.sqrt(np.float32(1.5)), 8, False, True]
