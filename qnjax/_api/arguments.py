@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
 from qnjax._api.options import read_options
 from qnjax._api.registry import choose_method, find_line_search, find_method
 from qnjax._core.driver import Solver
-from qnjax._core.problem import InverseHessian, PyTree, Solution
+from qnjax._core.problem import InverseHessian, Limits, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
 from qnjax._least_squares.step import LevenbergMarquardt
@@ -23,7 +24,8 @@ from qnjax._objective.pytree import Layout
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._objective.traced import Constants, trace_objective
 from qnjax._solve.monitor import monitor_for
-from qnjax._solve.task import Inputs, Limits, Task
+from qnjax._solve.task import Inputs, Task
+from qnjax._xla.namespace import namespace
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import LimitedMemoryInverseHessian, Method, Newton
@@ -103,14 +105,14 @@ def prepare(
 
 def flat_inputs(task: Task, x0: PyTree, operands: Operands) -> Inputs:
     layout, limits = task.objective.layout, operands.limits
-    start = layout.flatten(x0)
+    xp, start = namespace(x0), layout.flatten(x0)
     return Inputs(
         x0=start,
         constants=operands.constants,
         box=flat_box_with_masks(operands.bounds, operands.masks, start, layout),
         limits=Limits(
-            tol=None if limits.tol is None else jnp.asarray(limits.tol, layout.dtype),
-            ftol=None if limits.ftol is None else jnp.asarray(limits.ftol, layout.dtype),
+            tol=None if limits.tol is None else xp.asarray(limits.tol, layout.dtype),
+            ftol=None if limits.ftol is None else xp.asarray(limits.ftol, layout.dtype),
             maxiter=_as_count(limits.maxiter),
             maxfev=_as_count(limits.maxfev),
         ),
@@ -122,8 +124,9 @@ def flat_inputs(task: Task, x0: PyTree, operands: Operands) -> Inputs:
 
 def _as_count(budget: Any) -> Array:
     """A traced budget may be beyond int32, where a cast would wrap it round."""
-    budget, largest = jnp.asarray(budget), jnp.iinfo(jnp.int32).max
-    return jnp.where(budget.astype(jnp.float32) >= largest, largest, budget.astype(jnp.int32))
+    xp = namespace(budget)
+    budget, largest = xp.asarray(budget), np.iinfo(np.int32).max
+    return xp.where(budget.astype(xp.float32) >= largest, largest, budget.astype(xp.int32))
 
 
 def with_whole_x(task: Task, result: Result, held: list[Any], masks: list[Any] | None) -> Result:

@@ -12,6 +12,7 @@ from qnjax._core.checks import is_traced
 from qnjax._core.problem import Box
 from qnjax._objective.pytree import Layout, for_each_leaf
 from qnjax._objective.traced import TracedObjective
+from qnjax._xla.namespace import namespace
 
 Side = Array | np.ndarray
 Bounds = tuple[list[Side], list[Side]]  # each side has one array for each leaf of x0
@@ -35,7 +36,7 @@ def flat_box_with_masks(
     if masks is None:
         return box
     is_held = layout.flatten_masks(masks)
-    return Box(*(jnp.where(is_held, x0, side) for side in box or (-jnp.inf, jnp.inf)))
+    return Box(*(namespace(x0).where(is_held, x0, side) for side in box or (-jnp.inf, jnp.inf)))
 
 
 def _read_bounds(bounds: Any, layout: Layout) -> Bounds:
@@ -56,17 +57,18 @@ def _read_bounds(bounds: Any, layout: Layout) -> Bounds:
 
 def _flat_box(bounds: Bounds, layout: Layout) -> Box:
     """The box, with each bound rounded inwards to the dtype of its leaf."""
+    xp = namespace(bounds)
 
     def side(leaves: list[Side], inwards: float) -> jax.Array:
         rounded = []
         for bound, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True):
-            bound = jnp.broadcast_to(jnp.asarray(bound), shape)
+            bound = xp.broadcast_to(xp.asarray(bound), shape)
             near = bound.astype(dtype)
             if jnp.finfo(bound.dtype).bits > jnp.finfo(dtype).bits:
-                fixed = jax.lax.stop_gradient(near)
+                fixed = near if xp is np else jax.lax.stop_gradient(near)
                 outside = (near.astype(bound.dtype) - bound) * inwards < 0
-                nudge = jnp.nextafter(fixed, jnp.full_like(fixed, inwards * np.inf)) - fixed
-                near += jnp.where(outside, nudge, 0)
+                nudge = xp.nextafter(fixed, xp.full_like(fixed, inwards * np.inf)) - fixed
+                near = near + xp.where(outside, nudge, 0)
             rounded.append(near)
         return layout.flatten(rounded)
 
@@ -74,16 +76,16 @@ def _flat_box(bounds: Bounds, layout: Layout) -> Box:
     # Equal bounds that the dtype cannot hold have crossed.
     crossed_by_rounding = (lower > upper) & layout.flatten(
         [
-            jnp.broadcast_to(_in_order(low, high), shape)
+            xp.broadcast_to(_in_order(low, high), shape)
             for low, high, shape in zip(*bounds, layout.shapes, strict=True)
         ]
     ).astype(bool)
-    return Box(jnp.where(crossed_by_rounding, upper, lower), upper)
+    return Box(xp.where(crossed_by_rounding, upper, lower), upper)
 
 
 def _in_order(low: Side, high: Side) -> jax.Array:
-    widest = jnp.result_type(float)
-    low, high = jnp.broadcast_arrays(jnp.asarray(low, widest), jnp.asarray(high, widest))
+    xp, widest = namespace(low, high), jnp.result_type(float)
+    low, high = xp.broadcast_arrays(xp.asarray(low, widest), xp.asarray(high, widest))
     return (low <= high).astype(widest)
 
 

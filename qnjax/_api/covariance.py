@@ -22,6 +22,7 @@ from qnjax._transforms.batching import lane_by_lane
 from qnjax._transforms.differenced import differenced_hessian, relative_error, steps_for, succeeds
 from qnjax._transforms.hessian import LinearMap, among, hessian_product, invert
 from qnjax._xla.cache import compiled_for_each
+from qnjax._xla.namespace import is_on_host
 
 __all__ = ["covariance"]
 
@@ -151,6 +152,8 @@ def _of_a_likelihood(
 def inverse_hessian(
     traced: TracedObjective, constants: Constants, x: Array, box: Box | None
 ) -> Array:
+    if is_on_host(x):
+        return _compiled_inverse_hessian(traced, constants, x, box)
     objective = traced.bind(constants)
     eps = objective.precision.coarsest
 
@@ -170,3 +173,6 @@ def inverse_hessian(
     matrix = jax.vmap(inverse.solve)(diagonal_matrix(free.astype(x.dtype)))
     # Multiplied, not selected, so that derivatives are NaN too.
     return (matrix + matrix.T) * jnp.where(inverse.is_regular, 0.5, jnp.nan)
+
+
+_compiled_inverse_hessian = compiled_for_each(inverse_hessian)

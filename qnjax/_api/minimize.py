@@ -5,12 +5,11 @@ from typing import Any
 
 from jax import Array
 
-from qnjax._api.arguments import Operands, as_result, flat_inputs, prepare, with_whole_x
-from qnjax._core.problem import InverseHessian, PyTree
+from qnjax._api.arguments import as_result, prepare, with_whole_x
+from qnjax._api.running import solved
+from qnjax._core.problem import InverseHessian, PyTree, Solution
 from qnjax._core.result import Result
-from qnjax._solve.task import Task
-from qnjax._transforms.implicit_diff import solve_differentiable
-from qnjax._xla.cache import compiled_for_each
+from qnjax._solve.task import Inputs, Task
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method
@@ -107,7 +106,7 @@ def minimize(
         options=options,
     )
     try:
-        result = _minimize(task, x0, operands)
+        result = solved(_result, task, x0, operands)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("For a while_loop in fun, pass jac='forward-mode' to minimize.")
@@ -115,6 +114,5 @@ def minimize(
     return with_whole_x(task, result, operands.constants.held, operands.masks)
 
 
-@compiled_for_each
-def _minimize(task: Task, x0: PyTree, operands: Operands) -> Result:
-    return as_result(task, solve_differentiable(task, flat_inputs(task, x0, operands)))
+def _result(task: Task, inputs: Inputs, solution: Solution) -> Result:
+    return as_result(task, solution)

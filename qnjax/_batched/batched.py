@@ -15,6 +15,7 @@ from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of
 from qnjax._core.checks import is_traced, positive_integer
 from qnjax._xla.cache import signature_of
+from qnjax._xla.eager import is_debugging
 from qnjax._xla.hoisting import is_staged
 from qnjax._xla.inspection import Survey, survey
 
@@ -95,7 +96,7 @@ def batched(
 
 def _can_be_cut(own: list[Any], shared: list[Any], mesh: Any) -> bool:
     """Whether the batch has values that the host may take apart."""
-    if is_staged() or is_traced((own, shared)) or placement.is_debugging():
+    if is_staged() or is_traced((own, shared)) or is_debugging():
         return False
     if placement.is_placed_by_user(mesh) or not jax.sharding.get_abstract_mesh().empty:
         return False

@@ -110,11 +110,6 @@ def is_placed_by_user(mesh: AbstractMesh) -> bool:
     return not mesh.empty and not mesh.are_all_axes_auto
 
 
-def is_debugging() -> bool:
-    """Whether a switch of JAX is on that programs compiled ahead of their calls would not heed."""
-    return jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
-
-
 def is_split(arrays: Any) -> bool:
     leaves = jax.tree.leaves(arrays)
     return any(isinstance(leaf, jax.Array) and not leaf.is_fully_replicated for leaf in leaves)

@@ -1,18 +1,23 @@
-"""The loop that every method runs under. It owns the budgets, the monitor and the stall count."""
+"""The life cycle that every method goes through, whichever runner takes its steps.
 
-import abc
+A run *iterates* until its method halts, then *checks* the point, and is then *done*. A check that
+finds a lower point sends the run back to iterating. Each family has a check of its own, and keeps
+what it has found so far to itself: the status of a run stays `RUNNING` until the check has ended.
+So a budget or a callback that cuts a check short gives its own status, and never a success.
+"""
+
 import dataclasses
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.exchange import Answer, Request
 from qnjax._core.linalg import any_
 from qnjax._core.problem import Problem, Solution
-from qnjax._core.result import Trace
-from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.status import Status, first_status
 from qnjax._core.termination import meets_ftol
-from qnjax._xla.control_flow import while_loop
+from qnjax._xla.namespace import namespace
 
 # Steps without progress after which a method should test for convergence. Fitted.
 STALL_LIMIT = 20
@@ -22,7 +27,7 @@ class Counted(Protocol):
     """What the driver reads of a method's state, which is a named tuple."""
 
     @property
-    def status(self) -> Array: ...  # negative until there is a verdict
+    def status(self) -> Array: ...  # negative until the run is done
     @property
     def nit(self) -> Array: ...
     @property
@@ -35,30 +40,45 @@ class Counted(Protocol):
 S = TypeVar("S", bound=Counted)
 
 
-class Stepper(Protocol[S]):
+class Family(Protocol[S]):
     """One family of methods, bound to a problem."""
 
     @property
     def problem(self) -> Problem: ...
 
     @property
-    def step_cost(self) -> int:
+    def step_cost(self) -> int | Array:
         """The evaluations that must be left for a step to begin."""
         ...
-
-    def step(self, state: S) -> S: ...
 
     def iterate(self, state: S) -> tuple[Array, Array, Array]:
         """x, f and the projected gradient."""
         ...
 
+    def is_checking(self, state: S) -> Array: ...
+
+    def solution(self, state: S) -> Solution:
+        """The best point so far, with the status and the counts of `state`."""
+        ...
+
+
+class Stepper(Family[S], Protocol):
+    """A family whose steps name the point that they want, and are told the values there."""
+
+    def begin(self) -> S: ...
+
+    def request(self, state: S) -> Request: ...
+
+    def step(self, state: S, answer: Answer) -> S: ...
+
+    def reads(self, old: S, answer: Answer, new: S) -> tuple[Array, Array | int]:
+        """Whether the step from `old` to `new` read the derivatives, and how many Hessians."""
+        ...
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Solver(abc.ABC):
+class Solver:
     """A method that brings a step of its own, and so takes no line search."""
-
-    @abc.abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
 
     def _check(self, line_search: object, has_bounds: bool) -> None:
         """Raise a ValueError, with the reason, for a combination that cannot work."""
@@ -99,37 +119,45 @@ def initial_status(x: Array, f: Array, *cases: tuple[Array, Status]) -> Array:
 
 
 def exceeds_budget(problem: Problem, nfev: Array, evaluations: int | Array) -> Array:
-    """Whether so many more evaluations would exceed `maxfev`."""
+    """Whether that many more `evaluations` would exceed `maxfev`."""
     return nfev > problem.maxfev - evaluations
 
 
-def empty_trace(problem: Problem) -> Trace | None:
-    return None if problem.monitor is None else problem.monitor.start(problem.x0)
+def spare_evaluations(family: Family[S], state: S) -> Array:
+    """What `maxfev` leaves after the next step."""
+    return family.problem.maxfev - (state.nfev + family.step_cost)
 
 
-def take_step(stepper: Stepper[S], old: S, trace: Trace | None = None) -> tuple[S, Trace | None]:
-    """One step. A verdict outranks the callback's wish to stop, and that outranks the budgets."""
-    problem, new = stepper.problem, stepper.step(old)
-    (old_x, old_f, _), (x, f, g) = stepper.iterate(old), stepper.iterate(new)
-    has_moved, stop = new.nit > old.nit, jnp.asarray(False)
-    if problem.monitor is not None:
-        is_new = has_moved | (old.njev == 0)
-        trace, stop = problem.monitor.observe(trace, is_new, new.nit, x, f, g, x - old_x)
+def within_limits(family: Family[S], old: S, new: S) -> S:
+    """`new`, the state one step after `old`, with the status that `ftol` or a budget gives it."""
+    problem, has_iterated = family.problem, (new.nit > old.nit) & ~family.is_checking(old)
+    is_small = meets_ftol(problem, family.iterate(old)[1], family.iterate(new)[1])
     status = first_status(
         (new.status >= 0, new.status),
-        (has_moved & meets_ftol(problem, old_f, f), Status.SUCCESS),
-        (stop, Status.STOPPED),
+        (has_iterated & is_small, Status.SUCCESS),
         (new.nit >= problem.maxiter, Status.MAX_ITERATIONS),
-        (exceeds_budget(problem, new.nfev, stepper.step_cost), Status.MAX_EVALUATIONS),
+        (exceeds_budget(problem, new.nfev, family.step_cost), Status.MAX_EVALUATIONS),
         otherwise=new.status,
     )
-    return new._replace(status=status), trace
+    return new._replace(status=status)
 
 
-def drive(stepper: Stepper[S], state: S, trace: Trace | None) -> tuple[S, Trace | None]:
-    """Take steps while the status is RUNNING."""
-    return while_loop(
-        lambda carry: carry[0].status == RUNNING,
-        lambda carry: take_step(stepper, *carry),
-        (state, trace),
+def with_stop(status: Array, stops: Array) -> Array:
+    """A verdict outranks the callback's wish to stop, and that outranks the budgets."""
+    has_verdict = (status >= 0) & ~_is_cut_short(status)
+    return first_status((stops & ~has_verdict, Status.STOPPED), otherwise=status)
+
+
+def concluded(solution: Solution, status: Array) -> Solution:
+    """The solution of a run that is done. A check that was cut short has measured nothing."""
+    is_cut = _is_cut_short(status)
+    return solution._replace(
+        status=status,
+        edm=namespace(status, solution.edm).where(is_cut, jnp.nan, solution.edm),
+        degenerate=solution.degenerate & ~is_cut,
     )
+
+
+def _is_cut_short(status: Array) -> Array:
+    is_spent = (status == Status.MAX_ITERATIONS) | (status == Status.MAX_EVALUATIONS)
+    return is_spent | (status == Status.STOPPED)

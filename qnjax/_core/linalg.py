@@ -11,6 +11,7 @@ from qnjax._xla.kernels import (
     each_sum,
     matvec,
     max_abs,
+    rounded,
     set_row,
     sum_,
     symmetric_matvec,
@@ -20,6 +21,7 @@ from qnjax._xla.kernels import (
     with_row,
     zero_rows,
 )
+from qnjax._xla.namespace import namespace
 
 __all__ = [
     "add_low_rank",
@@ -29,6 +31,7 @@ __all__ = [
     "each_sum",
     "matvec",
     "max_abs",
+    "rounded",
     "set_row",
     "sum_",
     "symmetric_matvec",
@@ -54,9 +57,10 @@ def dot(u: Array, v: Array) -> Array:
 
 def norm(v: Array) -> Array:
     """The Euclidean norm, safe from overflow and underflow of the squares."""
+    xp = namespace(v)
     largest = max_abs(v)
-    unit = v / jnp.where(largest > 0, largest, 1)
-    return largest * jnp.sqrt(dot(unit, unit))
+    unit = v / xp.where(largest > 0, largest, 1)
+    return largest * xp.sqrt(dot(unit, unit))
 
 
 def outer(u: Array, v: Array) -> Array:
@@ -70,7 +74,8 @@ def diagonal_matrix(diagonal: Array) -> Array:
 
 def first_true(mask: Array) -> Array:
     """The index of the first true entry. Unlike argmax, this compiles into the loop's kernel."""
-    return jnp.min(jnp.where(mask, jnp.arange(mask.size), mask.size - 1))
+    xp = namespace(mask)
+    return xp.min(xp.where(mask, xp.arange(mask.size), mask.size - 1))
 
 
 def unit_vector(index: Array, like: Array) -> Array:
@@ -86,12 +91,12 @@ def row_norms(matrix: Array) -> Array:
 def overall_size(x: Array) -> Array:
     """max|x|, and 1 for a vector of zeros."""
     largest = max_abs(x)
-    return jnp.where(largest > 0, largest, 1)
+    return namespace(x).where(largest > 0, largest, 1)
 
 
 def typical_x(x0: Array) -> Array:
     """The size of each variable as its start suggests: |x0|, and 1 for a zero."""
-    return jnp.where(x0 == 0, 1, jnp.abs(x0))
+    return namespace(x0).where(x0 == 0, 1, abs(x0))
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.result import Trace
+from qnjax._xla.namespace import namespace
 
 PyTree = Any
 InverseHessian = Any  # a matrix, an operator with `@` and `todense`, or None
@@ -29,7 +30,7 @@ class Box(NamedTuple):
     upper: Array
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return namespace(self, x).clip(x, self.lower, self.upper)
 
     def is_active(self, x: Array, direction: Array) -> Array:
         """Which variables a bound keeps from moving along `direction`."""
@@ -57,42 +58,45 @@ class Evaluation(NamedTuple):
     gradient: Callable[[], Array]  # computed only if called
 
 
-class Residuals(NamedTuple):
-    """Of an objective f = ½‖r‖²."""
-
-    # x ↦ (r, (f, aux), a function that gives the Jacobian, with a row for each variable)
-    linearize: Callable[[Array], tuple[Array, Any, Callable[[], Array]]]
-    length: int
-    jacobian_error: float  # relative
-    values_per_jacobian: int = 0  # above zero for differences
-
-
-class Constraints(NamedTuple):
-    """sides.lower ≤ c(x) ≤ sides.upper."""
-
-    # x ↦ (c, a function that gives the Jacobian, with a row for each constraint)
-    linearize: Callable[[Array], tuple[Array, Callable[[], Array]]]
-    sides: Box
-    eps: float  # the coarsest relative rounding of x, f and c
-
-
 class Objective(NamedTuple):
     """The function to minimise. All its arrays but `aux` have the dtype of x."""
 
     value: Callable[[Array], tuple[Array, PyTree]]  # (f, aux), with no differentiation
     evaluate: Callable[[Array], Evaluation]
     representable: Callable[[Array], Array]  # rounds x to the dtypes of the user's parameters
-    aux_zeros: PyTree
     precision: Precision
-    values_per_gradient: int = 0  # above zero for differences
-    gradient_is_free: bool = False  # it comes with each value, wanted or not
-    residuals: Residuals | None = None
-    # For differences: (x, f, spare) ↦ (gradient, how many of `spare` further values it took).
-    refined_gradient: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
+
+
+class Residuals(NamedTuple):
+    """Of an objective f = ½‖r‖²."""
+
+    count: int | Array  # type: ignore[assignment]  # hides tuple.count
+    jacobian_error: float  # relative
+    blank_anchor: PyTree
+
+
+class Outline(NamedTuple):
+    """What a step knows of the objective without evaluating it."""
+
+    precision: Precision
+    representable: Callable[[Array], Array]
+    size: int | Array  # the number of variables; any further entries of x are padding
+    aux_zeros: PyTree
+    is_differenced: bool
+    values_per_derivative: int | Array  # zero unless `is_differenced`
+    gradient_is_free: bool  # it comes with each value, wanted or not
+    residuals: Residuals | None
+
+
+class Constraints(NamedTuple):
+    """sides.lower ≤ c(x) ≤ sides.upper."""
+
+    sides: Box
+    eps: float  # the coarsest relative rounding of x, f and c
 
 
 class Monitor(Protocol):
-    """Sees each iterate. Its trace is part of the loop's carry."""
+    """Sees each iterate. The runner carries its trace."""
 
     def start(self, x: Array) -> Trace | None: ...
 
@@ -110,8 +114,31 @@ class Monitor(Protocol):
         ...
 
 
+class Limits(NamedTuple):
+    """When to stop. All four may be traced."""
+
+    tol: Array | None
+    ftol: Array | None
+    maxiter: Array
+    maxfev: Array
+
+
+class Setup(NamedTuple):
+    """The part of a `Problem` that may change while its step stays compiled."""
+
+    x0: Array
+    box: Box | None
+    limits: Limits
+    hess_inv0: InverseHessian
+    size: Any
+    sides: Box | None  # for SQP
+    residual_count: Any  # this and the anchor are None except for Levenberg-Marquardt
+    aux_zeros: PyTree
+    blank_anchor: PyTree
+
+
 class Problem(NamedTuple):
-    objective: Objective
+    objective: Outline
     x0: Array  # inside the box
     x0_size: Array  # its largest entry in size, or 1 if all are zero
     box: Box | None
@@ -121,12 +148,15 @@ class Problem(NamedTuple):
     maxfev: Array
     max_trials: int  # of one line search
     hess_inv0: InverseHessian
-    monitor: Monitor | None
     ftol: Array | None = None  # also stop when a step lowers f by less than this share
     constraints: Constraints | None = None
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
         return g if self.box is None else jnp.where(self.box.active_set(x, g), 0, g)
+
+    def without_padding(self, v: Array) -> Array:
+        size = self.objective.size
+        return v if isinstance(size, int) else jnp.where(jnp.arange(v.size) < size, v, 0)
 
 
 class Solution(NamedTuple):
@@ -139,8 +169,8 @@ class Solution(NamedTuple):
     nit: Array
     nfev: Array
     njev: Array
-    trace: Trace | None
     edm: Array
     degenerate: Array
+    trace: Trace | None = None
     multipliers: Array | None = None
     violation: Array | None = None  # the largest

@@ -2,8 +2,9 @@
 
 import enum
 
-import jax.numpy as jnp
 from jax import Array
+
+from qnjax._xla.namespace import namespace
 
 RUNNING = -1
 
@@ -93,7 +94,8 @@ _MESSAGES = {
 
 def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array = RUNNING) -> Array:
     """The status of the first case whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+    xp = namespace(cases, otherwise)
+    status = xp.asarray(otherwise, xp.int32)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+        status = xp.where(condition, xp.asarray(value, xp.int32), status)
     return status

@@ -15,7 +15,7 @@ ROUNDING_ERROR_POWER = 0.8
 
 def rounding_error(precision: Precision, f: Array) -> Array:
     """A bound on the error of a computed f, where none has been measured."""
-    return precision.coarsest**ROUNDING_ERROR_POWER * jnp.abs(f)
+    return precision.coarsest**ROUNDING_ERROR_POWER * abs(f)
 
 
 def meets_tolerance(problem: Problem, g: Array) -> Array:

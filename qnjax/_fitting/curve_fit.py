@@ -1,6 +1,5 @@
 """`curve_fit`."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -10,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._api.arguments import Operands, flat_inputs
+from qnjax._api.running import solved
 from qnjax._core.checks import is_traced, unknown_name
+from qnjax._core.problem import Solution
 from qnjax._core.result import message_of
 from qnjax._core.status import Status
 from qnjax._fitting.arguments import as_sides, as_vector, is_array, prepare_fit
 from qnjax._fitting.data import checked_data
 from qnjax._least_squares.errors import LinearModel
 from qnjax._objective.black_box import BlackBox, black_box
-from qnjax._solve.task import Task
+from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._transforms.implicit_diff import solve_differentiable
-from qnjax._xla.cache import compiled_for_each
+from qnjax._xla.namespace import namespace
 
 _SETTINGS = (
     "loss",
@@ -119,7 +118,7 @@ def curve_fit(
         where=None if data.counts is None else data.counts.ravel(),
         **_checked_settings(settings),
     )
-    popt, pcov, info, ier = _curve_fit(task, bool(absolute_sigma), p0, operands)
+    popt, pcov, info, ier = solved(_with_errors, task, p0, operands, bool(absolute_sigma))
     message = None
     if not is_traced((pcov, info)):
         message = message_of(info["status"], info["degenerate"])
@@ -177,29 +176,27 @@ def _report(message: str, success: bool, pcov: Array) -> None:
         )
 
 
-@functools.partial(compiled_for_each, static=2)
-def _curve_fit(
-    task: Task, absolute_sigma: bool, p0: Array, operands: Operands
+def _with_errors(
+    task: Task, inputs: Inputs, solution: Solution, absolute_sigma: bool
 ) -> tuple[Array, Array, dict[str, Array], Array]:
-    inputs = flat_inputs(task, p0, operands)
-    solution, box = solve_differentiable(task, inputs), inputs.box
+    xp, box = namespace(solution.x), inputs.box
 
     def errors(x: Array) -> tuple[Array, Array, Array, int]:
         model = LinearModel.at(task.objective, inputs.constants, x, box)
-        free = jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
+        free = xp.ones(x.shape, bool) if box is None else box.lower < box.upper
         return *model.covariance(free, absolute_sigma), model.terms.raw, model.evaluations
 
     pcov, exists, residuals, evaluations = lane_by_lane(task.objective, errors, solution.x)
     success = solution.status == Status.SUCCESS
-    pcov = jnp.where(exists & ~solution.degenerate, pcov, jnp.inf)
+    pcov = xp.where(exists & ~solution.degenerate, pcov, xp.inf)
     info = {
         "status": solution.status,
         "success": success,
         "degenerate": solution.degenerate,
         "cost": solution.f,
         "fvec": residuals,
-        "nfev": solution.nfev + (jnp.int32(evaluations) if task.objective.calls_python else 0),
+        "nfev": solution.nfev + (xp.int32(evaluations) if task.objective.calls_python else 0),
         "njev": solution.njev,
     }
-    popt = task.objective.layout.unflatten(jnp.where(success, solution.x, jnp.nan))
-    return popt, jnp.where(success, pcov, jnp.nan), info, jnp.where(success, 1, -solution.status)
+    popt = task.objective.layout.unflatten(xp.where(success, solution.x, xp.nan))
+    return popt, xp.where(success, pcov, xp.nan), info, xp.where(success, 1, -solution.status)

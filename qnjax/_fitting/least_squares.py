@@ -6,23 +6,25 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qnjax._api.arguments import Operands, as_result, flat_inputs, with_whole_x
+from qnjax._api.arguments import as_result, with_whole_x
+from qnjax._api.running import solved
 from qnjax._core.checks import is_traced
 from qnjax._core.linalg import max_abs
-from qnjax._core.problem import PyTree
+from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result, Trace, message_of, summary_of
 from qnjax._fitting.arguments import as_vector, prepare_fit
 from qnjax._least_squares.errors import LinearModel
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.black_box import BlackBox, with_array_output
 from qnjax._objective.losses import Loss
-from qnjax._solve.task import Task
+from qnjax._objective.traced import Constants, TracedObjective
+from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._transforms.implicit_diff import solve_differentiable
 from qnjax._xla.cache import compiled_for_each
+from qnjax._xla.namespace import is_on_host, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -171,7 +173,7 @@ def least_squares(
         callback=callback,
         options={"progress": True, **(options or {})} if verbose > 1 else options,
     )
-    found, fields = _least_squares(task, x0, operands)
+    found, fields = solved(_with_jacobian, task, x0, operands)
     found = with_whole_x(task, found, operands.constants.held, operands.masks)
     result = LeastSquaresResult(
         x=found.x,
@@ -197,34 +199,49 @@ def _with_keywords(function: Any, keywords: Mapping[str, Any]) -> Any:
     return functools.partial(function, **keywords) if callable(function) else function
 
 
-@compiled_for_each
-def _least_squares(task: Task, x0: PyTree, operands: Operands) -> tuple[Result, dict[str, Any]]:
-    traced, inputs = task.objective, flat_inputs(task, x0, operands)
-    solution, box = solve_differentiable(task, inputs), inputs.box
+def _with_jacobian(task: Task, inputs: Inputs, solution: Solution) -> tuple[Result, dict[str, Any]]:
+    xp, traced, box = namespace(solution.x), task.objective, inputs.box
     places, count = traced.partition.places(traced.layout, inputs.constants.held)
-    x, g, is_free = solution.x, solution.g, jnp.ones(solution.x.shape, bool)
-    sides = jnp.zeros(x.shape, jnp.int32)
+    x, g, is_free = solution.x, solution.g, xp.ones(solution.x.shape, bool)
+    sides = xp.zeros(x.shape, xp.int32)
     if box is not None:
-        g, is_free = jnp.where(box.active_set(x, g), 0, g), box.lower < box.upper
-        sides = jnp.where(
-            is_free, (x >= box.upper).astype(jnp.int32) - (x <= box.lower).astype(jnp.int32), 0
+        g, is_free = xp.where(box.active_set(x, g), 0, g), box.lower < box.upper
+        sides = xp.where(
+            is_free, (x >= box.upper).astype(xp.int32) - (x <= box.lower).astype(xp.int32), 0
         )
 
     def at(x: Array) -> tuple[Array, Array | None, int]:
         if not isinstance(task.method, LevenbergMarquardt):
-            return traced.terms(inputs.constants, x)[0].raw, None, 1
+            return _raw_residuals(traced, inputs.constants, x), None, 1
         model = LinearModel.at(traced, inputs.constants, x, box)
-        rows = jnp.where(is_free[:, None], model.jacobian, 0)
-        if not traced.partition.is_whole:
-            rows = jnp.zeros((count, rows.shape[1]), x.dtype).at[places].set(rows)
-        return model.terms.raw, rows.T, model.evaluations
+        rows = xp.where(is_free[:, None], model.jacobian, 0)
+        return model.terms.raw, _spread(rows, places, count).T, model.evaluations
 
     residuals, jacobian, evaluations = lane_by_lane(traced, at, x)
     if traced.calls_python:  # the caller may be counting
-        solution = solution._replace(nfev=solution.nfev + jnp.int32(evaluations))
+        solution = solution._replace(nfev=solution.nfev + xp.int32(evaluations))
     return as_result(task, solution), {
         "fun": residuals,
         "jac": jacobian,
         "optimality": max_abs(g),
-        "active_mask": jnp.zeros(count, jnp.int32).at[places].set(sides),
+        "active_mask": _spread(sides, places, count),
     }
+
+
+def _spread(rows: Array, places: np.ndarray, count: int) -> Array:
+    """`count` rows, with these at their `places` and zeros elsewhere."""
+    if len(places) == count:
+        return rows
+    sources = np.full(count, len(places))
+    sources[places] = np.arange(len(places))
+    xp = namespace(rows)
+    return xp.concatenate([rows, xp.zeros_like(rows[:1])])[sources]
+
+
+def _raw_residuals(traced: TracedObjective, constants: Constants, x: Array) -> Array:
+    if is_on_host(x):
+        return _compiled_raw_residuals(traced, constants, x)
+    return traced.call(constants, x)[2].raw.astype(x.dtype)
+
+
+_compiled_raw_residuals = compiled_for_each(_raw_residuals)

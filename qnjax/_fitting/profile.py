@@ -11,21 +11,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qnjax._api.arguments import Operands, flat_inputs, prepare
 from qnjax._api.covariance import inverse_hessian
-from qnjax._core.checks import check_number
+from qnjax._api.running import concrete_operands
+from qnjax._core.checks import check_number, is_traced
 from qnjax._core.linalg import typical_x
 from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
-from qnjax._objective.finite_differences import with_differences
+from qnjax._objective.oracle import Oracle
 from qnjax._objective.traced import DIFFERENCES
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import as_lanes
 from qnjax._transforms.implicit_diff import without_derivative
 from qnjax._xla.cache import compiled_for_each
-from qnjax._xla.control_flow import select, while_loop
+from qnjax._xla.control_flow import for_each, select, while_loop
+from qnjax._xla.eager import running_from_python
+from qnjax._xla.namespace import namespace
 
 # The search ends within this share of the rise, or so many roundings of f. One more step of
 # Newton's method then squares the error.
@@ -115,22 +118,45 @@ class _End(NamedTuple):
     limit: Array  # what to report otherwise
 
 
-@compiled_for_each
-def _intervals(task: Task, x: PyTree, operands: Operands, rise: Array) -> Intervals:
-    layout, inputs = task.objective.layout, flat_inputs(task, x, operands)
-    centre, rise = inputs.x0, jnp.asarray(rise, layout.dtype)
-    box = inputs.box or Box(jnp.full_like(centre, -jnp.inf), jnp.full_like(centre, jnp.inf))
-    given = without_derivative((inputs._replace(box=box), rise))
-    ends = as_lanes(task, lambda given: _all_ends(task, *given), given, centre)(given)
+def _intervals(task: Task, x: PyTree, operands: Operands, rise: float) -> Intervals:
+    ends = None
+    if (concrete := concrete_operands(task, x, operands)) is not None:
+        with running_from_python():
+            inputs, height = _boxed(task, *concrete, rise)
+            ends = _all_ends(task, inputs, height)
+            if not is_traced((x, operands)):
+                return jax.device_put(_refined(task, inputs, inputs.x0, height, ends))
+    return _compiled_intervals(task, x, operands, rise, ends)
 
-    # This last step of Newton's method also carries the derivative with respect to the data.
-    value = task.objective.bind(inputs.constants).value
-    indices = jnp.tile(jnp.arange(centre.size), 2)
-    points = jnp.where(ends.is_found[:, None], ends.x, given[0].x0[None])
-    excess = lax.map(lambda x: value(x)[0], points) - value(given[0].x0)[0] - rise
-    places = jnp.take_along_axis(points, indices[:, None], 1)[:, 0]
-    places -= excess / jnp.where(ends.is_found, ends.slope, 1)
-    lower, upper = jnp.where(ends.is_found, places, ends.limit).reshape(2, -1)
+
+@compiled_for_each
+def _compiled_intervals(
+    task: Task, x: PyTree, operands: Operands, rise: float, ends: _End | None
+) -> Intervals:
+    """With `ends` from Python, only their derivative is left to compile."""
+    inputs, height = _boxed(task, x, operands, rise)
+    given = without_derivative((inputs, height))
+    if ends is None:
+        ends = as_lanes(task, lambda given: _all_ends(task, *given), given, inputs.x0)(given)
+    return _refined(task, inputs, given[0].x0, height, ends)
+
+
+def _boxed(task: Task, x: PyTree, operands: Operands, rise: float) -> tuple[Inputs, Array]:
+    xp, inputs = namespace(x), flat_inputs(task, x, operands)
+    box = inputs.box or Box(xp.full_like(inputs.x0, -xp.inf), xp.full_like(inputs.x0, xp.inf))
+    return inputs._replace(box=box), xp.asarray(rise, inputs.x0.dtype)
+
+
+def _refined(task: Task, inputs: Inputs, centre: Array, rise: Array, ends: _End) -> Intervals:
+    """This last step of Newton's method also carries the derivative with respect to the data."""
+    assert inputs.box is not None
+    xp, layout, box = namespace(centre), task.objective.layout, inputs.box
+    value, indices = task.oracle(inputs).value, xp.tile(xp.arange(centre.size), 2)
+    points = xp.where(ends.is_found[:, None], ends.x, centre[None])
+    excess = for_each(value, points) - value(centre) - rise
+    places = xp.take_along_axis(points, indices[:, None], 1)[:, 0]
+    places -= excess / xp.where(ends.is_found, ends.slope, 1)
+    lower, upper = xp.where(ends.is_found, places, ends.limit).reshape(2, -1)
     success = ends.is_found.reshape(2, -1).all(axis=0) | (box.lower == box.upper)
     marks = jax.tree.map(lambda leaf: leaf > 0, layout.unflatten(success.astype(layout.dtype)))
     return Intervals(layout.unflatten(box.clip(lower)), layout.unflatten(box.clip(upper)), marks)
@@ -138,20 +164,20 @@ def _intervals(task: Task, x: PyTree, operands: Operands, rise: Array) -> Interv
 
 def _all_ends(task: Task, inputs: Inputs, rise: Array) -> _End:
     """The lower ends, and then the upper ones."""
-    x, traced = inputs.x0, task.objective
-    f = traced.bind(inputs.constants).value(x)[0]
-    widths, paths = _FIRST_SHARE * typical_x(x), jnp.zeros((x.size, x.size), x.dtype)
+    xp, x, traced = namespace(inputs.x0), inputs.x0, task.objective
+    f = task.oracle(inputs).value(x)
+    widths, paths = _FIRST_SHARE * typical_x(x), xp.zeros((x.size, x.size), x.dtype)
     if traced.gradient_is_given or not traced.is_opaque:
-        matrix = inverse_hessian(traced, inputs.constants, x, inputs.box)
-        variances = jnp.diagonal(matrix)
-        widths = jnp.where(variances > 0, jnp.sqrt(2 * rise * variances), widths)
-        paths = jnp.where(variances[:, None] > 0, matrix / variances[:, None], 0)
+        matrix = xp.asarray(inverse_hessian(traced, inputs.constants, x, inputs.box))
+        variances = xp.diagonal(matrix)
+        widths = xp.where(variances > 0, xp.sqrt(2 * rise * variances), widths)
+        paths = xp.where(variances[:, None] > 0, matrix / variances[:, None], 0)
 
     def end(number: Array) -> _End:
-        index, sign = number % x.size, jnp.where(number < x.size, -1, 1).astype(x.dtype)
+        index, sign = number % x.size, xp.where(number < x.size, -1, 1).astype(x.dtype)
         return _Profile(task, inputs, f, rise, index, sign, paths[index]).end(widths[index])
 
-    return lax.map(end, jnp.arange(2 * x.size))
+    return for_each(end, xp.arange(2 * x.size))
 
 
 class _Search(NamedTuple):
@@ -174,13 +200,14 @@ class _Profile(NamedTuple):
     path: Array  # how the other variables would follow, were f quadratic
 
     def end(self, width: Array) -> _End:
-        x, zero, no = self.inputs.x0, jnp.zeros_like(width), jnp.asarray(False)
+        xp = namespace(width)
+        x, zero, no = self.inputs.x0, xp.zeros_like(width), xp.asarray(False)
         first = _Search(
-            t=jnp.minimum(width, self.room),
+            t=xp.minimum(width, self.room),
             inside=zero,
-            outside=zero + jnp.inf,
+            outside=zero + xp.inf,
             start=x,
-            solves=jnp.zeros((), jnp.int32),
+            solves=xp.zeros((), xp.int32),
             is_done=self.room <= 0,
             end=_End(x, slope=zero, is_found=no, limit=x[self.variable]),
         )
@@ -193,59 +220,62 @@ class _Profile(NamedTuple):
 
     @property
     def bound(self) -> Array:
-        return jnp.where(self.sign > 0, self.box.upper, self.box.lower)[self.variable]
+        return namespace(self.sign).where(self.sign > 0, self.box.upper, self.box.lower)[
+            self.variable
+        ]
 
     @property
     def room(self) -> Array:
-        return jnp.abs(self.bound - self.inputs.x0[self.variable])
+        return abs(self.bound - self.inputs.x0[self.variable])
 
     def _solve(self, search: _Search) -> Solution:
-        is_held = jnp.arange(self.path.size) == self.variable
+        xp = namespace(search)
+        is_held = xp.arange(self.path.size) == self.variable
         place = self.inputs.x0[self.variable] + self.sign * search.t
-        place = jnp.where(search.t >= self.room, self.bound, place)
-        box = Box(*(jnp.where(is_held, place, side) for side in self.box))
+        place = xp.where(search.t >= self.room, self.bound, place)
+        box = Box(*(xp.where(is_held, place, side) for side in self.box))
         followed = search.start + self.sign * (search.t - search.inside) * self.path
-        starts = jnp.stack([box.clip(search.start), box.clip(followed)])
-        value = self.task.objective.bind(self.inputs.constants).value
-        plain, along_path = lax.map(lambda x: value(x)[0], starts)
-        start = jnp.where((along_path < plain) | jnp.isnan(plain), starts[1], starts[0])
+        starts = xp.stack([box.clip(search.start), box.clip(followed)])
+        plain, along_path = for_each(self.task.oracle(self.inputs).value, starts)
+        start = xp.where((along_path < plain) | xp.isnan(plain), starts[1], starts[0])
         return self.task.solve(self.inputs._replace(x0=start, box=box))
 
     def _step(self, search: _Search) -> _Search:
+        xp = namespace(search)
         solution, t = self._solve(search), search.t
         height, slope = solution.f - self.f, self._slope(solution)
         eps = float(jnp.finfo(self.task.objective.fun.output[0].dtype).eps)
-        tolerance = _TOLERANCE * self.rise + _ROUNDINGS * eps * jnp.abs(self.f)
+        tolerance = _TOLERANCE * self.rise + _ROUNDINGS * eps * xp.abs(self.f)
         is_solved, is_inside = solution.status == Status.SUCCESS, height < self.rise
-        is_there = jnp.abs(height - self.rise) <= tolerance
+        is_there = xp.abs(height - self.rise) <= tolerance
         is_found = is_there & is_solved & (self.sign * slope > 0)
         inside, start = select(is_inside, (t, solution.x), (search.inside, search.start))
-        outside = jnp.where(is_inside, search.outside, t)
+        outside = xp.where(is_inside, search.outside, t)
 
-        root = jnp.sqrt(2 * height)
-        newton = t + (jnp.sqrt(2 * self.rise) - root) * root / (self.sign * slope)
-        is_bracketed = outside < jnp.inf
-        ceiling = jnp.where(is_bracketed, outside, _GROWTH * t)
-        other = jnp.where(inside > 0, (inside + outside) / 2, outside / _GROWTH)
-        other = jnp.where(is_bracketed, other, ceiling)
+        root = xp.sqrt(2 * height)
+        newton = t + (xp.sqrt(2 * self.rise) - root) * root / (self.sign * slope)
+        is_bracketed = outside < xp.inf
+        ceiling = xp.where(is_bracketed, outside, _GROWTH * t)
+        other = xp.where(inside > 0, (inside + outside) / 2, outside / _GROWTH)
+        other = xp.where(is_bracketed, other, ceiling)
         is_spent = search.solves + 1 >= _MOST_SOLVES
         meets_bound, is_lower = (
             is_inside & (t >= self.room),
             height < -_MOST_FALL * self.rise - tolerance,
         )
         is_at_edge = outside - inside <= _TOLERANCE**2 * inside
-        limit = jnp.select(
+        limit = xp.select(
             [
                 is_lower | is_there,
                 meets_bound | ~is_bracketed,
-                is_at_edge & (is_inside | ~jnp.isfinite(height)),
+                is_at_edge & (is_inside | ~xp.isfinite(height)),
             ],
-            [jnp.full_like(t, jnp.nan), self.bound, start[self.variable]],
-            jnp.full_like(t, jnp.nan),
+            [xp.full_like(t, xp.nan), self.bound, start[self.variable]],
+            xp.full_like(t, xp.nan),
         )
         return _Search(
-            t=jnp.minimum(
-                jnp.where((newton > inside) & (newton < ceiling), newton, other), self.room
+            t=xp.minimum(
+                xp.where((newton > inside) & (newton < ceiling), newton, other), self.room
             ),
             inside=inside,
             outside=outside,
@@ -259,6 +289,9 @@ class _Profile(NamedTuple):
         """Differences give none for a variable that is held, so they are taken again."""
         if not (self.task.objective.is_opaque or self.task.objective.mode in DIFFERENCES):
             return solution.g[self.variable]
-        objective = self.task.objective.bind(self.inputs.constants)
-        differenced = with_differences(objective, "3-point", self.inputs.x0, self.box)
-        return differenced.evaluate(solution.x).gradient()[self.variable]
+        oracle = Oracle.of(
+            self.task.objective, self.inputs.constants, self.inputs.x0, self.box, "scalar"
+        )
+        stencil = oracle.differences.for_gradient(solution.x, sides=2)
+        values = oracle.functions[0].values(stencil.request)
+        return stencil.attempt(solution.f, values).slope[self.variable]

@@ -1,21 +1,22 @@
-"""The step of every gradient method, which makes one evaluation.
+"""The step of every gradient method, which asks for one evaluation.
 
-It evaluates the trial point, and then either tries another step length on the same line, or moves
-and updates the method. The first step, and any that the stopping rule flags, go on to a
+It reads the values at the trial point, and then either tries another step length on the same line,
+or moves and updates the method. The first step, and any that the stopping rule flags, go on to a
 convergence test and perhaps a restart.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import drive, empty_trace
-from qnjax._core.linalg import any_, dot
-from qnjax._core.problem import Problem, Solution
+from qnjax._core.exchange import Answer, Hessian, Request
+from qnjax._core.linalg import any_, dot, outer
+from qnjax._core.problem import Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away, meets_tolerance
 from qnjax._gradient_loop import convergence
@@ -25,21 +26,17 @@ from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
 from qnjax._gradient_loop.span import LARGEST_WITHOUT_SPAN, Span
 from qnjax._gradient_loop.state import Context, Point, State
-from qnjax._gradient_loop.trial import evaluate, with_infinite_slopes
+from qnjax._gradient_loop.trial import read_trial, trial_point, with_infinite_slopes
 from qnjax._gradient_loop.verdict import Verification
 from qnjax._xla.control_flow import cond, select
-from qnjax.line_search import Line, LineSearch, Trial
-from qnjax.updates import Method, Step
+from qnjax.line_search import Line, Trial
+from qnjax.updates import Step
 
 # A decrease sets the next first trial only if it is so many times the noise of f. Fitted.
 _MEASURABLE_DECREASE = 100
 
 
 class GradientStepper(Context):
-    @classmethod
-    def of(cls, problem: Problem, method: Method, line_search: LineSearch) -> Self:
-        return cls(problem, method._bind(problem.objective, problem.box), line_search)
-
     def begin(self) -> State:
         """The state before the first evaluation: a step of zero leads to x0."""
         x0 = self.problem.x0
@@ -47,7 +44,7 @@ class GradientStepper(Context):
         point = Point(x0, zero, jnp.zeros_like(x0), self.problem.objective.aux_zeros)
         progress, verifies = Progress.begin(zero), self.problem.tol is None
         if self.problem.hess_inv0 is None:
-            model, _ = _zeros_like_result(self.method.start, x0, x0, x0)
+            model, _ = _zeros_like_result(self._told(_blank_hessian).method.start, x0, x0, x0)
         else:
             model = self.method._resume(self.problem.hess_inv0, x0)
         search = _zeros_like_result(self.begin_search, point, x0, zero, progress)
@@ -72,11 +69,53 @@ class GradientStepper(Context):
             span=_zeros_like_result(Span.of, x0, x0) if has_span else None,
         )
 
-    def step(self, state: State) -> State:
+    def request(self, state: State) -> Request:
+        return Request(trial_point(self, state))
+
+    def step(self, state: State, answer: Answer) -> State:
+        return self._told(answer.hessian)._step(state, answer)
+
+    def reads(self, old: State, answer: Answer, new: State) -> tuple[Array, Array | int]:
+        tried = read_trial(self, old, answer, self._is_start(old))[0]
+        gradients = self.direction_cost()[1]
+        return tried.njev > old.njev, (new.njev - tried.njev) // gradients if gradients else 0
+
+    def iterate(self, state: State) -> tuple[Array, Array, Array]:
+        return state.point.x, state.point.f, self.projected_gradient(state.point)
+
+    def is_checking(self, state: State) -> Array:
+        return state.search.is_probe
+
+    def solution(self, state: State) -> Solution:
+        edm, degenerate = jnp.full_like(state.point.f, jnp.nan), jnp.asarray(False)
+        if (check := state.verification) is not None:
+            is_measured = state.search.is_probe
+            edm = jnp.where(is_measured, check.edm, edm)
+            degenerate = is_measured & check.is_degenerate
+        g = with_infinite_slopes(self.problem, state.point.x, state.point.g)
+        return Solution(
+            **state.point._replace(g=g)._asdict(),
+            hess_inv=self.method.inverse_hessian(state.model),
+            status=state.status,
+            nit=state.nit,
+            nfev=state.nfev,
+            njev=state.njev,
+            edm=edm,
+            degenerate=degenerate,
+        )
+
+    def _told(self, hessian: Hessian | None) -> "GradientStepper":
+        return dataclasses.replace(self, method=self.method._bind(self.problem, hessian))
+
+    def _is_start(self, state: State) -> Array:
         is_start = state.nfev == 0
         if self.problem.box is not None:
             is_start |= state.progress.restarts == MOVED_INSIDE
-        state, new, line, trial, accepted = evaluate(self, state, is_start)
+        return is_start
+
+    def _step(self, state: State, answer: Answer) -> State:
+        is_start = self._is_start(state)
+        state, new, line, trial, accepted = read_trial(self, state, answer, is_start)
         # The last evaluation that the budget allows is kept if it is the lowest.
         accepted |= self.is_spent(state, steps=1) & (trial.value < state.search.best_value)
 
@@ -90,9 +129,6 @@ class GradientStepper(Context):
         state, needs_test = cond(moves, lambda: self._advance(state, new), stay)
         needs_test = is_start | (needs_test & (state.status == RUNNING))
         return cond(needs_test, lambda: after_halt(self, state, new, is_start), lambda: state)
-
-    def iterate(self, state: State) -> tuple[Array, Array, Array]:
-        return state.point.x, state.point.f, self.projected_gradient(state.point)
 
     def _advance(self, state: State, new: Point) -> tuple[State, Array]:
         """Move to the accepted point, and let the method choose the next direction."""
@@ -204,22 +240,5 @@ def _zeros_like_result(function: Callable[..., Any], *inputs: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *inputs))
 
 
-def solve_with_gradients(problem: Problem, method: Method, line_search: LineSearch) -> Solution:
-    stepper = GradientStepper.of(problem, method, line_search)
-    state, trace = drive(stepper, stepper.begin(), empty_trace(problem))
-    edm, degenerate = jnp.full_like(state.point.f, jnp.nan), jnp.asarray(False)
-    if (check := state.verification) is not None:
-        is_measured = state.search.is_probe
-        edm, degenerate = jnp.where(is_measured, check.edm, edm), is_measured & check.is_degenerate
-    point = state.point._replace(g=with_infinite_slopes(problem, state.point.x, state.point.g))
-    return Solution(
-        **point._asdict(),
-        hess_inv=stepper.method.inverse_hessian(state.model),
-        status=state.status,
-        nit=state.nit,
-        nfev=state.nfev,
-        njev=state.njev,
-        trace=trace,
-        edm=edm,
-        degenerate=degenerate,
-    )
+def _blank_hessian(x: Array) -> tuple[Array, Array]:
+    return outer(x, x), x

@@ -68,7 +68,7 @@ def after_halt(context: Context, state: State, new: Point, is_start: Array) -> S
 
 def _started(context: Context, state: State, new: Point, is_first: Array) -> State:
     problem, no_gradient = context.problem, any_(~jnp.isfinite(new.g))
-    is_differenced = problem.objective.values_per_gradient > 0
+    is_differenced = problem.objective.is_differenced
     status = initial_status(
         new.x,
         new.f,
@@ -134,7 +134,8 @@ def _restarted(
         state = state._replace(curvature=curvature._replace(scales=diagonal))
     first = context.method._first_diagonal(g, diagonal)
     diagonal, guess = select(is_start, first, (diagonal, jnp.ones_like(f)))
-    model, d = context.method._restart(state.model, x, g, diagonal)
+    # No step ever shrinks H along the padding, where self-scaling would let it overflow.
+    model, d = context.method._restart(state.model, x, g, problem.without_padding(diagonal))
     model, is_first_model = context.method._stored(model), is_start
     if problem.hess_inv0 is not None:
         warm_d = -(problem.hess_inv0 @ g)

@@ -111,17 +111,17 @@ class Context:
     def projected_gradient(self, point: Point) -> Array:
         return self.problem.projected_gradient(point.x, point.g)
 
-    def direction_cost(self) -> tuple[int, int]:
+    def direction_cost(self) -> tuple[int | Array, int]:
         gradients = self.method._gradients_per_direction(self.problem.x0.size)
-        return gradients * (1 + self.problem.objective.values_per_gradient), gradients
+        return gradients * (1 + self.problem.objective.values_per_derivative), gradients
 
     def charge_for_direction(self, state: State) -> State:
         values, gradients = self.direction_cost()
         return state._replace(nfev=state.nfev + values, njev=state.njev + gradients)
 
     @property
-    def step_cost(self) -> int:
-        return 1 + self.problem.objective.values_per_gradient + self.direction_cost()[0]
+    def step_cost(self) -> int | Array:
+        return 1 + self.problem.objective.values_per_derivative + self.direction_cost()[0]
 
     def is_spent(self, state: State, steps: int) -> Array:
         """Whether so many more steps could exceed `maxfev`."""

@@ -1,23 +1,33 @@
-"""The first part of a step: evaluate the trial point, and let the line search judge it."""
+"""The first part of a step: name the trial point, and let the line search judge its values."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.exchange import Answer
 from qnjax._core.linalg import dot
 from qnjax._core.problem import Problem
 from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._xla.control_flow import cond
-from qnjax.line_search import Line, Trial
+from qnjax.line_search import Line, LineSearch, Trial
 
 
-def evaluate(
-    context: Context, state: State, is_start: Array
+def trial_point(context: Context, state: State) -> Array:
+    x = state.point.x + state.search.step * state.search.d
+    x = context.problem.objective.representable(x)
+    return x if context.problem.box is None else context.problem.box.clip(x)
+
+
+def always_reads_gradient(search: LineSearch, is_differenced: bool, gradient_is_free: bool) -> bool:
+    return gradient_is_free or (search.uses_slope and not is_differenced)
+
+
+def read_trial(
+    context: Context, state: State, answer: Answer, is_start: Array
 ) -> tuple[State, Point, Line, Trial, Array]:
-    """Evaluate the trial point, with its gradient if that is of use, and judge it."""
+    """Read the values at the trial point, with its gradient if that is of use, and judge them."""
     objective, search = context.problem.objective, state.search
-    x = _trial_point(context, state)
-    f, aux, gradient = objective.evaluate(x)
+    x, f, aux = answer.x, answer.f, answer.aux
     line, d = _chord(context, state, x)
     value = jnp.where(jnp.isfinite(f), f, jnp.inf)
     trial = Trial(search.step, value, jnp.full_like(f, jnp.nan), search.trials + 1)
@@ -25,21 +35,21 @@ def evaluate(
     def accepts(trial: Trial) -> Array:
         return search.is_fallback | context.line_search.accepts(search.state, line, trial)
 
-    uses_slope, cost = context.line_search.uses_slope, objective.values_per_gradient
-    extra = jnp.zeros((), jnp.int32)
-    if objective.gradient_is_free or (uses_slope and cost == 0):
-        has_gradient, g = jnp.asarray(True), gradient()
+    def gradient() -> tuple[Array, Array]:
+        derivatives = answer.derivatives()
+        return derivatives.g, jnp.asarray(derivatives.extra_values, jnp.int32)
+
+    uses_slope, cost = context.line_search.uses_slope, objective.values_per_derivative
+    if always_reads_gradient(
+        context.line_search, objective.is_differenced, objective.gradient_is_free
+    ):
+        has_gradient, (g, extra) = jnp.asarray(True), gradient()
     else:
         promising = value <= line.value + line.noise if uses_slope else accepts(trial)
         has_gradient = jnp.isfinite(f) & (is_start | promising | search.is_probe)
         has_gradient &= state.nfev + 1 + cost <= context.problem.maxfev
-        spare = context.problem.maxfev - (state.nfev + 1 + cost + context.direction_cost()[0])
-        refined = objective.refined_gradient
-        g, extra = cond(
-            has_gradient,
-            lambda: (gradient(), extra) if refined is None else refined(x, f, spare),
-            lambda: (jnp.full_like(x, jnp.nan), extra),
-        )
+        unknown = jnp.full_like(x, jnp.nan), jnp.zeros((), jnp.int32)
+        g, extra = cond(has_gradient, gradient, lambda: unknown)
 
     g = _without_infinite_slopes(context.problem, x, g)
 
@@ -59,12 +69,6 @@ def evaluate(
     nfev = state.nfev + 1 + cost * gradients + extra
     state = state._replace(nfev=nfev, njev=state.njev + gradients)
     return state, Point(x, f, g, aux), line, trial, accepted
-
-
-def _trial_point(context: Context, state: State) -> Array:
-    x = state.point.x + state.search.step * state.search.d
-    x = context.problem.objective.representable(x)
-    return x if context.problem.box is None else context.problem.box.clip(x)
 
 
 def _chord(context: Context, state: State, x: Array) -> tuple[Line, Array]:

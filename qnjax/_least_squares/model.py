@@ -18,9 +18,8 @@ class Point(NamedTuple):
     x: Array
     f: Array
     aux: PyTree
-    r: Array
-    jacobian: Array  # a row for each variable
     g: Array
+    anchor: PyTree  # stands for r and J, whose length follows the data
 
 
 class Model(NamedTuple):
@@ -49,13 +48,14 @@ class Model(NamedTuple):
             secant=self.secant * outer(shrunk, shrunk),
         )
 
-    def with_secant_update(self, old: Point, new: Point) -> "Model":
+    def with_secant_update(self, old: Point, new: Point, by_old_jacobian: Array) -> "Model":
         """S₊ = τS + ewᵀ + weᵀ − (eᵀs)wwᵀ (Dennis, Gay & Welsch 1981).
 
         Here y♯ = (J₊ − J)ᵀr₊, τ = min(1, |sᵀy♯/sᵀSs|), e = y♯ − τSs, and w = y/yᵀs.
+        `by_old_jacobian` is Jᵀr₊.
         """
         s, y = (new.x - old.x) * self.scale, (new.g - old.g) / self.scale
-        wanted = (new.g - matvec(old.jacobian, new.r)) / self.scale
+        wanted = (new.g - by_old_jacobian) / self.scale
         product = matvec(self.secant, s)
         ratio = jnp.abs(dot(s, wanted) / dot(s, product))
         sizing, sy = jnp.where(ratio < 1, ratio, 1), dot(s, y)

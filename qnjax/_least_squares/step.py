@@ -1,14 +1,14 @@
-"""The step of Levenberg-Marquardt's method, which evaluates the residuals once."""
+"""The step of Levenberg-Marquardt's method, which asks for the residuals at one point."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import Solver, Stall, drive, empty_trace, exceeds_budget, initial_status
-from qnjax._core.linalg import all_, any_, dot, matvec, max_abs, norm
+from qnjax._core.driver import Solver, Stall, exceeds_budget, initial_status
+from qnjax._core.exchange import Answer, Derivatives, Request
+from qnjax._core.linalg import all_, any_, dot, max_abs, norm
 from qnjax._core.problem import Box, Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import meets_tolerance
@@ -37,24 +37,6 @@ class LevenbergMarquardt(Solver):
     ftol: float = 0
     xtol: float = 0
     gtol: float = 0
-
-    def _solve(self, problem: Problem) -> Solution:
-        stepper = _Stepper(problem, self)
-        state, trace = drive(stepper, stepper.begin(), empty_trace(problem))
-        point, nan = state.point, jnp.full_like(state.point.f, jnp.nan)
-        unfinished = Outcome(
-            x=point.x,
-            f=point.f,
-            g=point.g,
-            aux=point.aux,
-            hess_inv=verdict.inverse_hessian(state.model, state.proposal.root),
-            status=state.status,
-            edm=nan,
-            degenerate=jnp.asarray(False),
-        )
-        outcome = select(state.is_on_tour, state.found, unfinished)
-        counts = {"nit": state.nit, "nfev": state.nfev, "njev": state.njev}
-        return Solution(**outcome._asdict(), **counts, trace=trace)
 
 
 class _State(NamedTuple):
@@ -90,19 +72,17 @@ class _Trial(NamedTuple):
     is_barrier: Array
 
 
-class _Stepper:
+class LeastSquaresStepper:
     def __init__(self, problem: Problem, method: LevenbergMarquardt) -> None:
         assert problem.objective.residuals is not None
         self.problem, self.method, self.residuals = problem, method, problem.objective.residuals
-        self.step_cost = 1 + self.residuals.values_per_jacobian
+        self.step_cost = 1 + problem.objective.values_per_derivative
         self.precision = problem.objective.precision
 
     def begin(self) -> _State:
         x0, aux = self.problem.x0, self.problem.objective.aux_zeros
         zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
         zeros, model = jnp.zeros_like(x0), Model.blank(x0)
-        r = jnp.zeros(self.residuals.length, x0.dtype)
-        jacobian = jnp.zeros((x0.size, r.size), x0.dtype)
         nothing_found = Outcome(
             x=x0,
             f=zero + jnp.inf,
@@ -114,7 +94,7 @@ class _Stepper:
             degenerate=no,
         )
         return _State(
-            point=Point(x=x0, f=zero, aux=aux, r=r, jacobian=jacobian, g=zeros),
+            point=Point(x=x0, f=zero, aux=aux, g=zeros, anchor=self.residuals.blank_anchor),
             model=model,
             proposal=Proposal(x0, zeros, model.columns, is_damped=no, uses_secant=no, edm=zero),
             radius=zero,
@@ -140,9 +120,34 @@ class _Stepper:
         x, f, g = select(state.is_on_tour, *at)
         return x, f, self.problem.projected_gradient(x, g)
 
-    def step(self, state: _State) -> _State:
+    def is_checking(self, state: _State) -> Array:
+        return state.is_on_tour
+
+    def solution(self, state: _State) -> Solution:
+        point = state.point
+        unfinished = Outcome(
+            x=point.x,
+            f=point.f,
+            g=point.g,
+            aux=point.aux,
+            hess_inv=verdict.inverse_hessian(state.model, state.proposal.root),
+            status=state.status,
+            edm=jnp.full_like(point.f, jnp.nan),
+            degenerate=jnp.asarray(False),
+        )
+        outcome = select(state.is_on_tour, state.found, unfinished)._replace(status=state.status)
+        return Solution(**outcome._asdict(), nit=state.nit, nfev=state.nfev, njev=state.njev)
+
+    def request(self, state: _State) -> Request:
         x = self.problem.objective.representable(state.proposal.x)
-        r, (f, aux), jacobian = self.residuals.linearize(x)
+        return Request(x, anchor=state.point.anchor)
+
+    def reads(self, old: _State, answer: Answer, new: _State) -> tuple[Array, int]:
+        return new.njev > old.njev, 0
+
+    def step(self, state: _State, answer: Answer) -> _State:
+        x, f, bend = answer.x, answer.f, answer.bend
+        assert bend is not None
         is_start, trial = state.trials == 0, self._judge(state, x, f)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
         state = state._replace(nfev=state.nfev + 1, trials=state.trials + 1)
@@ -151,18 +156,18 @@ class _Stepper:
         may_correct &= ~trial.switches
         target, corrects = cond(
             may_correct & state.proposal.is_damped & (trial.ratio < GOOD) & ~trial.is_futile,
-            lambda: trust_region.corrected(state.model, state.point, state.proposal, r),
+            lambda: trust_region.corrected(state.model, state.proposal, bend()),
             lambda: (x, jnp.asarray(False)),
         )
         is_wanted = is_start | ((trial.ratio > ACCEPTED) & ~corrects)
-        tried = state.point._replace(x=x, f=f, aux=aux, r=r)
-        if self.residuals.values_per_jacobian:
+        tried = state.point._replace(x=x, f=f, aux=answer.aux)
+        if self.problem.objective.is_differenced:
             is_wanted &= affords & jnp.isfinite(f)
             first = tried._replace(g=jnp.full_like(x, jnp.nan))
             state = state._replace(point=select(state.nfev == 1, first, state.point))
         new, is_accepted = cond(
             is_wanted,
-            lambda: self._move(state, tried, jacobian, is_start),
+            lambda: self._move(state, tried, answer.derivatives(), is_start),
             lambda: (state, jnp.asarray(False)),
         )
         is_barrier = (is_wanted & ~is_accepted) | (trial.is_barrier & ~is_accepted)
@@ -176,7 +181,7 @@ class _Stepper:
         )
         status = first_status(
             (repeats | is_accepted | ~is_start, RUNNING),
-            (new.is_on_tour, new.found.status),
+            (new.is_on_tour & affords, new.found.status),
             otherwise=status,
         )
         repeated = new.proposal._replace(x=target)
@@ -216,14 +221,14 @@ class _Stepper:
         )
 
     def _move(
-        self, state: _State, point: Point, jacobian: Callable[[], Array], is_start: Array
+        self, state: _State, point: Point, told: Derivatives, is_start: Array
     ) -> tuple[_State, Array]:
-        """Take the Jacobian, and move if it is finite."""
-        rows, old = jacobian(), state.model
-        point = point._replace(jacobian=rows, g=matvec(rows, point.r))
+        """Move, if the Jacobian is finite."""
+        assert told.jacobian is not None and told.r is not None and told.by_old_jacobian is not None
+        point, old = point._replace(g=told.g, anchor=told.anchor), state.model
         old = old._replace(longest=jnp.where(is_start, 0, old.longest))
-        model = old.at(quick_factors(rows, point.r, point.g, self.residuals.jacobian_error))
-        secant = model.with_secant_update(state.point, point).secant
+        model = old.at(quick_factors(told.jacobian, told.r, told.g, self.residuals.jacobian_error))
+        secant = model.with_secant_update(state.point, point, told.by_old_jacobian).secant
         model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
         is_finite = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths))
         is_finite &= jnp.isfinite(point.f)
@@ -240,7 +245,7 @@ class _Stepper:
             model=model,
             is_on_tour=is_on_tour,
             nit=state.nit + is_iteration.astype(jnp.int32),
-            nfev=state.nfev + self.residuals.values_per_jacobian,
+            nfev=state.nfev + self.problem.objective.values_per_derivative,
             njev=state.njev + 1,
         ), is_finite
 

@@ -123,14 +123,12 @@ def _towards(z: Array, search: _Search, room: Box) -> _Search:
     )
 
 
-def corrected(model: Model, point: Point, proposal: Proposal, r: Array) -> tuple[Array, Array]:
-    """The trial, moved to undo what was not linear in its residuals `r`, and whether that is safe.
+def corrected(model: Model, proposal: Proposal, bend: Array) -> tuple[Array, Array]:
+    """The trial, moved to undo what was not linear in its residuals, and whether that is safe.
 
     This is geodesic acceleration, with the second derivative along the step taken from the trial.
     """
-    bend = r - point.r - vecmat(proposal.x - point.x, point.jacobian)
-    slopes = matvec(point.jacobian, bend) / model.scale
-    z = -vecmat(matvec(proposal.root, slopes), proposal.root)
+    z = -vecmat(matvec(proposal.root, bend / model.scale), proposal.root)
     is_small = dot(z, z) <= _LARGEST_CORRECTION**2 * dot(proposal.z, proposal.z)
     return proposal.x + z / model.scale, is_small
 

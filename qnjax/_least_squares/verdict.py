@@ -44,9 +44,10 @@ class Noise(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, model: Model, point: Point) -> "Noise":
-        precision = problem.objective.precision
+        precision, residuals = problem.objective.precision, problem.objective.residuals
+        assert residuals is not None
         error = model.rounding(precision, point)
-        mixed = error * jnp.sqrt(2 * point.f / point.r.size)
+        mixed = error * jnp.sqrt(2 * point.f / jnp.asarray(residuals.count, error.dtype))
         return cls(error**2, 4 * (mixed + precision.value * point.f) + error**2)
 
 
@@ -84,11 +85,12 @@ class Spread(NamedTuple):
     is_redundant: Array  # and that is so for J as it is now, whatever it has been
 
     @classmethod
-    def of(cls, model: Model, free: Array, error: float) -> "Spread":
+    def of(cls, model: Model, free: Array, error: float, size: int | Array) -> "Spread":
+        """For `size` variables, whose Jacobian has the relative `error`."""
         zeros = jnp.zeros_like(model.c)
         z, root, _ = model.minimum(zeros[0], jnp.asarray(False), free, zeros)
         reach = jnp.sqrt(jnp.sum(root * root, axis=0))
-        largest = 1 / (2 * DEPENDENT * len(root) ** 0.5 * error)
+        largest = 1 / (2 * DEPENDENT * jnp.asarray(size, reach.dtype) ** 0.5 * error)
         return cls(
             step=z / model.scale,
             inverse=inverse_hessian(model, root),
@@ -121,7 +123,7 @@ def outcome_at(
     residuals, eps = problem.objective.residuals, problem.objective.precision.coarsest
     assert residuals is not None
     x, free = point.x, free_variables(point, problem.box)
-    spread = Spread.of(model, free, residuals.jacobian_error)
+    spread = Spread.of(model, free, residuals.jacobian_error, problem.objective.size)
     height = max(CLEAR, eps ** (-1 / 3)) * noise / 4
     size = overall_size(jnp.maximum(jnp.abs(x), jnp.abs(problem.x0)))
     is_loose = spread.reach * jnp.sqrt(height) > size * model.scale

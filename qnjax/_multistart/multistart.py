@@ -16,7 +16,6 @@ from qnjax._batched.placement import (
     check_devices,
     choose_mesh,
     existing_mesh,
-    is_debugging,
     is_placed_by_user,
     is_split,
     warn_of_deadlock,
@@ -42,6 +41,7 @@ from qnjax._solve.task import Task
 from qnjax._transforms.implicit_diff import with_derivative, without_derivative
 from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._xla.eager import is_debugging
 
 
 def multistart(

@@ -14,6 +14,7 @@ import numpy as np
 from qnjax._core.checks import is_traced, positive_integer
 from qnjax._objective.host import Parcel, call_pure
 from qnjax._objective.pytree import as_array, is_number_list
+from qnjax._xla.interrupts import noting_errors
 from qnjax._xla.programs import hashable
 
 
@@ -245,7 +246,8 @@ class _Host:
         def call(rows: int | slice, batch: tuple[int, ...]) -> list[np.ndarray]:
             # A copy, since the function may keep its argument or write to it.
             x = self.structure.unflatten(np.array(leaf[rows]) for leaf in points)
-            return self._checked(self.function.value(x, *args), batch)
+            with noting_errors():
+                return self._checked(self.function.value(x, *args), batch)
 
         count = len(points[0])
         if self.batched:

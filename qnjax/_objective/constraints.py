@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.checks import check_choice, is_traced, unknown_name
+from qnjax._core.problem import Box
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
 from qnjax._objective.calling import trace_call
 from qnjax._objective.partition import Partition, Parts
@@ -38,7 +39,7 @@ class Constraint(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class TracedConstraint:
-    fun: Program  # gives the values, laid out as the user's, and their flat lower and upper sides
+    fun: Program  # gives the values, laid out as the user's
     jac: Program | None  # the user's, which serves only if `fun` calls Python
     is_opaque: bool
 
@@ -48,7 +49,15 @@ class TracedConstraint:
 
     @property
     def size(self) -> int:
-        return self.fun.output[1].size
+        return sum(leaf.size for leaf in jax.tree.leaves(self.fun.output))
+
+
+class ConstraintData(NamedTuple):
+    """The arrays of one constraint: the constants of its two programs, and its flat sides."""
+
+    fun: list[Any]
+    jac: list[Any]
+    sides: Box
 
 
 def read_constraints(constraints: Any) -> list[Constraint]:
@@ -95,25 +104,24 @@ def _checked(constraint: Constraint) -> Constraint:
 
 def trace_constraint(
     constraint: Constraint, whole: Partition, layout: Layout, parts: Parts
-) -> tuple[TracedConstraint, list[list[Any]]]:
-    """Return the constants of each of its programs too."""
+) -> tuple[TracedConstraint, ConstraintData]:
     name, given = constraint.name, (parts.held, parts.variables)
     places, count = whole.places(layout, parts.held)
     fun = constraint.fun or _linear(constraint, whole, layout, parts, count)
     fun = with_array_output(fun, whole.merge(parts.variables, parts.held), constraint.args)
 
-    def with_sides(inputs: Any, *args: Any) -> tuple[Any, Array, Array]:
-        values = _checked_values(name, fun(whole.merge(inputs[1], inputs[0]), *args))
-        return values, *_flat_sides(constraint, values, layout.dtype)
+    def checked(inputs: Any, *args: Any) -> Any:
+        return _checked_values(name, fun(whole.merge(inputs[1], inputs[0]), *args))
 
-    program, constants = trace_call(name, with_sides, given, constraint.args)
+    program, constants = trace_call(name, checked, given, constraint.args)
+    sides = _flat_sides(constraint, program.output, layout.dtype)
     if program.has_custom_rules():  # which the program does not show
         program = program.told_apart_by(object())
     calls_python = is_opaque(program, len(layout.shapes))
     if not (calls_python and callable(constraint.jac)):
-        return TracedConstraint(program, None, calls_python), [constants]
+        return TracedConstraint(program, None, calls_python), ConstraintData(constants, [], sides)
 
-    shape = (program.output[1].size, count)
+    shape = (sides.lower.size, count)
     is_python = isinstance(constraint.fun, BlackBox) or isinstance(constraint.jac, BlackBox)
     jac = black_box(constraint.jac, shape=shape) if is_python else constraint.jac
 
@@ -121,7 +129,9 @@ def trace_constraint(
         return jnp.reshape(jac(whole.merge(inputs[1], inputs[0]), *args), shape)[:, places]
 
     jac_program, jac_constants = trace_call(f"The 'jac' of {name}", rows, given, constraint.args)
-    return TracedConstraint(program, jac_program, True), [constants, jac_constants]
+    return TracedConstraint(program, jac_program, True), ConstraintData(
+        constants, jac_constants, sides
+    )
 
 
 def _linear(
@@ -156,15 +166,16 @@ def _checked_values(name: str, values: Any) -> Any:
     return values
 
 
-def _flat_sides(constraint: Constraint, values: Any, dtype: np.dtype) -> tuple[Array, Array]:
+def _flat_sides(constraint: Constraint, values: Any, dtype: np.dtype) -> Box:
     leaves = jax.tree.leaves(values)
     count = sum(leaf.size for leaf in leaves)
     shape = leaves[0].shape if len(leaves) == 1 else (count,)
 
     def flat(side: Any, open_end: float) -> Array:
-        side = jnp.asarray(open_end if side is None else side, dtype)
+        xp = jnp if is_traced(side) else np
+        side = xp.asarray(open_end if side is None else side, dtype)
         try:
-            return side.ravel() if side.size == count else jnp.broadcast_to(side, shape).ravel()
+            return side.ravel() if side.size == count else xp.broadcast_to(side, shape).ravel()
         except ValueError:
             raise ValueError(
                 f"{constraint.name} returns shape {shape}, and has a side of shape {side.shape}: "
@@ -177,4 +188,4 @@ def _flat_sides(constraint: Constraint, values: Any, dtype: np.dtype) -> tuple[A
         low, high = (np.ravel(side) for side in sides)
         if (low.size == high.size or 1 in (low.size, high.size)) and not np.all(low <= high):
             raise ValueError(f"{constraint.name} has an lb above its ub, or NaN: correct them.")
-    return lower, upper
+    return Box(lower, upper)

@@ -1,48 +1,47 @@
-"""Gradients by differences along the coordinates, for any gradient method."""
+"""Derivatives by differences along the axes: the points that they need, and what their values say.
+
+Nothing here calls a function. All of it works on NumPy's arrays as on JAX's.
+"""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from qnjax._core.linalg import all_, any_, first_true, overall_size
-from qnjax._core.problem import Box, Evaluation, Objective
-from qnjax._objective.sampling import Sampler, offsets_within, parabola, without_penalties
-from qnjax._xla.control_flow import select, while_loop
+from qnjax._core.exchange import Request
+from qnjax._core.linalg import all_, any_, first_true, overall_size, rounded
+from qnjax._core.problem import Precision
+from qnjax._objective.sampling import Domain, offsets_within, parabola, without_penalties
+from qnjax._xla.control_flow import select
+from qnjax._xla.namespace import namespace
 
 # A change of f below this many roundings says too little of the slope.
 _LEAST_ROUNDINGS = 100
 # Each retry widens the interval by ε to this power, until it is this share of the variable's size.
-# After so many retries it jumps to √ε of that size at least. All three are fitted.
+# After three retries it jumps to √ε of that size at least. All three are fitted.
 _WIDENING_POWER, _WIDEST_SHARE, _SLOW_RETRIES = -0.125, 1 / 8, 3
 
 
-def with_differences(objective: Objective, scheme: str, x0: Array, box: Box | None) -> Objective:
-    """The objective with its gradient taken by "2-point" or "3-point" differences."""
-    differences = _Differences(Sampler(objective, x0, box), x0, sides=int(scheme[0]) - 1)
-
-    def evaluate(x: Array) -> Evaluation:
-        f, aux = objective.value(x)
-        return Evaluation(f, aux, lambda: differences.first_attempt(x, f).slope)
-
-    resolution = differences.eps / differences.relative_interval
-    return objective._replace(
-        evaluate=evaluate,
-        precision=objective.precision._replace(x=resolution),
-        values_per_gradient=differences.sides * x0.size,
-        refined_gradient=differences.refined,
-    )
+def difference_error(precision: Precision, sides: int) -> float:
+    """The relative error of a derivative: √ε from one side, ε^⅔ from two, and ε if it is exact."""
+    return precision.coarsest ** (sides / (sides + 1) if sides else 1)
 
 
-def difference_sizes(x: Array, x0: Array) -> Array:
-    """The size of each variable, of which the interval of a difference is a share."""
-    typical = jnp.minimum(jnp.where(x0 == 0, overall_size(x0), jnp.abs(x0)), 1)
-    return jnp.maximum(jnp.abs(x), typical)
+def with_differences(precision: Precision, sides: int) -> Precision:
+    """A gradient from differences tells two points apart only as well as its own error allows."""
+    return precision._replace(x=_eps(precision) / _relative_interval(precision, sides))
 
 
-class _Attempt(NamedTuple):
-    """For each variable."""
+def _eps(precision: Precision) -> np.ndarray:
+    return np.maximum(precision.value, precision.x)
+
+
+def _relative_interval(precision: Precision, sides: int) -> np.ndarray:
+    return _eps(precision) ** (1 / (1 + sides))
+
+
+class Attempt(NamedTuple):
+    """At a gradient. Each field has an entry for each variable."""
 
     interval: Array
     slope: Array
@@ -50,89 +49,125 @@ class _Attempt(NamedTuple):
     is_single: Array  # all its values fit float32
 
 
-class _Differences:
-    def __init__(self, sampler: Sampler, x0: Array, sides: int) -> None:
-        self.sampler, self.x0, self.sides = sampler, x0, sides
-        precision = sampler.objective.precision
-        self.eps = np.maximum(precision.value, precision.x)
-        self.relative_interval = self.eps ** (1 / (1 + sides))
+class Stencil(NamedTuple):
+    x: Array
+    interval: Array
+    targets: Array  # the values that each variable takes in turn, with a row for each side
 
-    def first_attempt(self, x: Array, f: Array) -> _Attempt:
-        """One value for each variable and side, in one batch."""
-        interval = jnp.asarray(self.relative_interval, x.dtype) * difference_sizes(x, self.x0)
-        targets = self._targets(x, interval, self.sides)
-        index = jnp.tile(jnp.arange(x.size), self.sides)
-        values = self._values(x, index, targets.ravel()).reshape(targets.shape)
-        return _attempt_from(interval, targets - x[None], values, f)
+    @property
+    def request(self) -> Request:
+        xp, (sides, n) = namespace(self.x), self.targets.shape
+        return Request(self.x, xp.tile(xp.arange(n), sides), self.targets.ravel())
 
-    def refined(self, x: Array, f: Array, spare: Array) -> tuple[Array, Array]:
-        """The gradient, and how many of `spare` further evaluations went into refining it.
+    def jacobian(self, vector: Array, values: Array) -> Array:
+        moves = (self.targets - self.x[None])[:, :, None]
+        changes = (values - vector[None]).reshape(*self.targets.shape, -1)
+        return parabola(moves[0], changes[0], moves[-1], changes[-1])[0]
 
-        A variable whose slope is NaN, or lost in rounding, is differenced again on both sides and
-        over a wider interval. If `spare` runs out first, its slope is NaN.
-        """
-        first, eps = self.first_attempt(x, f), jnp.asarray(self.eps, x.dtype)
-        below, above = self.sampler.room(x)
-        size = jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(self.x0)), 1)
-        widest = jnp.minimum(size, jnp.maximum(below, above))
+    def attempt(self, f: Array, values: Array) -> Attempt:
+        """`values` has an entry for each side and variable, or for each side alone."""
+        xp, offsets = namespace(self.x), self.targets - self.x[None]
+        values = xp.broadcast_to(values.reshape(len(offsets), -1), offsets.shape)
+        changes = values - f
+        # A forward difference has no other side to compare with, and is then taken again on both.
+        other_side = changes[::-1] if len(changes) > 1 else xp.where(f == 0, xp.inf, 0 * changes)
+        changes = without_penalties(changes, other_side, abs(f))
+        return Attempt(
+            interval=self.interval,
+            slope=parabola(offsets[0], changes[0], offsets[-1], changes[-1])[0],
+            change=xp.max(xp.where(xp.isfinite(changes), abs(changes), 0), axis=0),
+            is_single=xp.all(rounded(values, np.float32) == values, axis=0),
+        )
+
+
+class Differences(NamedTuple):
+    """Places the points of a difference."""
+
+    domain: Domain
+    precision: Precision
+    x0: Array
+
+    def for_gradient(self, x: Array, sides: int) -> Stencil:
+        share = np.asarray(_relative_interval(self.precision, sides), x.dtype)
+        return self.stencil(x, share * self._sizes(x), sides)
+
+    def for_jacobian(self, x: Array, sides: int) -> Stencil:
+        share = difference_error(self.precision, sides) ** (1 / sides)
+        return self.stencil(x, share * self._sizes(x), sides)
+
+    def stencil(self, x: Array, interval: Array, sides: int) -> Stencil:
+        offsets = offsets_within(interval, *self.domain.room(x), sides)
+        targets = [self.domain.admissible(x + offset) for offset in offsets]
+        return Stencil(x, interval, namespace(x).stack(targets))
+
+    def _sizes(self, x: Array) -> Array:
+        """The size of each variable, of which the interval of a difference is a share."""
+        xp, x0 = namespace(x), self.x0
+        return xp.maximum(abs(x), xp.minimum(xp.where(x0 == 0, overall_size(x0), abs(x0)), 1))
+
+
+class Retries(NamedTuple):
+    attempt: Attempt  # the best for each variable
+    is_pending: Array
+    tries: Array  # for the first variable that is
+    evaluations: Array
+
+    @property
+    def gradient(self) -> Array:
+        return namespace(self).where(self.is_pending, np.nan, self.attempt.slope)
+
+
+class Refinement:
+    """Difference a variable again if its slope is NaN or lost in rounding, on both sides and over
+    a wider interval. If the `spare` evaluations run out first, its slope is NaN.
+    """
+
+    def __init__(
+        self, differences: Differences, x: Array, f: Array, first: Attempt, sides: int, spare: Array
+    ) -> None:
+        self.differences, self.x, self.f, self.first = differences, x, f, first
+        self.sides, self.spare, self.xp = sides, spare, (xp := namespace(x))
+        self.eps = xp.asarray(_eps(differences.precision), x.dtype)
+        self.size = xp.maximum(xp.maximum(abs(x), abs(differences.x0)), 1)
+        self.widest = xp.minimum(self.size, xp.maximum(*differences.domain.room(x)))
         # If all its values fit float32, the function computes in float32 whatever its dtype.
         is_single = all_(first.is_single) & any_(first.change > 0)
-        rounding = jnp.maximum(eps, is_single.astype(x.dtype) * float(np.finfo(np.float32).eps))
+        single_eps = float(np.finfo(np.float32).eps)
+        self.rounding = xp.maximum(self.eps, is_single.astype(x.dtype) * single_eps)
 
-        def is_flat(attempt: _Attempt) -> Array:
-            is_lost = attempt.change <= _LEAST_ROUNDINGS * rounding * jnp.abs(f)
-            return (
-                is_lost & jnp.isfinite(attempt.slope) & (attempt.interval < _WIDEST_SHARE * widest)
-            )
+    def begin(self) -> Retries:
+        is_one_sided_nan = ~self.xp.isfinite(self.first.slope) & (self.sides == 1)
+        zero = self.xp.zeros((), np.int32)
+        return Retries(self.first, self._is_flat(self.first) | is_one_sided_nan, zero, zero)
 
-        def retry(carry: tuple[_Attempt, Array, Array, Array]) -> tuple:
-            old, pending, tries, used = carry
-            j = first_true(pending)
-            is_j, is_lost = jnp.arange(x.size) == j, ~jnp.isfinite(old.slope)
-            wider = old.interval * eps**_WIDENING_POWER
-            # A variable that is tiny by accident would take long to get there.
-            wider = jnp.maximum(wider, jnp.where(tries >= _SLOW_RETRIES, eps**0.5 * size, 0))
-            interval = jnp.where(is_lost, old.interval, jnp.minimum(wider, widest))
-            targets = self._targets(x, interval, 2)
-            values = self._values(x, jnp.stack([j, j]), targets[:, j])
-            new = _attempt_from(interval, targets - x[None], values[:, None], f)
-            is_better = is_j & jnp.isfinite(new.slope)
-            pending = jnp.where(is_j, is_flat(new), pending)
-            return (
-                select(is_better, new, old),
-                pending,
-                jnp.where(pending[j], tries + 1, 0),
-                used + 2,
-            )
+    def goes_on(self, state: Retries) -> Array:
+        return any_(state.is_pending) & (state.evaluations + 2 <= self.spare)
 
-        pending = is_flat(first) | (~jnp.isfinite(first.slope) & (self.sides == 1))
-        zero = jnp.zeros((), jnp.int32)
-        last, pending, _, used = while_loop(
-            lambda carry: any_(carry[1]) & (carry[3] + 2 <= spare),
-            retry,
-            (first, pending, zero, zero),
+    def request(self, state: Retries) -> Request:
+        axis = first_true(state.is_pending)
+        return Request(self.x, self.xp.stack([axis, axis]), self._stencil(state).targets[:, axis])
+
+    def step(self, state: Retries, values: Array) -> Retries:
+        xp, axis = self.xp, first_true(state.is_pending)
+        new, is_tried = self._stencil(state).attempt(self.f, values), xp.arange(self.x.size) == axis
+        is_pending = xp.where(is_tried, self._is_flat(new), state.is_pending)
+        return Retries(
+            attempt=select(is_tried & xp.isfinite(new.slope), new, state.attempt),
+            is_pending=is_pending,
+            tries=xp.where(is_pending[axis], state.tries + 1, 0),
+            evaluations=state.evaluations + 2,
         )
-        return jnp.where(pending, jnp.nan, last.slope), used
 
-    def _targets(self, x: Array, interval: Array, sides: int) -> Array:
-        """The values that each variable takes, a row for each side."""
-        offsets = offsets_within(interval, *self.sampler.room(x), sides)
-        return jnp.stack([self.sampler.admissible(x + offset) for offset in offsets])
+    def _stencil(self, state: Retries) -> Stencil:
+        xp, old = self.xp, state.attempt
+        wider = old.interval * self.eps**_WIDENING_POWER
+        # A variable that is tiny by accident would take long to get there.
+        least = xp.where(state.tries >= _SLOW_RETRIES, self.eps**0.5 * self.size, 0)
+        wider = xp.minimum(xp.maximum(wider, least), self.widest)
+        interval = xp.where(xp.isfinite(old.slope), wider, old.interval)
+        return self.differences.stencil(self.x, interval, sides=2)
 
-    def _values(self, x: Array, index: Array, targets: Array) -> Array:
-        def point(item: tuple[Array, Array]) -> Array:
-            return jnp.where(jnp.arange(x.size) == item[0], item[1], x)
-
-        return self.sampler.values(point, (index, targets))
-
-
-def _attempt_from(interval: Array, offsets: Array, values: Array, f: Array) -> _Attempt:
-    changes = jnp.broadcast_to(values - f, offsets.shape)
-    # A forward difference has no other side to compare with, and is then taken again on both.
-    other_side = changes[::-1] if len(changes) > 1 else jnp.where(f == 0, jnp.inf, 0 * changes)
-    changes = without_penalties(changes, other_side, jnp.abs(f))
-    slope, _ = parabola(offsets[0], changes[0], offsets[-1], changes[-1])
-    change = jnp.max(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0), axis=0)
-    single = jnp.finfo(jnp.float32)
-    fits = jnp.all(lax.reduce_precision(values, single.nexp, single.nmant) == values, axis=0)
-    return _Attempt(interval, slope, change, jnp.broadcast_to(fits, slope.shape))
+    def _is_flat(self, attempt: Attempt) -> Array:
+        is_lost = attempt.change <= _LEAST_ROUNDINGS * self.rounding * abs(self.f)
+        has_room = attempt.interval < _WIDEST_SHARE * self.widest
+        return is_lost & self.xp.isfinite(attempt.slope) & has_room

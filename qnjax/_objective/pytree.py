@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._xla.kernels import join, split
+from qnjax._xla.kernels import join, rounded, split
+from qnjax._xla.namespace import is_on_host, namespace
 
 
 def is_number_list(node: Any) -> bool:
@@ -97,19 +98,20 @@ class Layout:
 
     def flatten(self, tree: Any, *, gradient: bool = False) -> Array:
         """With `gradient`, complex leaves are conjugated, as `jax.grad` gives them."""
-        parts = []
+        xp, parts = namespace(tree), []
         for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
-            parts.append(jnp.real(leaf))
+            parts.append(xp.real(leaf))
             if _is_complex(dtype):
-                parts.append(-jnp.imag(leaf) if gradient else jnp.imag(leaf))
-        return join([jnp.ravel(part).astype(self.dtype) for part in parts])
+                parts.append(-xp.imag(leaf) if gradient else xp.imag(leaf))
+        return join([xp.ravel(part).astype(self.dtype) for part in parts])
 
     def flatten_masks(self, masks: list[Any]) -> Array:
         """For booleans that broadcast to each leaf. Both parts of a complex number share one."""
+        xp = namespace(masks)
         parts = zip(masks, self.shapes, self.dtypes, strict=True)
-        return jnp.concatenate(
+        return xp.concatenate(
             [
-                jnp.tile(jnp.broadcast_to(mask, shape).ravel(), 2 if _is_complex(dtype) else 1)
+                xp.tile(xp.broadcast_to(mask, shape).ravel(), 2 if _is_complex(dtype) else 1)
                 for mask, shape, dtype in parts
             ]
         )
@@ -118,19 +120,27 @@ class Layout:
         leaves = []
         for part, shape, dtype in zip(self._split(vector), self.shapes, self.dtypes, strict=True):
             if _is_complex(dtype):
-                real, imaginary = jnp.split(part, 2)
-                part = lax.complex(real, -imaginary if gradient else imaginary)
+                real, imaginary = split(part, [part.size // 2] * 2)
+                part = _complex(real, -imaginary if gradient else imaginary)
             leaves.append(part.astype(dtype).reshape(shape))
         return self.structure.unflatten(leaves)
 
     def representable(self, vector: Array) -> Array:
         """Round each entry to the precision of its leaf."""
-        formats = [jnp.finfo(dtype) for dtype in self.dtypes]
-        if all(kind.dtype == self.dtype for kind in formats):
+        if all(_real(dtype) == self.dtype for dtype in self.dtypes):
             return vector
-        # XLA may drop a cast there and back, but not this.
-        parts = zip(self._split(vector), formats, strict=True)
-        return jnp.concatenate([lax.reduce_precision(p, f.nexp, f.nmant) for p, f in parts])
+        parts = zip(self._split(vector), self.dtypes, strict=True)
+        return namespace(vector).concatenate([rounded(part, _real(dtype)) for part, dtype in parts])
+
+    def flattened(self) -> "Layout":
+        """The layout of a real vector whose entries have these precisions.
+
+        If they are all the same, it may have any length.
+        """
+        dtypes = tuple(map(_real, self.dtypes))
+        if len(set(dtypes)) == 1:
+            return Layout(None, ((-1,),), dtypes[:1], self.dtype)
+        return Layout(None, tuple((size,) for size in self.sizes), dtypes, self.dtype)
 
     def _split(self, vector: Array) -> list[Array]:
         if len(self.shapes) == 1:
@@ -140,3 +150,14 @@ class Layout:
 
 def _is_complex(dtype: np.dtype) -> bool:
     return jnp.issubdtype(dtype, jnp.complexfloating)
+
+
+def _real(dtype: np.dtype) -> np.dtype:
+    return np.dtype(jnp.finfo(dtype).dtype)
+
+
+def _complex(real: Array, imaginary: Array) -> Any:
+    if not is_on_host(real):
+        return lax.complex(real, imaginary)
+    # Multiplying by 1j would turn an infinite part into NaN.
+    return np.stack([real, imaginary], axis=-1).view(np.result_type(real, np.complex64))

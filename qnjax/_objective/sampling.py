@@ -1,14 +1,16 @@
 """Place the points of a difference, evaluate them in chunks, and read their values."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax._core.exchange import Request
 from qnjax._core.problem import Box, Objective
 from qnjax._xla.inspection import points_at_once
+from qnjax._xla.namespace import namespace
 
 # The most elements that the intermediate arrays of one chunk may hold together: 64 MiB.
 _CHUNK_ELEMENTS = 2**23
@@ -16,42 +18,61 @@ _CHUNK_ELEMENTS = 2**23
 _PENALTY_OVER_EXPECTED, _PENALTY_OVER_SIZE = 1e3, 10
 
 
-class Sampler:
-    def __init__(self, objective: Objective, x0: Array, box: Box | None) -> None:
-        self.objective, self.box = objective, box
-        self.chunk = points_at_once(lambda x: objective.value(x)[0], x0, _CHUNK_ELEMENTS)
+class Domain(NamedTuple):
+    """Where the objective may be evaluated."""
+
+    representable: Callable[[Array], Array]
+    box: Box | None
 
     def admissible(self, x: Array) -> Array:
         """The nearest point that the box and the dtypes of the parameters allow."""
-        x = self.objective.representable(x)
+        x = self.representable(x)
         return x if self.box is None else self.box.clip(x)
 
     def room(self, x: Array) -> tuple[Array, Array]:
         """How far each variable may fall, and rise."""
         if self.box is None:
-            return jnp.full_like(x, jnp.inf), jnp.full_like(x, jnp.inf)
+            unlimited = namespace(x).full_like(x, jnp.inf)
+            return unlimited, unlimited
         return x - self.box.lower, self.box.upper - x
+
+
+def values_at(value: Callable[[Array], Array], request: Request) -> Array:
+    """The value at each point of a request along the axes, and no other evaluation."""
+    chunk = points_at_once(value, request.x, _CHUNK_ELEMENTS)
+    moves = (request.axes, request.targets)
+    return _in_chunks(lambda move: value(request.along_axis(*move)), moves, chunk)
+
+
+def _in_chunks(value: Callable[[Any], Array], items: Any, chunk: int) -> Array:
+    if chunk >= jax.tree.leaves(items)[0].shape[0]:
+        return jax.vmap(value)(items)
+    return lax.map(value, items, batch_size=chunk if chunk > 1 else None)
+
+
+class Sampler:
+    """The objective as the methods on values call it."""
+
+    def __init__(self, objective: Objective, x0: Array, box: Box | None) -> None:
+        domain = Domain(objective.representable, box)
+        self.objective, self.box = objective, box
+        self.admissible, self.room = domain.admissible, domain.room
+        self.chunk = points_at_once(lambda x: objective.value(x)[0], x0, _CHUNK_ELEMENTS)
 
     def values(self, point: Callable[[Any], Array], items: Any) -> Array:
         """f(point(item)) for each item, and no other evaluation. Points are built by the chunk."""
-
-        def value(item: Any) -> Array:
-            return self.objective.value(point(item))[0]
-
-        count = jax.tree.leaves(items)[0].shape[0]
-        if self.chunk >= count:
-            return jax.vmap(value)(items)
-        return lax.map(value, items, batch_size=self.chunk if self.chunk > 1 else None)
+        return _in_chunks(lambda item: self.objective.value(point(item))[0], items, self.chunk)
 
 
 def offsets_within(interval: Array, below: Array, above: Array, sides: int) -> tuple[Array, ...]:
     """One or two offsets in [−below, above]: (h, −h) if they fit, else on the roomier side."""
-    sign = jnp.where(above >= below, 1, -1).astype(interval.dtype)
-    inwards = sign * jnp.minimum(interval, jnp.maximum(below, above) / sides)
+    xp = namespace(interval, below, above)
+    sign = xp.where(above >= below, 1, -1).astype(interval.dtype)
+    inwards = sign * xp.minimum(interval, xp.maximum(below, above) / sides)
     if sides == 1:
-        return (jnp.where(interval <= above, interval, inwards),)
-    fits = interval <= jnp.minimum(below, above)
-    return jnp.where(fits, interval, inwards), jnp.where(fits, -interval, 2 * inwards)
+        return (xp.where(interval <= above, interval, inwards),)
+    fits = interval <= xp.minimum(below, above)
+    return xp.where(fits, interval, inwards), xp.where(fits, -interval, 2 * inwards)
 
 
 def parabola(a: Array, change_a: Array, b: Array, change_b: Array) -> tuple[Array, Array]:
@@ -60,13 +81,14 @@ def parabola(a: Array, change_a: Array, b: Array, change_b: Array) -> tuple[Arra
     If only one of the two points is finite and distinct, the slope is that of its chord and the
     curvature is NaN. With no room to move, the slope is 0.
     """
+    xp = namespace(a, change_a, b, change_b)
     chord_a, chord_b = change_a / a, change_b / b
-    has_a, has_b = jnp.isfinite(chord_a), jnp.isfinite(chord_b) & (a != b)
+    has_a, has_b = xp.isfinite(chord_a), xp.isfinite(chord_b) & (a != b)
     weight = a / (a - b)
-    one_sided = jnp.where(has_a, chord_a, jnp.where(has_b, chord_b, jnp.nan))
-    slope = jnp.where(has_a & has_b, (1 - weight) * chord_a + weight * chord_b, one_sided)
-    curvature = jnp.where(has_a & has_b, 2 * (chord_a - chord_b) / (a - b), jnp.nan)
-    return jnp.where((a == 0) & (b == 0), 0, slope), curvature
+    one_sided = xp.where(has_a, chord_a, xp.where(has_b, chord_b, xp.nan))
+    slope = xp.where(has_a & has_b, (1 - weight) * chord_a + weight * chord_b, one_sided)
+    curvature = xp.where(has_a & has_b, 2 * (chord_a - chord_b) / (a - b), xp.nan)
+    return xp.where((a == 0) & (b == 0), 0, slope), curvature
 
 
 def without_penalties(changes: Array, expected: Array, size: Array) -> Array:
@@ -74,7 +96,7 @@ def without_penalties(changes: Array, expected: Array, size: Array) -> Array:
 
     That is one far above both what was `expected` there and the `size` of f.
     """
-    is_penalty = (changes > _PENALTY_OVER_EXPECTED * jnp.abs(expected)) & (
+    is_penalty = (changes > _PENALTY_OVER_EXPECTED * abs(expected)) & (
         changes > _PENALTY_OVER_SIZE * size
     )
-    return jnp.where(is_penalty, jnp.nan, changes)
+    return namespace(changes).where(is_penalty, jnp.nan, changes)

@@ -13,7 +13,7 @@ from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
 from qnjax._objective.black_box import with_array_output, with_roles
 from qnjax._objective.calling import trace_call
-from qnjax._objective.constraints import TracedConstraint
+from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, partition
 from qnjax._objective.pytree import Layout
@@ -43,7 +43,7 @@ class Constants(NamedTuple):
     fun: list[Any]
     jac: list[Any]
     held: list[Any]  # the arrays of x0 that are not variables
-    constraints: tuple[list[list[Any]], ...] = ()
+    constraints: tuple[ConstraintData, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +53,7 @@ class TracedObjective:
     fun: Program  # gives the value, aux, and the gradient, the `Terms` of a sum or None
     jac: Program | None
     partition: Partition = dataclasses.field(compare=False)  # the programs show all its effects
+    is_robust: bool  # a sum of squares whose loss is not the linear one
     constraints: tuple[TracedConstraint, ...] = ()
 
     @property
@@ -100,6 +101,15 @@ class TracedObjective:
         return self.mode in ("callable", "paired", "jacobian")
 
     @property
+    def difference_sides(self) -> int:
+        """1 for forward differences, 2 for central ones, and 0 for none."""
+        return DIFFERENCES.index(self.mode) + 1 if self.mode in DIFFERENCES else 0
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(float(jnp.finfo(self.fun.output[0].dtype).eps), self.layout.eps)
+
+    @property
     def is_sum_of_squares(self) -> bool:
         return isinstance(self.fun.output[2], Terms)
 
@@ -107,10 +117,19 @@ class TracedObjective:
     def residual_count(self) -> int:
         return self.fun.output[2].reduced.size
 
-    def terms(self, constants: Constants, x: Array) -> tuple[Terms, Array, Any]:
-        """Those of a sum of squares, its value and its aux."""
-        f, aux, terms = self.fun(constants.fun, (constants.held, self.layout.unflatten(x)))
-        return Terms(*(part.astype(x.dtype) for part in terms)), f.astype(x.dtype), aux
+    def call(self, constants: Constants, x: Array) -> tuple[Array, Any, Any]:
+        """The three outputs of `fun`."""
+        f, aux, third = self.fun(constants.fun, (constants.held, self.layout.unflatten(x)))
+        return f.astype(self.layout.dtype), aux, third
+
+    def given_gradient(self, constants: Constants, x: Array, third: Any) -> Array:
+        """The user's. `third` is the third output of `fun` at x."""
+        if self.mode == "jacobian":
+            rows = self.given_jacobian(constants, x, third.slope.astype(x.dtype))
+            return matvec(rows, third.reduced.astype(x.dtype))
+        if self.jac is not None:
+            third = self.jac(constants.jac, (constants.held, self.layout.unflatten(x)))
+        return self.layout.flatten(third, gradient=True)
 
     def given_jacobian(self, constants: Constants, x: Array, weights: Array) -> Array:
         """The user's, with a row for each variable, times a weight for each residual."""
@@ -119,15 +138,10 @@ class TracedObjective:
         return jnp.where(weights[None] == 0, 0, rows * weights[None])
 
     def bind(self, constants: Constants) -> Objective:
-        """The objective; where the mode names differences, they are still to be put in."""
-        layout = self.layout
-
-        def call(x: Array) -> tuple[Array, Any, Any]:
-            f, aux, g = self.fun(constants.fun, (constants.held, layout.unflatten(x)))
-            return f.astype(layout.dtype), aux, g
+        """The objective with its exact gradient, even where the mode names differences."""
 
         def value(x: Array) -> tuple[Array, Any]:
-            return call(x)[:2]
+            return self.call(constants, x)[:2]
 
         def evaluate(x: Array) -> Evaluation:
             if self.mode == "forward-mode" and self.jac is None:
@@ -137,30 +151,10 @@ class TracedObjective:
             if self.mode != "paired" and self.jac is None:
                 f, pull_back, aux = jax.vjp(value, x, has_aux=True)
                 return Evaluation(f, aux, lambda: pull_back(jnp.ones_like(f))[0])
-            f, aux, g = call(x)
+            f, aux, third = self.call(constants, x)
+            return Evaluation(f, aux, lambda: self.given_gradient(constants, x, third))
 
-            def given() -> Array:
-                if self.mode == "jacobian":
-                    rows = self.given_jacobian(constants, x, g.slope.astype(x.dtype))
-                    return matvec(rows, g.reduced.astype(x.dtype))
-                tree = (
-                    g
-                    if self.jac is None
-                    else self.jac(constants.jac, (constants.held, layout.unflatten(x)))
-                )
-                return layout.flatten(tree, gradient=True)
-
-            return Evaluation(f, aux, given)
-
-        value_shape, aux_shapes, _ = self.fun.output
-        return Objective(
-            value,
-            evaluate,
-            layout.representable,
-            aux_zeros=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), aux_shapes),
-            precision=Precision(float(jnp.finfo(value_shape.dtype).eps), layout.eps),
-            gradient_is_free=self.mode == "paired",
-        )
+        return Objective(value, evaluate, self.layout.representable, self.precision)
 
 
 def trace_objective(
@@ -233,7 +227,8 @@ def trace_objective(
         jac_program, jac_constants = trace_call(
             "jac", lambda *given: rows(*given)[places], (held, x0), args
         )
-    traced = TracedObjective(layout, mode, program, jac_program, whole)
+    is_robust = squares is not None and squares.loss != "linear"
+    traced = TracedObjective(layout, mode, program, jac_program, whole, is_robust)
     return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
 
 

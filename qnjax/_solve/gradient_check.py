@@ -1,17 +1,21 @@
 """Test a gradient that the user wrote, at the point where the run ended.
 
-A wrong gradient can vanish away from the minimum, and nothing in the run need show it.
+A wrong gradient can vanish away from the minimum, and nothing in the run need show it. So this is
+the last part of the check, and a run that cannot afford it has no success.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from collections.abc import Callable
 
-from qnjax._core.driver import exceeds_budget
+from jax import Array
+
+from qnjax._core.driver import concluded, exceeds_budget
+from qnjax._core.exchange import Request
 from qnjax._core.linalg import GOLDEN_ANGLE, dot, typical_x
 from qnjax._core.problem import Problem, Solution
 from qnjax._core.status import Status, first_status
 from qnjax._core.termination import rounding_error
 from qnjax._xla.control_flow import cond
+from qnjax._xla.namespace import namespace
 
 # Multiples of the probe: two central differences, whose disagreement estimates their error.
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)
@@ -22,43 +26,52 @@ _LEAST_SCALE = 1e-2
 _CURVATURE_MARGIN, _ERROR_MARGIN, _SLOPE_MARGIN = 0.02, 10, 0.01
 
 
-def check_gradient(problem: Problem, solution: Solution) -> Solution:
-    objective, x, f = problem.objective, solution.x, solution.f
-    stalled = (solution.status == Status.LINE_SEARCH_FAILED) | (solution.status == Status.BLOCKED)
-    stalled |= solution.status == Status.NOISE_LIMIT
-    converged = (solution.status == Status.SUCCESS) | (
-        solution.status == Status.TOLERANCE_UNREACHABLE
+def check_gradient(
+    problem: Problem, solution: Solution, values_at: Callable[[Request], Array]
+) -> Solution:
+    xp, status = namespace(solution.x), solution.status
+    stalled = (status == Status.LINE_SEARCH_FAILED) | (status == Status.BLOCKED)
+    stalled |= status == Status.NOISE_LIMIT
+    converged = (status == Status.SUCCESS) | (status == Status.TOLERANCE_UNREACHABLE)
+    affords = ~exceeds_budget(problem, solution.nfev, len(_OFFSETS))
+    wanted, probe = (stalled | converged) & affords, _probe(problem, solution.x)
+    request = Request(solution.x[None] + xp.asarray(_OFFSETS, probe.dtype)[:, None] * probe[None])
+    is_wrong = cond(
+        wanted, lambda: _disagrees(problem, solution, probe, values_at(request)), lambda: wanted
     )
-    wanted = (stalled | converged) & ~exceeds_budget(problem, solution.nfev, len(_OFFSETS))
-
-    # Uneven weights, so that errors in different entries do not cancel.
-    weights = 1 + 0.5 * jnp.cos(GOLDEN_ANGLE * jnp.arange(x.size, dtype=x.dtype))
-    sizes = jnp.maximum(jnp.abs(x), typical_x(problem.x0) * _LEAST_SCALE)
-    probe = objective.precision.coarsest ** (1 / 3) * sizes * weights
-    probe *= jnp.where(jnp.arange(x.size) % 3 == 1, -1, 1).astype(x.dtype)
-    if problem.box is not None:
-        room = jnp.minimum(x - problem.box.lower, problem.box.upper - x)
-        probe = jnp.where(room > 3 * jnp.abs(probe), probe, 0)
-
-    def disagrees() -> Array:
-        offsets = jnp.asarray(_OFFSETS, x.dtype)
-        far_left, left, right, far_right = lax.map(
-            lambda offset: objective.value(x + offset * probe)[0] - f, offsets
-        )
-        near, far = (right - left) / 2, (far_right - far_left) / 4
-        # What the difference may be off by: a kink, terms beyond the quadratic, and rounding.
-        kink = 4 * (right + left) - (far_right + far_left)
-        truncation = jnp.abs(kink) + _CURVATURE_MARGIN * jnp.abs(right + left)
-        error = truncation + _ERROR_MARGIN * (
-            jnp.abs(near - far) + rounding_error(objective.precision, f)
-        )
-        claimed = dot(jnp.where(probe == 0, 0, solution.g), probe)
-        return jnp.abs(near - claimed) > error + _SLOPE_MARGIN * jnp.abs(claimed)
-
-    is_wrong = cond(wanted, disagrees, lambda: jnp.asarray(False))
-    cost = jnp.where(wanted, len(_OFFSETS), 0).astype(jnp.int32)
-    return solution._replace(
-        status=first_status((is_wrong, Status.WRONG_GRADIENT), otherwise=solution.status),
+    cost = xp.where(wanted, len(_OFFSETS), 0).astype(xp.int32)
+    solution = solution._replace(
         nfev=solution.nfev + cost,
-        njev=solution.njev + (cost if objective.gradient_is_free else 0),
+        njev=solution.njev + (cost if problem.objective.gradient_is_free else 0),
     )
+    status = first_status(
+        (is_wrong, Status.WRONG_GRADIENT),
+        (converged & ~affords, Status.MAX_EVALUATIONS),
+        otherwise=status,
+    )
+    return concluded(solution, status)
+
+
+def _probe(problem: Problem, x: Array) -> Array:
+    xp = namespace(x)
+    # Uneven weights, so that errors in different entries do not cancel.
+    weights = 1 + 0.5 * xp.cos(GOLDEN_ANGLE * xp.arange(x.size, dtype=x.dtype))
+    sizes = xp.maximum(abs(x), typical_x(problem.x0) * _LEAST_SCALE)
+    probe = problem.objective.precision.coarsest ** (1 / 3) * sizes * weights
+    probe *= xp.where(xp.arange(x.size) % 3 == 1, -1, 1).astype(x.dtype)
+    if problem.box is None:
+        return probe
+    room = xp.minimum(x - problem.box.lower, problem.box.upper - x)
+    return xp.where(room > 3 * abs(probe), probe, 0)
+
+
+def _disagrees(problem: Problem, solution: Solution, probe: Array, values: Array) -> Array:
+    far_left, left, right, far_right = values - solution.f
+    near, far = (right - left) / 2, (far_right - far_left) / 4
+    # What the difference may be off by: a kink, terms beyond the quadratic, and rounding.
+    kink = 4 * (right + left) - (far_right + far_left)
+    truncation = abs(kink) + _CURVATURE_MARGIN * abs(right + left)
+    rounding = rounding_error(problem.objective.precision, solution.f)
+    error = truncation + _ERROR_MARGIN * (abs(near - far) + rounding)
+    claimed = dot(namespace(probe).where(probe == 0, 0, solution.g), probe)
+    return abs(near - claimed) > error + _SLOPE_MARGIN * abs(claimed)

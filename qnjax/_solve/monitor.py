@@ -1,7 +1,6 @@
 """Watch a run: the user's callback, a progress bar, and a trace that works under `jit`."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +17,9 @@ from qnjax._objective.host import Parcel, pack
 from qnjax._objective.partition import Partition
 from qnjax._objective.pytree import Layout
 from qnjax._xla.control_flow import cond
+from qnjax._xla.eager import as_the_caller_set_numpy
+from qnjax._xla.interrupts import as_runtime_error, noting_errors
+from qnjax._xla.namespace import is_on_host, namespace
 from qnjax._xla.programs import hashable
 
 
@@ -37,8 +39,11 @@ class RunMonitor:
         return self.callback is not None or self.progress
 
     def start(self, x: Array) -> Trace | None:
-        blank = jnp.full(self.trace_length, jnp.nan, x.dtype)
-        return Trace(blank, blank, blank) if self.trace_length else None
+        if not self.trace_length:
+            return None
+        return Trace(
+            *(namespace(x).full(self.trace_length, jnp.nan, x.dtype) for _ in Trace._fields)
+        )
 
     def observe(
         self,
@@ -51,38 +56,50 @@ class RunMonitor:
         step: Array,
     ) -> tuple[Trace | None, Array]:
         if trace is not None:
-            row = jnp.where(is_new, nit, self.trace_length)
+            row = namespace(x).where(is_new, nit, self.trace_length)
             entries = zip(trace, (f, max_abs(g), norm(step)), strict=True)
-            trace = Trace(*(column.at[row].set(entry, mode="drop") for column, entry in entries))
+            trace = Trace(*(_with_entry(column, row, entry) for column, entry in entries))
+        reports = is_new & (nit > 0)
+        no = namespace(x).zeros_like(reports)
         if not self.calls_python:
-            return trace, jnp.asarray(False)
-
-        def report() -> Array:
-            words = pack(jnp.concatenate([f[None], x, g]))
-            held = [leaf if _is_plain(leaf) else jax.random.key_data(leaf) for leaf in self.held]
-            on_host = functools.partial(
-                dataclasses.replace(self, held=())._report, tuple(map(Parcel.of, held))
-            )
-            stops = ShapeDtypeStruct((), bool)
-            return io_callback(on_host, stops, nit.astype("int32"), words, *map(pack, held))
-
-        return trace, cond(is_new & (nit > 0), report, lambda: jnp.asarray(False))
+            return trace, no
+        report = self._report_from_python if is_on_host(x) else self._report_from_the_loop
+        return trace, cond(reports, lambda: report(nit, x, f, g), lambda: no)
 
     def finish(self, nit: Array) -> None:
-        if self.progress:
+        if self.progress and is_on_host(nit):
+            self._close_bar(nit)
+        elif self.progress:
             io_callback(self._close_bar, None, nit)
 
-    def _report(
-        self, parcels: Sequence[Parcel], nit: Array, words: Array, *packed: Array
-    ) -> np.bool_:
-        numbers = Parcel((1 + 2 * self.layout.size,), self.layout.dtype).read(np.asarray(words))
-        f, (x, g) = numbers[0], numbers[1:].reshape(2, -1)
+    @property
+    def _plain_held(self) -> list[Array]:
+        return [leaf if _is_plain(leaf) else jax.random.key_data(leaf) for leaf in self.held]
+
+    def _report_from_python(self, nit: Array, x: Array, f: Array, g: Array) -> Any:
+        with as_runtime_error(), as_the_caller_set_numpy():
+            return self._report(nit, x, f[()], g, list(map(np.array, self._plain_held)))
+
+    def _report_from_the_loop(self, nit: Array, x: Array, f: Array, g: Array) -> Array:
+        arrays = [x, f, g, *self._plain_held]
+        parcels, monitor = list(map(Parcel.of, arrays)), dataclasses.replace(self, held=())
+
+        def on_host(nit: Array, *packed: Array) -> np.bool_:
+            pairs = zip(parcels, map(np.asarray, packed), strict=True)
+            x, f, g, *held = (parcel.read(words) for parcel, words in pairs)
+            with noting_errors():
+                return monitor._report(nit, x, f[()], g, held)
+
+        stops = ShapeDtypeStruct((), bool)
+        return io_callback(on_host, stops, nit.astype("int32"), *map(pack, arrays))
+
+    def _report(self, nit: Array, x: Any, f: Any, g: Any, held: list[np.ndarray]) -> np.bool_:
+        """All of this is NumPy's work: running JAX inside a compiled loop's callback can deadlock."""
         if self.progress:
             self._advance_bar(float(f))
         if self.callback is None:
             return np.False_
-        x, g = _unflatten(self.layout, x, sign=1), _unflatten(self.layout, g, sign=-1)
-        held = [kind.read(np.asarray(leaf)) for kind, leaf in zip(parcels, packed, strict=True)]
+        x, g = self.layout.unflatten(x), self.layout.unflatten(g, gradient=True)
         x, g = self.partition.merge(x, held), self.partition.merge(g, map(np.zeros_like, held))
         try:
             call_back(self.callback, x=x, fun=f, jac=g, nit=int(nit))
@@ -110,16 +127,12 @@ def _is_plain(leaf: Array) -> bool:
     return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _unflatten(layout: Layout, vector: np.ndarray, sign: int) -> Any:
-    """`Layout.unflatten` in NumPy: running JAX inside a callback can deadlock."""
-    parts = np.split(vector, np.cumsum(layout.sizes)[:-1])
-    leaves = []
-    for part, shape, dtype in zip(parts, layout.shapes, layout.dtypes, strict=True):
-        if dtype.kind == "c":
-            real, imaginary = part.reshape(2, -1)
-            part = real + sign * 1j * imaginary
-        leaves.append(part.astype(dtype).reshape(shape))
-    return layout.structure.unflatten(leaves)
+def _with_entry(column: Array, row: Array, entry: Array) -> Array:
+    """A row beyond the end is dropped."""
+    if not isinstance(column, np.ndarray):
+        return column.at[row].set(entry, mode="drop")
+    column[row : row + 1] = entry
+    return column
 
 
 def call_back(callback: Callable[..., Any], **fields: Any) -> None:

@@ -1,40 +1,39 @@
 """One minimisation, split into what is compiled in (`Task`) and what is passed (`Inputs`)."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
 from qnjax._core.driver import Solver
-from qnjax._core.linalg import overall_size
-from qnjax._core.problem import Box, InverseHessian, Problem, Solution
+from qnjax._core.linalg import all_
+from qnjax._core.problem import Box, InverseHessian, Limits, Setup, Solution
 from qnjax._core.status import Status, first_status
-from qnjax._gradient_loop.loop import solve_with_gradients
 from qnjax._least_squares.step import LevenbergMarquardt
-from qnjax._objective.constraint_values import constraints_of
-from qnjax._objective.finite_differences import with_differences
-from qnjax._objective.residuals import residuals_of
-from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective
+from qnjax._objective.constraint_values import constraint_eps, sides_of
+from qnjax._objective.oracle import Anchor, Oracle
+from qnjax._objective.sampling import Sampler
+from qnjax._objective.traced import Constants, TracedObjective
+from qnjax._run.loop import run_in_a_loop
+from qnjax._run.python import run_from_python
 from qnjax._solve.gradient_check import check_gradient
 from qnjax._solve.monitor import RunMonitor
+from qnjax._solve.recipe import Recipe
 from qnjax._sqp.step import SQP
+from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import select
 from qnjax._xla.inspection import is_serial
+from qnjax._xla.namespace import is_on_host, namespace
+from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
-from qnjax.updates import Method
-
-
-class Limits(NamedTuple):
-    """When to stop. All four may be traced."""
-
-    tol: Array | None
-    ftol: Array | None
-    maxiter: Array
-    maxfev: Array
+from qnjax.updates import Method, Newton
 
 
 class Inputs(NamedTuple):
+    """If x0 is NumPy's, so are the box, the limits and `hess_inv0`, and Python runs the solve."""
+
     x0: Array
     constants: Constants
     box: Box | None
@@ -70,54 +69,93 @@ class Task:
         watches = self.monitor is not None and self.monitor.calls_python
         return watches or any(map(is_serial, self.objective.programs))
 
-    def problem(self, inputs: Inputs) -> Problem:
-        """What the method is given. `inputs.x0` lies in the box."""
-        objective = self.objective.bind(inputs.constants)
-        if self.objective.mode in DIFFERENCES and isinstance(self.method, Method | SQP):
-            objective = with_differences(objective, self.objective.mode, inputs.x0, inputs.box)
-        if isinstance(self.method, LevenbergMarquardt):
-            residuals = residuals_of(self.objective, inputs.constants, inputs.x0, inputs.box)
-            objective = objective._replace(residuals=residuals)
-        constraints = None
-        if isinstance(self.method, SQP):
-            constraints = constraints_of(self.objective, inputs.constants, inputs.x0, inputs.box)
-        return Problem(
-            constraints=constraints,
-            objective=objective,
-            x0=inputs.x0,
-            x0_size=overall_size(inputs.x0),
-            box=inputs.box,
+    @property
+    def can_run_from_python(self) -> bool:
+        return not isinstance(self.method, ValueMethod) and not self.objective.needs_plain_loop
+
+    @functools.cached_property
+    def recipe(self) -> Recipe:
+        objective = self.objective
+        return Recipe(
+            method=self.method,
+            line_search=self.line_search,
             norm=self.norm,
             max_trials=self.max_trials,
+            layout=objective.layout.flattened(),
+            value_eps=objective.precision.value,
+            constraint_eps=constraint_eps(objective),
+            difference_sides=objective.difference_sides,
+            gradient_is_free=objective.mode == "paired",
+        )
+
+    def setup(self, inputs: Inputs) -> Setup:
+        """`inputs.x0` lies in the box."""
+        objective, x0, xp = self.objective, inputs.x0, namespace(inputs.x0)
+        count, anchor, aux = None, None, None
+        if isinstance(self.method, LevenbergMarquardt):
+            count = objective.residual_count
+            anchor = Anchor(x0, xp.zeros(count, x0.dtype), xp.zeros((x0.size, count), x0.dtype))
+        if not is_on_host(x0):
+            aux = jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), objective.fun.output[1])
+        return Setup(
+            x0=x0,
+            box=inputs.box,
+            limits=inputs.limits,
             hess_inv0=inputs.hess_inv0,
-            monitor=self.monitor and dataclasses.replace(self.monitor, held=inputs.constants.held),
-            **inputs.limits._asdict(),
+            size=x0.size,
+            sides=sides_of(objective, inputs.constants) if isinstance(self.method, SQP) else None,
+            residual_count=count,
+            aux_zeros=aux,
+            blank_anchor=anchor,
+        )
+
+    def oracle(self, inputs: Inputs) -> Oracle:
+        form = "residuals" if isinstance(self.method, LevenbergMarquardt) else "scalar"
+        return dataclasses.replace(
+            Oracle.of(self.objective, inputs.constants, inputs.x0, inputs.box, form),
+            refines=isinstance(self.method, Method),
+            has_constraints=isinstance(self.method, SQP),
+            hessian=functools.partial(self._hessian, inputs),
         )
 
     def solve(self, inputs: Inputs) -> Solution:
         """Solve from one start."""
         if inputs.box is None:
-            return self._solve(self.problem(inputs))
-        x0, box, limits = inputs.x0, inputs.box, inputs.limits
-        is_valid = jnp.all((box.lower <= box.upper) & jnp.isfinite(box.clip(jnp.zeros_like(x0))))
-        x0 = jnp.where(is_valid, box.clip(x0), x0)
+            return self._solve(inputs)
+        xp, (x0, _, box, limits, _) = namespace(inputs.x0), inputs
+        is_valid = all_((box.lower <= box.upper) & xp.isfinite(box.clip(xp.zeros_like(x0))))
+        x0 = xp.where(is_valid, box.clip(x0), x0)
         inputs = inputs._replace(
             x0=x0,
             box=select(is_valid, box, Box(x0, x0)),
-            limits=limits._replace(maxiter=jnp.where(is_valid, limits.maxiter, 0)),
+            limits=limits._replace(maxiter=xp.where(is_valid, limits.maxiter, 0)),
         )
-        solution = self._solve(self.problem(inputs))
+        solution = self._solve(inputs)
         status = first_status((~is_valid, Status.INVALID_BOUNDS), otherwise=solution.status)
         return solution._replace(status=status)
 
-    def _solve(self, problem: Problem) -> Solution:
-        if isinstance(self.method, Solver):
-            solution = self.method._solve(problem)
+    def _solve(self, inputs: Inputs) -> Solution:
+        recipe, setup, oracle = self.recipe, self.setup(inputs), self.oracle(inputs)
+        monitor = self.monitor and dataclasses.replace(self.monitor, held=inputs.constants.held)
+        if isinstance(self.method, ValueMethod):
+            sampler = Sampler(self.objective.bind(inputs.constants), inputs.x0, inputs.box)
+            solution = self.method._solve(recipe.problem(setup), sampler, monitor)
+        elif is_on_host(inputs.x0):
+            solution = run_from_python(recipe, setup, oracle, monitor)
         else:
-            assert self.line_search is not None
-            solution = solve_with_gradients(problem, self.method, self.line_search)
+            solution = run_in_a_loop(recipe.stepper(setup), oracle, monitor)
         if self.objective.gradient_is_given:
-            solution = check_gradient(problem, solution)
-        if self.monitor is not None:
-            self.monitor.finish(solution.nit)
+            solution = check_gradient(recipe.problem(setup), solution, oracle.objective_values)
+        if monitor is not None:
+            monitor.finish(solution.nit)
         return solution
+
+    def _hessian(self, inputs: Inputs, x: Array) -> tuple[Array, Array]:
+        if is_on_host(x):
+            return _compiled_hessian(dataclasses.replace(self, monitor=None), inputs, x)
+        assert isinstance(self.method, Newton)
+        problem = self.recipe.problem(self.setup(inputs))
+        return self.method._hessian(self.oracle(inputs).gradient, problem, x)
+
+
+_compiled_hessian = compiled_for_each(Task._hessian)

@@ -1,14 +1,15 @@
-"""The step of the SQP method, which evaluates the objective and the constraints once."""
+"""The step of the SQP method, which asks for the objective and the constraints at one point."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import Solver, drive, empty_trace, exceeds_budget, initial_status
+from qnjax._core.driver import Solver, exceeds_budget, initial_status
+from qnjax._core.exchange import Answer, Request
 from qnjax._core.linalg import all_, max_abs, norm, vecmat
 from qnjax._core.problem import Problem, Solution
-from qnjax._core.status import RUNNING, Status
+from qnjax._core.status import Status, first_status
 from qnjax._sqp import phases, search
 from qnjax._sqp.model import Point, Subproblem, violations
 from qnjax._sqp.state import Setting, State
@@ -27,9 +28,22 @@ _FUNNEL, _WIDENS = 0.1, 0.1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SQP(Solver):
-    def _solve(self, problem: Problem) -> Solution:
-        stepper = _Stepper(problem)
-        state, trace = drive(stepper, stepper.setting.blank_state(), empty_trace(problem))
+    """Sequential quadratic programming, with a BFGS model of the Lagrangian."""
+
+
+class SQPStepper:
+    def __init__(self, problem: Problem) -> None:
+        self.setting = Setting.of(problem)
+        self.problem, self.sides = self.setting.problem, self.setting.sides
+        self.eps, self.step_cost = self.setting.eps, 1 + problem.objective.values_per_derivative
+
+    def begin(self) -> State:
+        return self.setting.blank_state()
+
+    def is_checking(self, state: State) -> Array:
+        return state.is_on_tour
+
+    def solution(self, state: State) -> Solution:
         best = state.best
         return Solution(
             x=best.x,
@@ -37,51 +51,45 @@ class SQP(Solver):
             g=best.g,
             aux=best.aux,
             hess_inv=jnp.dot(state.factor, state.factor.T, precision="highest"),
-            status=jnp.where(best.status == RUNNING, state.status, best.status),
+            status=state.status,
             nit=state.nit,
             nfev=state.nfev,
             njev=state.njev,
-            trace=trace,
             edm=best.edm,
             degenerate=best.degenerate,
             multipliers=best.multipliers,
             violation=max_abs(best.violations),
         )
 
-
-class _Stepper:
-    def __init__(self, problem: Problem) -> None:
-        assert problem.constraints is not None
-        self.setting, self.linearize = Setting.of(problem), problem.constraints.linearize
-        self.problem, self.sides, self.eps = (
-            self.setting.problem,
-            self.setting.sides,
-            self.setting.eps,
-        )
-        self.step_cost = 1 + problem.objective.values_per_gradient
-
     def iterate(self, state: State) -> tuple[Array, Array, Array]:
         at = [(place.x, place.f) for place in (state.best, state.point)]
         x, f = select(state.is_on_tour, *at)
         return x, f, state.way.lagrangian_gradient(state.point.g, state.point)
 
-    def step(self, state: State) -> State:
-        x, is_start = self.problem.objective.representable(state.trial), state.trials < 0
-        evaluation, (c, jacobian) = self.problem.objective.evaluate(x), self.linearize(x)
-        f, v = evaluation.value, violations(self.sides, c)
+    def request(self, state: State) -> Request:
+        return Request(self.problem.objective.representable(state.trial))
+
+    def reads(self, old: State, answer: Answer, new: State) -> tuple[Array, int]:
+        return new.njev > old.njev, 0
+
+    def step(self, state: State, answer: Answer) -> State:
+        assert answer.c is not None
+        x, is_start = answer.x, state.trials < 0
+        f, c, v = answer.f, answer.c, violations(self.sides, answer.c)
         is_finite, merit = jnp.isfinite(f) & all_(jnp.isfinite(c + v)), state.merit.at(f, v)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
         is_wanted = is_finite & affords & (is_start | search.is_acceptable(state, merit, v))
 
         def derivatives() -> tuple[Array, Array]:
-            moves = self.setting.first_size > 0
-            return jnp.where(moves, evaluation.gradient(), 0), jnp.where(moves[None], jacobian(), 0)
+            moves, told = self.setting.first_size > 0, answer.derivatives()
+            assert told.constraint_rows is not None
+            return jnp.where(moves, told.g, 0), jnp.where(moves[None], told.constraint_rows, 0)
 
         unknown = jnp.full_like(x, jnp.nan), state.point.jacobian
         g, rows = cond(is_wanted, derivatives, lambda: unknown)
         is_accepted = all_(jnp.isfinite(g)) & all_(jnp.isfinite(rows).ravel())
         is_barrier, is_first = ~is_accepted & (is_wanted | ~is_finite), state.phases == 0
-        best = state.best._replace(x=x, f=f, g=g, aux=evaluation.aux, violations=v)
+        best = state.best._replace(x=x, f=f, g=g, aux=answer.aux, violations=v)
         state = state._replace(
             best=select(is_first, best, state.best),
             met_barrier=state.met_barrier | is_barrier,
@@ -90,13 +98,15 @@ class _Stepper:
             njev=state.njev + is_wanted.astype(jnp.int32),
         )
         has_failed = ~is_accepted & ((state.trials >= _MOST_TRIALS) | all_(x == state.point.x))
-        point = Point(x, f, evaluation.aux, g, c, rows)
+        point = Point(x, f, answer.aux, g, c, rows)
         status = initial_status(
             x,
             jnp.where(is_finite, f, jnp.nan),
             (~affords, Status.MAX_EVALUATIONS),
             (is_barrier, Status.NONFINITE_GRADIENT),
         )
+        # A check whose restart lands where nothing is finite has found no lower point.
+        status = first_status((state.is_on_tour & affords, state.best.status), otherwise=status)
         return cond(
             is_accepted | (has_failed & ~is_start),
             lambda: self._plan(self._move(state, point, is_accepted), is_start, has_failed),

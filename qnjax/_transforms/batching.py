@@ -10,6 +10,7 @@ from qnjax._objective.traced import TracedObjective
 from qnjax._solve.task import Inputs, Task
 from qnjax._xla.lanes import Schedule, batchable
 from qnjax._xla.lanewise import lanewise
+from qnjax._xla.namespace import is_on_host
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -40,4 +41,6 @@ def lane_by_lane(
     objective: TracedObjective, function: Callable[..., Out], x: Array, *others: Any
 ) -> Out:
     """`function(x, *others)`, which evaluates the objective, in bounded memory under `vmap`."""
-    return function(x, *others) if objective.needs_plain_loop else lanewise(function, x, *others)
+    if is_on_host(x) or objective.needs_plain_loop:
+        return function(x, *others)
+    return lanewise(function, x, *others)

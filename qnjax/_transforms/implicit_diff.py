@@ -17,7 +17,7 @@ from qnjax._core.linalg import dot
 from qnjax._core.problem import Box, Solution
 from qnjax._core.status import Status
 from qnjax._solve.task import Inputs, Task
-from qnjax._transforms.batching import lane_by_lane, solve_batchable
+from qnjax._transforms.batching import lane_by_lane
 from qnjax._transforms.hessian import among
 from qnjax._transforms.optimality import Lagrangian, constrained_derivatives
 from qnjax._transforms.sensitivity import Site, derivatives_at
@@ -25,10 +25,6 @@ from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import contents, is_reference, writes_to_references
 
 T = TypeVar("T")
-
-
-def solve_differentiable(task: Task, inputs: Inputs) -> Solution:
-    return with_derivative(task, inputs, solve_batchable(task, without_derivative(inputs)))
 
 
 def without_derivative(tree: T) -> T:

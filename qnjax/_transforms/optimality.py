@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from qnjax._core.linalg import diagonal_matrix, dot, matvec, max_abs, typical_x, vecmat
 from qnjax._core.problem import Box
-from qnjax._objective.constraint_values import constraints_of
+from qnjax._objective.constraint_values import sides_of
+from qnjax._objective.oracle import Oracle
 from qnjax._transforms.differenced import succeeds
 from qnjax._transforms.hessian import CURVATURE_TOLERANCE, among, hessian_product
 from qnjax._transforms.sensitivity import MAGNIFICATION, Derivatives, Site
@@ -49,19 +50,17 @@ class Lagrangian(NamedTuple):
 
     @property
     def is_active(self) -> Array:
-        return self._is_active(self._constraints(self.site.theta).sides)
+        return self._is_active(sides_of(self.site.traced, self.site.constants_at(self.site.theta)))
 
     def _is_active(self, sides: Box) -> Array:
         return (self.multipliers != 0) | (sides.lower == sides.upper)
 
-    def _constraints(self, theta: list[Array]) -> Any:
-        site = self.site
-        return constraints_of(site.traced, site.constants_at(theta), site.x, site.box)
-
     def _gaps(self, x: Array, theta: list[Array]) -> tuple[Array, Array]:
         """c − side and its Jacobian, for the active rows."""
-        linearize, sides, _ = self._constraints(theta)
-        (c, jacobian), is_active = linearize(x), self._is_active(sides)
+        site, constants = self.site, self.site.constants_at(theta)
+        c, jacobian = Oracle.of(site.traced, constants, site.x, site.box, "scalar").constraints(x)
+        sides = sides_of(site.traced, constants)
+        is_active = self._is_active(sides)
         side = jnp.where(self.multipliers < 0, sides.upper, sides.lower)
         return jnp.where(is_active, c - side, 0), jnp.where(is_active[:, None], jacobian(), 0)
 

@@ -1,13 +1,18 @@
-"""Control flow whose carry may mix constants with values that vary across a `shard_map`."""
+"""Control flow whose carry may mix constants with values that vary across a `shard_map`.
+
+On NumPy's values it is Python's own control flow, and nothing is compiled.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.lax import optimization_barrier
 from jax.sharding import PartitionSpec
+
+from qnjax._xla.namespace import is_on_host, namespace
 
 T = TypeVar("T")
 
@@ -29,6 +34,8 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_on_host(condition):
+        return if_true() if condition else if_false()
     axes = varying_axes(condition)
     # Under vmap each output becomes a selection, which would work out the condition for itself.
     condition = optimization_barrier(condition)
@@ -36,6 +43,10 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    if is_on_host(carry):
+        while going(carry):
+            carry = body(carry)
+        return carry
     axes = varying_axes(carry)
     return lax.while_loop(going, lambda carry: vary(body(carry), axes), vary(carry, axes))
 
@@ -49,8 +60,16 @@ def repeat(times: Array, body: Callable[[Array, T], T], carry: T) -> T:
     return while_loop(lambda pair: pair[0] < times, counted, (times - times, carry))[1]
 
 
+def for_each(function: Callable[[Array], T], items: Array) -> T:
+    """`lax.map`: the results for each row of `items`, stacked."""
+    if is_on_host(items):
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(function, items))
+    return lax.map(function, items)
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    xp = namespace(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), if_true, if_false)
 
 
 def gathered(tree: Any) -> Any:

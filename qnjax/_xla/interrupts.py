@@ -1,20 +1,57 @@
-"""Give Ctrl-C back its type, which it loses if it comes while a compiled program calls Python.
+"""Recover an exception of Python code that a compiled program has called.
 
-Only the text of the traceback passes through XLA.
+Only the text of its traceback passes through XLA, inside a `JaxRuntimeError`.
 """
 
 import contextlib
+import traceback
 from collections.abc import Iterator
 
 import jax
 
+# For each call that is under way in `interruptible`, the exceptions that have been raised since.
+_raised: dict[object, list[Exception]] = {}
+
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
+    """Give Ctrl-C back its type, and any other error the user's own exception as its cause."""
+    call = object()
+    raised = _raised[call] = []
     try:
         yield
     except jax.errors.JaxRuntimeError as error:
         last_line = str(error).rstrip().rpartition("\n")[2]
         if last_line.partition(":")[0] == KeyboardInterrupt.__name__:
             raise KeyboardInterrupt from None
+        if error.__cause__ is None:
+            # Another thread's call may have failed meanwhile.
+            ours = (cause for cause in reversed(raised) if _text_of(cause) in str(error))
+            error.__cause__ = next(ours, None)
         raise
+    finally:
+        del _raised[call]
+
+
+@contextlib.contextmanager
+def noting_errors() -> Iterator[None]:
+    """Around the user's code, on whichever thread XLA calls it."""
+    try:
+        yield
+    except Exception as error:
+        for raised in list(_raised.values()):
+            raised.append(error)
+        raise
+
+
+@contextlib.contextmanager
+def as_runtime_error() -> Iterator[None]:
+    """Around the user's code where Python calls it, so that its errors have the same type."""
+    try:
+        yield
+    except Exception as error:
+        raise jax.errors.JaxRuntimeError(_text_of(error)) from error
+
+
+def _text_of(error: Exception) -> str:
+    return traceback.format_exception_only(error)[0].strip()

@@ -4,13 +4,21 @@ Each has the value of its plain formula. XLA fuses a cheap operation into every 
 result, and so repeats it; `optimization_barrier` has it computed once.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.lax import optimization_barrier
 from jax.sharding import PartitionSpec
+
+from qnjax._xla.namespace import is_on_host
+
+Operation = Callable[..., Array]
 
 # Up to this length, calling the matrix routine costs more than it saves. Measured.
 _LARGEST_INLINE_PRODUCT = 12
@@ -22,22 +30,38 @@ VECTOR_WIDTH = 4
 _MOST_PLAIN_PARTS, _PARTS_IN_A_GROUP = 100, 32
 
 
-def _replaceable(function: Callable[..., Array]) -> Callable[..., Array]:
+def _replaceable(function: Operation) -> Operation:
     """Trace `function` as one named call, which `cpu_rules` can swap for a CPU's form of it."""
     function.__name__ = f"qnjax.{function.__name__}"  # no function of a user has a dot in its name
     return jax.jit(function)
 
 
+def _on_host(plain: Callable[..., Any]) -> Callable[[Operation], Operation]:
+    """Have NumPy's arrays go to the function `plain`."""
+
+    def decorate(function: Operation) -> Operation:
+        @functools.wraps(function)
+        def either(*arrays: Array) -> Array:
+            return plain(*arrays) if is_on_host(*arrays) else function(*arrays)
+
+        return either
+
+    return decorate
+
+
+@_on_host(np.sum)
 @_replaceable
 def sum_(v: Array) -> Array:
     return jnp.sum(v)
 
 
+@_on_host(np.any)
 @_replaceable
 def any_(mask: Array) -> Array:
     return jnp.any(mask)
 
 
+@_on_host(lambda v: np.abs(v).max())
 @_replaceable
 def max_abs(v: Array) -> Array:
     return jnp.max(lax.abs(v))
@@ -66,6 +90,7 @@ def with_row(matrix: Array, is_first: Array, row: Array) -> Array:
     return where_once(optimization_barrier(is_first) == jnp.array([[True], [False]]), row, matrix)
 
 
+@_on_host(np.matmul)
 def matvec(matrix: Array, v: Array) -> Array:
     if v.ndim == 1 and v.size <= _LARGEST_INLINE_PRODUCT:
         return jnp.sum(matrix * v[None, :], axis=1)
@@ -74,6 +99,7 @@ def matvec(matrix: Array, v: Array) -> Array:
     return jnp.dot(matrix, v, precision="highest", out_sharding=whole)
 
 
+@_on_host(np.matmul)
 def vecmat(v: Array, matrix: Array) -> Array:
     if matrix.shape[1] <= _LARGEST_INLINE_PRODUCT:
         return optimization_barrier(jnp.sum(matrix * v[:, None], axis=0))
@@ -128,6 +154,9 @@ def set_row(rows: Array, index: Array, row: Array) -> Array:
 
 def split(vector: Array, sizes: Sequence[int]) -> list[Array]:
     """`lax.split`, in a form whose time to compile grows only as the number of parts."""
+    if is_on_host(vector):
+        ends = itertools.accumulate(sizes)
+        return [vector[end - size : end] for size, end in zip(sizes, ends, strict=True)]
     if len(sizes) <= _MOST_PLAIN_PARTS or vector.size < 2:
         return list(lax.split(vector, sizes))
     # LLVM takes quadratic time over a loop that is one kernel, and XLA merges none that sorts.
@@ -139,6 +168,7 @@ def split(vector: Array, sizes: Sequence[int]) -> list[Array]:
     return optimization_barrier([part for group in parts for part in group])
 
 
+@_on_host(np.concatenate)
 def join(parts: Sequence[Array]) -> Array:
     """The inverse of `split`."""
     if len(parts) <= _MOST_PLAIN_PARTS:
@@ -146,3 +176,11 @@ def join(parts: Sequence[Array]) -> Array:
     starts, parts = range(0, len(parts), _PARTS_IN_A_GROUP), optimization_barrier(parts)
     pieces = [jnp.concatenate(parts[k : k + _PARTS_IN_A_GROUP]) for k in starts]
     return optimization_barrier(jnp.concatenate(optimization_barrier(pieces)))
+
+
+def rounded(values: Array, dtype: Any) -> Array:
+    """`values`, rounded to the precision of `dtype` and kept in their own."""
+    if is_on_host(values):
+        return values.astype(dtype).astype(values.dtype)
+    # XLA may drop a cast there and back, but not this.
+    return lax.reduce_precision(values, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import drive, empty_trace, exceeds_budget
+from qnjax._core.driver import exceeds_budget
 from qnjax._core.linalg import GOLDEN_ANGLE, all_, any_, matvec, max_abs, norm, row_norms
-from qnjax._core.problem import Problem, Solution
+from qnjax._core.problem import Monitor, Problem, Solution
 from qnjax._core.result import Trace
 from qnjax._core.termination import ROUNDING_ERROR_POWER, meets_tolerance
+from qnjax._objective.sampling import Sampler
+from qnjax._run.loop import drive, empty_trace, finished
 from qnjax._xla.control_flow import cond, select
 from qnjax.derivative_free import _model as model
 from qnjax.derivative_free import _tuning as tuning
@@ -51,9 +53,9 @@ class DerivativeFree(ValueMethod):
         True
     """
 
-    def _solve(self, problem: Problem) -> Solution:
-        state = first_state(problem, sides=1)
-        return solve_adaptively(problem, state, empty_trace(problem), state.point.f)
+    def _solve(self, problem: Problem, sampler: Sampler, monitor: Monitor | None) -> Solution:
+        state, trace = first_state(problem, sampler, sides=1), empty_trace(monitor, problem)
+        return solve_adaptively(problem, sampler, monitor, state, trace, state.point.f)
 
 
 class Control(NamedTuple):
@@ -87,7 +89,12 @@ class GradientEstimate(NamedTuple):
 
 
 def solve_adaptively(
-    problem: Problem, state: State[Any], trace: Trace | None, f_start: Array
+    problem: Problem,
+    sampler: Sampler,
+    monitor: Monitor | None,
+    state: State[Any],
+    trace: Trace | None,
+    f_start: Array,
 ) -> Solution:
     """Go on from `state`, of whose frame only the directions are used."""
     zero, count, no = jnp.zeros_like(f_start), jnp.zeros((), jnp.int32), jnp.asarray(False)
@@ -103,10 +110,8 @@ def solve_adaptively(
         central_steps=count,
         repeats=count,
     )
-    state, trace = drive(
-        _Stepper(problem, f_start, sides=1), state._replace(control=control), trace
-    )
-    return state.solution(trace)
+    stepper, state = _Stepper(problem, sampler, f_start, sides=1), state._replace(control=control)
+    return finished(stepper, *drive(stepper, stepper.step, monitor, state, trace))
 
 
 class _Stepper(ValueStepper):

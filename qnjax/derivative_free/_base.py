@@ -1,5 +1,6 @@
 """What the methods on values share: their interface, their state and their start."""
 
+import abc
 import dataclasses
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -7,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.driver import Solver, exceeds_budget, initial_status
-from qnjax._core.problem import Problem, Solution
-from qnjax._core.result import Trace
+from qnjax._core.problem import Monitor, Problem, Solution
 from qnjax._core.status import Status
 from qnjax._objective.sampling import Sampler
 from qnjax.derivative_free._frame import Frame
@@ -22,8 +22,11 @@ HANDED_OVER = -2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ValueMethod(Solver):
-    """A method that uses no derivative."""
+class ValueMethod(Solver, abc.ABC):
+    """A method that uses no derivative. Its steps call the objective, so it has its own loop."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, sampler: Sampler, monitor: Monitor | None) -> Solution: ...
 
 
 class State(NamedTuple, Generic[C]):
@@ -37,39 +40,42 @@ class State(NamedTuple, Generic[C]):
     edm: Array
     degenerate: Array
 
-    def solution(self, trace: Trace | None) -> Solution:
-        return Solution(
-            **self.point._asdict(),
-            g=self.frame.gradient,
-            hess_inv=self.frame.inverse_hessian,
-            status=self.status,
-            nit=self.nit,
-            nfev=self.nfev,
-            njev=self.njev,
-            trace=trace,
-            edm=self.edm,
-            degenerate=self.degenerate,
-        )
-
 
 class ValueStepper:
     """A step is a search, if there is a direction to try, and a gradient by differences."""
 
-    def __init__(self, problem: Problem, f_start: Array, sides: int) -> None:
+    def __init__(self, problem: Problem, sampler: Sampler, f_start: Array, sides: int) -> None:
         self.problem, self.n = problem, problem.x0.size
         self.step_cost = 1 + sides * self.n
-        self.sampler = Sampler(problem.objective, problem.x0, problem.box)
+        self.sampler = sampler
         self.tolerances = Tolerances(problem, f_start)
 
     def iterate(self, state: State[Any]) -> tuple[Array, Array, Array]:
         x, f, _ = state.point
         return x, f, self.problem.projected_gradient(x, state.frame.gradient)
 
+    def is_checking(self, state: State[Any]) -> Array:
+        """Never between two steps: a check begins and ends within one."""
+        return jnp.asarray(False)
 
-def first_state(problem: Problem, sides: int) -> State[Any]:
+    def solution(self, state: State[Any]) -> Solution:
+        return Solution(
+            **state.point._asdict(),
+            g=state.frame.gradient,
+            hess_inv=state.frame.inverse_hessian,
+            status=state.status,
+            nit=state.nit,
+            nfev=state.nfev,
+            njev=state.njev,
+            edm=state.edm,
+            degenerate=state.degenerate,
+        )
+
+
+def first_state(problem: Problem, sampler: Sampler, sides: int) -> State[Any]:
     """Evaluate x0. The frame is a factor of `hess_inv0`, or else lies along the axes."""
     x, zero = problem.x0, jnp.zeros((), jnp.int32)
-    f, aux = problem.objective.value(x)
+    f, aux = sampler.objective.value(x)
     frame = Frame.along_axes(jnp.ones_like(x))
     if problem.hess_inv0 is not None:
         frame = frame.replaced_by_factor_of(problem.hess_inv0)

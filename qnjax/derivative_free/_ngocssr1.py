@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.checks import check_number
-from qnjax._core.driver import Stall, drive, empty_trace, exceeds_budget
+from qnjax._core.driver import Stall, exceeds_budget
 from qnjax._core.linalg import all_, any_, dot, matvec, row_norms
-from qnjax._core.problem import Problem, Solution
+from qnjax._core.problem import Monitor, Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import (
     RUNAWAY_WHILE_MOVING,
@@ -17,6 +17,7 @@ from qnjax._core.termination import (
     rounding_error,
 )
 from qnjax._objective.sampling import Sampler
+from qnjax._run.loop import drive, empty_trace, finished
 from qnjax._xla.control_flow import cond, select, while_loop
 from qnjax.derivative_free._adaptive import solve_adaptively
 from qnjax.derivative_free._base import HANDED_OVER, State, ValueMethod, ValueStepper, first_state
@@ -68,21 +69,24 @@ class NGOCSSR1(ValueMethod):
                 "use method='derivative-free'."
             )
 
-    def _solve(self, problem: Problem) -> Solution:
-        state = first_state(problem, sides=2)._replace(control=Stall.none())
+    def _solve(self, problem: Problem, sampler: Sampler, monitor: Monitor | None) -> Solution:
+        state = first_state(problem, sampler, sides=2)._replace(control=Stall.none())
         f_start = state.point.f
-        state, trace = drive(_Stepper(self, problem, f_start), state, empty_trace(problem))
+        stepper = _Stepper(self, problem, sampler, f_start)
+        state, trace = drive(stepper, stepper.step, monitor, state, empty_trace(monitor, problem))
         if self.f_min is not None:
-            return state.solution(trace)
+            return finished(stepper, state, trace)
         goes_on = state.status == HANDED_OVER
         frame = select(goes_on, Frame.along_axes(jnp.ones_like(problem.x0)), state.frame)
         state = state._replace(frame=frame, status=jnp.where(goes_on, RUNNING, state.status))
-        return solve_adaptively(problem, state, trace, f_start)
+        return solve_adaptively(problem, sampler, monitor, state, trace, f_start)
 
 
 class _Stepper(ValueStepper):
-    def __init__(self, method: NGOCSSR1, problem: Problem, f_start: Array) -> None:
-        super().__init__(problem, f_start, sides=2)
+    def __init__(
+        self, method: NGOCSSR1, problem: Problem, sampler: Sampler, f_start: Array
+    ) -> None:
+        super().__init__(problem, sampler, f_start, sides=2)
         self.method = method
 
     def step(self, old: State[Stall]) -> State[Stall]:

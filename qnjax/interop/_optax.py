@@ -11,16 +11,17 @@ from jax import Array
 from qnjax._api.arguments import prepare
 from qnjax._api.options import Options
 from qnjax._api.registry import find_line_search, find_method
-from qnjax._core.driver import take_step
+from qnjax._core.driver import within_limits
 from qnjax._core.linalg import any_, dot
-from qnjax._core.problem import InverseHessian, PyTree
+from qnjax._core.problem import InverseHessian, Limits, PyTree
 from qnjax._core.status import RUNNING, Status
 from qnjax._core.termination import rounding_error
 from qnjax._gradient_loop.loop import GradientStepper
 from qnjax._gradient_loop.state import State
 from qnjax._objective.pytree import Layout, as_arrays
 from qnjax._objective.traced import Constants
-from qnjax._solve.task import Inputs, Limits, Task
+from qnjax._run.loop import answered_step
+from qnjax._solve.task import Inputs, Task
 from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import cond, select, while_loop
 from qnjax.line_search import LineSearch
@@ -151,15 +152,17 @@ def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     return {name: argument for name, argument in extra.items() if name in parameters}
 
 
-def _stepper(
-    task: Task, constants: Constants, origin: Array, hess_inv0: InverseHessian = None
-) -> GradientStepper:
-    assert isinstance(task.method, Method) and task.line_search is not None
+def _inputs(constants: Constants, origin: Array, hess_inv0: InverseHessian = None) -> Inputs:
     # The caller decides when to stop.
     unlimited = jnp.asarray(Options().maxfev, jnp.int32)
     limits = Limits(tol=jnp.zeros((), origin.dtype), ftol=None, maxiter=unlimited, maxfev=unlimited)
-    problem = task.problem(Inputs(origin, constants, None, limits, hess_inv0))
-    return GradientStepper.of(problem, task.method, task.line_search)
+    return Inputs(origin, constants, None, limits, hess_inv0)
+
+
+def _stepper(task: Task, inputs: Inputs) -> GradientStepper:
+    stepper = task.recipe.stepper(task.setup(inputs))
+    assert isinstance(stepper, GradientStepper)
+    return stepper
 
 
 def _begin(stepper: GradientStepper) -> State:
@@ -169,7 +172,7 @@ def _begin(stepper: GradientStepper) -> State:
 @compiled_for_each
 def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
     x = task.objective.layout.flatten(params)
-    run = _begin(_stepper(task, constants, x))
+    run = _begin(_stepper(task, _inputs(constants, x)))
     return QuasiNewtonState(
         count=jnp.zeros((), jnp.int32),
         value=jnp.asarray(jnp.inf, _value_dtype(params)),
@@ -192,7 +195,7 @@ def _update(
 ) -> tuple[PyTree, QuasiNewtonState]:
     layout = task.objective.layout
     x, value = layout.flatten(params), jnp.asarray(value).astype(state.value.dtype).reshape(())
-    plain = _stepper(task, constants, x)
+    plain = _stepper(task, _inputs(constants, x))
     run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(lambda: _begin(plain))), state.run)
 
     # A new run evaluates for itself: after an altered step, a value from the state is stale.
@@ -205,11 +208,12 @@ def _update(
     goes_on = is_in_place & is_same
     origin = jnp.where(goes_on, state.origin, x)
     learnt = plain.method.inverse_hessian(run.model) if plain.method._can_resume else None
-    loop = _stepper(task, constants, origin, learnt)
+    inputs = _inputs(constants, origin, learnt)
+    loop, oracle = _stepper(task, inputs), task.oracle(inputs)
     old = cond(goes_on, lambda: run, lambda: _begin(loop))
     new = while_loop(
         lambda new: (new.status == RUNNING) & (new.nit == old.nit),
-        lambda state: take_step(loop, state)[0],
+        lambda state: within_limits(loop, state, answered_step(loop, oracle, state)),
         old,
     )
 

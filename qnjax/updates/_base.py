@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.exchange import Hessian
 from qnjax._core.linalg import diagonal_matrix, diagonal_of, matvec, symmetric_matvec
-from qnjax._core.problem import Box, InverseHessian, Objective
+from qnjax._core.problem import InverseHessian, Problem
 from qnjax.line_search import LineSearch, StrongWolfe
 
 
@@ -121,9 +122,13 @@ class Method(abc.ABC):
         """Raise a ValueError, with the reason, for a combination that cannot work."""
         return None
 
-    def _bind(self, objective: Objective, box: Box | None) -> "Method":
-        """The method to run on this objective, for those that evaluate it themselves."""
+    def _bind(self, problem: Problem, hessian: Hessian | None) -> "Method":
+        """The method to take one step with, for those that read the Hessian."""
         return self
+
+    def _allows_padding(self) -> bool:
+        """Whether it takes the same steps when x has further entries that equal bounds hold."""
+        return False
 
     def _gradients_per_direction(self, n: int) -> int:
         """How many evaluations of the gradient one call of `start` or `update` makes."""
@@ -195,6 +200,9 @@ class DenseMethod(Method):
         return True
 
     def _keeps_to_span(self) -> bool:
+        return True
+
+    def _allows_padding(self) -> bool:
         return True
 
 

@@ -117,6 +117,9 @@ class SelfScaledBroyden(LowRankMethod):
         [1.0, 1.0]
     """
 
+    def _allows_padding(self) -> bool:
+        return False  # τ depends on n
+
     def _correction(self, secant: Secant) -> Correction:
         b, h, a = secant.sBs / secant.sy, secant.yHy / secant.sy, _misalignment(secant)
         # 1 − √(a/(1 + a)), written without cancellation.

@@ -98,6 +98,9 @@ class MultistepMethod(Method):
     def _keeps_to_span(self) -> bool:
         return True
 
+    def _allows_padding(self) -> bool:
+        return True
+
 
 def _bounded(delta: Array) -> Array:
     return jnp.clip(delta, -_WIDEST_SPACING, _WIDEST_SPACING)

@@ -1,18 +1,22 @@
 """Newton's method, with the Hessian from automatic differentiation or from differences."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax._core.checks import check_choice
+from qnjax._core.exchange import Hessian
 from qnjax._core.linalg import all_, diagonal_matrix, dot, outer, overall_size
-from qnjax._core.problem import Box, Objective
+from qnjax._core.problem import Box, Problem
 from qnjax._xla.control_flow import cond, vary, varying_axes
 from qnjax.updates._base import Method, Step
 from qnjax.updates._initial_hessian import unit_free_diagonal
 from qnjax.updates._newton_modifications import REMEDIES, newton_direction
+
+Gradient = Callable[[Array], Array]
 
 # Products in one batch: enough to fill a matrix routine, and few enough to bound the memory.
 _COLUMNS_AT_ONCE = 64
@@ -44,7 +48,7 @@ class Newton(Method):
 
     remedy: str = "levenberg-marquardt"
 
-    _objective: Objective | None = dataclasses.field(default=None, repr=False, compare=False)
+    _hessian_at: Hessian | None = dataclasses.field(default=None, repr=False, compare=False)
     _box: Box | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -64,12 +68,12 @@ class Newton(Method):
 
     def _factorise(self, x: Array, g: Array) -> tuple[Array, Array]:
         """The Cholesky factor of the Hessian or its stand-in, and the direction."""
-        if self._objective is None:
+        if self._hessian_at is None:
             raise TypeError(
-                f"{type(self).__name__} evaluates the objective itself, so it cannot be stepped "
-                "from outside: run it with qnjax.minimize."
+                f"{type(self).__name__} needs the Hessian of the objective, so it cannot be "
+                "stepped from outside: run it with qnjax.minimize."
             )
-        G, full_g = self._hessian(self._objective, x, g)
+        G, full_g = self._hessian_at(x)
         # The curvature at which a step would be about as long as x.
         default_curvature = 1 / unit_free_diagonal(x, g)
         G = jnp.where(jnp.isfinite(G), G, diagonal_matrix(default_curvature))
@@ -88,19 +92,19 @@ class Newton(Method):
         is_sound = all_(jnp.isfinite(d)) & (dot(d, g) <= 0)
         return cond(is_sound, lambda: (factor, d), remedied)
 
-    def _hessian(self, objective: Objective, x: Array, g: Array) -> tuple[Array, Array]:
+    def _hessian(self, gradient: Gradient, problem: Problem, x: Array) -> tuple[Array, Array]:
         """The Hessian, and the gradient with no entry masked by a bound."""
-        full_g, product = jax.linearize(lambda x: objective.evaluate(x).gradient(), x)
+        full_g, product = jax.linearize(gradient, x)
         basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
         return lax.map(product, basis, batch_size=_COLUMNS_AT_ONCE), full_g
 
-    def _bind(self, objective: Objective, box: Box | None) -> Method:
-        if objective.values_per_gradient and type(self) is Newton:
+    def _bind(self, problem: Problem, hessian: Hessian | None) -> Method:
+        if problem.objective.is_differenced and type(self) is Newton:
             raise ValueError(
                 "method Newton needs second derivatives, which a gradient from differences does "
                 "not have: use method='finite-difference-newton', or leave jac out."
             )
-        return dataclasses.replace(self, _objective=objective, _box=box)
+        return dataclasses.replace(self, _hessian_at=hessian, _box=problem.box)
 
     def _gradients_per_direction(self, n: int) -> int:
         return 1
@@ -125,22 +129,19 @@ class FiniteDifferenceNewton(Newton):
         [1.0, 1.0]
     """
 
-    def _hessian(self, objective: Objective, x: Array, g: Array) -> tuple[Array, Array]:
+    def _hessian(self, gradient: Gradient, problem: Problem, x: Array) -> tuple[Array, Array]:
+        objective, box = problem.objective, problem.box
         # A gradient that itself comes from differences has half the digits.
-        share = objective.precision.coarsest ** (0.25 if objective.values_per_gradient else 0.5)
+        share = objective.precision.coarsest ** (0.25 if objective.is_differenced else 0.5)
         h = share * jnp.maximum(jnp.abs(x), _LEAST_SCALE * jnp.minimum(overall_size(x), 1))
         moved = x + h
-        if self._box is not None:
-            has_room = self._box.upper - x >= jnp.minimum(h, x - self._box.lower)
-            moved = self._box.clip(jnp.where(has_room, moved, x - h))
+        if box is not None:
+            has_room = box.upper - x >= jnp.minimum(h, x - box.lower)
+            moved = box.clip(jnp.where(has_room, moved, x - h))
         moved = objective.representable(moved)
         index = jnp.arange(x.size + 1, dtype=jnp.int32)
-
-        def gradient(i: Array) -> Array:
-            return objective.evaluate(jnp.where(index[:-1] == i, moved, x)).gradient()
-
         # The last one moves no variable.
-        gradients = lax.map(gradient, index)
+        gradients = lax.map(lambda i: gradient(jnp.where(index[:-1] == i, moved, x)), index)
         return (gradients[:-1] - gradients[-1:]) / (moved - x)[:, None], gradients[-1]
 
     def _gradients_per_direction(self, n: int) -> int:

@@ -100,3 +100,6 @@ class RestartedMethod(Method):
 
     def _keeps_to_span(self) -> bool:
         return not self.as_published
+
+    def _allows_padding(self) -> bool:
+        return not self.conjugate  # which resets after n steps

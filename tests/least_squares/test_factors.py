@@ -22,7 +22,7 @@ def random_problem(n, condition=10.0, seed=0):
 
 
 def point_and_model(J, r):
-    point = Point(jnp.zeros(J.shape[1]), r @ r / 2, None, r, J.T, r @ J)
+    point = Point(jnp.zeros(J.shape[1]), r @ r / 2, None, r @ J, None)
     return point, Model.blank(point.x).at(orthogonal_factors(J.T, r, EPS))
 
 

@@ -1,0 +1,96 @@
+"""The user's functions, compiled by themselves, for a solve that runs from Python."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnjax._core.exchange import Request
+from qnjax._objective.functions import Function, Linearization, functions_of
+from qnjax._objective.traced import Constants, TracedObjective
+from qnjax._xla.cache import kept_for_each
+from qnjax._xla.eager import as_the_caller_set_numpy
+
+
+def compiled_functions_of(
+    traced: TracedObjective, constants: Constants, form: str
+) -> list[Function]:
+    """As `functions_of`, but values and derivatives come as NumPy's arrays."""
+    if form == "raw residuals" and not traced.is_robust:
+        form = "residuals"  # they are the same, and so share a compilation
+    calls = _Calls(_programs(traced, form), constants, traced.calls_python)
+    return [calls.function(*item) for item in enumerate(functions_of(traced, constants, form))]
+
+
+class _Programs:
+    """Each is compiled at its first call. Most solves call only `evaluate`."""
+
+    def __init__(self, traced: TracedObjective, form: str) -> None:
+        def evaluate(constants: Constants, x: Array) -> list[tuple[Array, Any, Array | None]]:
+            return [_at_once(function, x) for function in functions_of(traced, constants, form)]
+
+        def given_derivative(number: int, constants: Constants, x: Array, others: Any) -> Array:
+            given = functions_of(traced, constants, form)[number].given
+            assert given is not None
+            return given(x, others)
+
+        def values(number: int, constants: Constants, request: Request) -> Array:
+            return functions_of(traced, constants, form)[number].values(request)
+
+        self.evaluate = jax.jit(evaluate)
+        self.given_derivative = jax.jit(given_derivative, static_argnums=0)
+        self.values = jax.jit(values, static_argnums=0)
+
+
+_programs = kept_for_each(_Programs)
+
+
+def _at_once(function: Function, x: Array) -> tuple[Array, Any, Array | None]:
+    """An automatic derivative is always taken, since to take it later would repeat the value."""
+    if function.automatic is None:
+        return *function.value(x), None
+    value, others, derivative = function.automatic(x)
+    return value, others, derivative()
+
+
+class _Calls:
+    def __init__(self, programs: _Programs, constants: Constants, calls_python: bool) -> None:
+        self._programs, self._constants, self._calls_python = programs, constants, calls_python
+        self._x: Array | None = None
+        self._evaluated: list[tuple[Array, Any, Array | None]] = []
+
+    def function(self, number: int, plain: Function) -> Function:
+        return Function(
+            value=lambda x: self._linearized(number, x)[:2],
+            values=functools.partial(self._values, number),
+            automatic=plain.automatic and functools.partial(self._linearized, number),
+            given=plain.given and functools.partial(self._given_derivative, number),
+            sides=plain.sides,
+        )
+
+    def _linearized(self, number: int, x: Array) -> Linearization:
+        # One call evaluates the objective and all the constraints, which ask in turn.
+        if x is not self._x:
+            self._x, self._evaluated = x, self._call(self._programs.evaluate, self._constants, x)
+        value, others, derivative = self._evaluated[number]
+        return _on_host(value), others, lambda: _on_host(derivative)
+
+    def _given_derivative(self, number: int, x: Array, others: Any) -> Array:
+        program = self._programs.given_derivative
+        return _on_host(self._call(program, number, self._constants, x, others))
+
+    def _values(self, number: int, request: Request) -> Array:
+        return _on_host(self._call(self._programs.values, number, self._constants, request))
+
+    def _call(self, program: Callable[..., Any], *arguments: Any) -> Any:
+        if not self._calls_python:
+            return program(*arguments)
+        with as_the_caller_set_numpy():
+            return program(*arguments)
+
+
+def _on_host(array: Any) -> Any:
+    return np.asarray(array)

@@ -1,0 +1,133 @@
+"""The user's functions on the flat x, each with the best derivative that it allows.
+
+A Jacobian has a row for each variable, which keeps its rows long.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.exchange import Request
+from qnjax._objective.constraints import ConstraintData, TracedConstraint
+from qnjax._objective.sampling import values_at
+from qnjax._objective.squares import Terms
+from qnjax._objective.traced import Constants, TracedObjective
+from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._xla.inspection import has_loop, lacks_forward_mode
+
+Valued = Callable[[Array], tuple[Array, Any]]  # x ↦ (value, further outputs)
+Linearization = tuple[Array, Any, Callable[[], Array]]  # and the derivative, if it is called for
+
+
+class Outputs(NamedTuple):
+    """The further outputs of the objective, or of its residuals."""
+
+    f: Array
+    aux: Any
+    terms: Terms | None
+
+
+class Function(NamedTuple):
+    """Its derivative comes from one of `automatic`, `given` and differences."""
+
+    value: Valued
+    values: Callable[[Request], Array]  # at the points of a request along the axes
+    automatic: Callable[[Array], Linearization] | None = None  # it shares work with the value
+    given: Callable[[Array, Any], Array] | None = None  # (x, further outputs) ↦ derivative
+    sides: int = 0  # of its differences
+
+    @classmethod
+    def of(cls, value: Valued, **derivative: Any) -> "Function":
+        return cls(value, functools.partial(values_at, lambda x: value(x)[0]), **derivative)
+
+
+def functions_of(traced: TracedObjective, constants: Constants, form: str) -> list[Function]:
+    """The objective, and then each constraint.
+
+    The `form` of the objective is "scalar"; or "residuals", whose plain sum of squares it is; or
+    "raw residuals", which are the user's own and differ from those under a robust loss.
+    """
+    pairs = zip(traced.constraints, constants.constraints, strict=True)
+    constraints = [_constraint(traced, constants, *pair) for pair in pairs]
+    if form == "scalar":
+        return [_scalar(traced, constants), *constraints]
+    return [_residuals(traced, constants, raw=form == "raw residuals"), *constraints]
+
+
+def _scalar(traced: TracedObjective, constants: Constants) -> Function:
+    def value(x: Array) -> tuple[Array, Outputs]:
+        f, aux, terms = traced.call(constants, x)
+        return f, Outputs(f, aux, terms if traced.mode == "jacobian" else None)
+
+    def automatic(x: Array) -> Linearization:
+        f, aux, gradient = traced.bind(constants).evaluate(x)
+        return f, Outputs(f, aux, None), gradient
+
+    def given(x: Array, outputs: Outputs) -> Array:
+        return traced.given_gradient(constants, x, outputs.terms)
+
+    if traced.difference_sides:
+        return Function.of(value, sides=traced.difference_sides)
+    if traced.jac is None:
+        return Function.of(value, automatic=automatic)
+    return Function.of(value, given=given)
+
+
+def _residuals(traced: TracedObjective, constants: Constants, raw: bool) -> Function:
+    def value(x: Array) -> tuple[Array, Outputs]:
+        f, aux, terms = traced.call(constants, x)
+        terms = Terms(*(part.astype(x.dtype) for part in terms))
+        return terms.raw if raw else terms.reduced, Outputs(f, aux, terms)
+
+    def given(x: Array, outputs: Outputs) -> Array:
+        assert outputs.terms is not None
+        slope = outputs.terms.slope
+        return traced.given_jacobian(constants, x, jnp.abs(jnp.sign(slope)) if raw else slope)
+
+    if traced.difference_sides:
+        return Function.of(value, sides=traced.difference_sides)
+    if traced.mode == "jacobian":
+        return Function.of(value, given=given)
+    mode = _by_reverse_mode if traced.lacks_forward_mode else _by_forward_mode
+    return Function.of(value, automatic=functools.partial(mode, value))
+
+
+def _constraint(
+    traced: TracedObjective, constants: Constants, constraint: TracedConstraint, own: ConstraintData
+) -> Function:
+    def value(x: Array) -> tuple[Array, None]:
+        values = constraint.fun(own.fun, (constants.held, traced.layout.unflatten(x)))
+        return jnp.concatenate([v.ravel().astype(x.dtype) for v in jax.tree.leaves(values)]), None
+
+    def given(x: Array, _: None) -> Array:
+        assert constraint.jac is not None
+        rows = constraint.jac(own.jac, (constants.held, traced.layout.unflatten(x)))
+        return rows.astype(x.dtype).T
+
+    if constraint.jac is not None:
+        return Function.of(value, given=given)
+    if constraint.is_opaque:
+        return Function.of(value, sides=2)
+    is_reverse = lacks_forward_mode(constraint.fun) or (
+        constraint.size < traced.layout.size and not has_loop(constraint.fun)
+    )
+    mode = _by_reverse_mode if is_reverse else _by_forward_mode
+    return Function.of(value, automatic=functools.partial(mode, value))
+
+
+def _by_forward_mode(function: Valued, x: Array) -> Linearization:
+    vector, push_forward, others = jax.linearize(function, x, has_aux=True)
+    return vector, others, lambda: jax.vmap(push_forward)(_basis(x))
+
+
+def _by_reverse_mode(function: Valued, x: Array) -> Linearization:
+    vector, pull_back, others = jax.vjp(function, x, has_aux=True)
+    return vector, others, lambda: jax.vmap(pull_back, out_axes=1)(_basis(vector))[0]
+
+
+def _basis(like: Array) -> Array:
+    return vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))

@@ -1,0 +1,136 @@
+"""Answer the request of a step, by calling the user's functions.
+
+The same code is traced into the loop and runs from Python. Only the functions differ.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from qnjax._core.exchange import Answer, Derivatives, Hessian, Request
+from qnjax._core.linalg import matvec, vecmat
+from qnjax._core.problem import Box
+from qnjax._objective.compiled import compiled_functions_of
+from qnjax._objective.finite_differences import Differences, Refinement
+from qnjax._objective.functions import Function, Linearization, Outputs, functions_of
+from qnjax._objective.sampling import Domain
+from qnjax._objective.traced import Constants, TracedObjective
+from qnjax._xla.control_flow import for_each, while_loop
+from qnjax._xla.namespace import is_on_host, namespace
+
+
+class Anchor(NamedTuple):
+    """What least squares needs of its current point that is as long as the data."""
+
+    x: Array
+    r: Array
+    jacobian: Array
+
+    def bend(self, x: Array, r: Array) -> Array:
+        return matvec(self.jacobian, r - self.r - vecmat(x - self.x, self.jacobian))
+
+
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    functions: list[Function]  # the objective or its residuals, and then the constraints
+    differences: Differences
+    refines: bool = False  # the differences of a gradient, where they show too little
+    has_constraints: bool = False  # they are wanted, even if there are none
+    hessian: Hessian | None = None
+
+    @classmethod
+    def of(
+        cls, traced: TracedObjective, constants: Constants, x0: Array, box: Box | None, form: str
+    ) -> "Oracle":
+        """For NumPy's arrays if x0 is one. `functions_of` explains the `form`."""
+        functions = compiled_functions_of if is_on_host(x0) else functions_of
+        domain = Domain(traced.layout.representable, box)
+        return cls(functions(traced, constants, form), Differences(domain, traced.precision, x0))
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether some derivative costs calls of its own, which a step may not need."""
+        return any(function.automatic is None for function in self.functions)
+
+    def answer(self, request: Request, spare: Array) -> Answer:
+        """`spare` is how many evaluations may go into refining differences."""
+        x = request.x
+        value, outputs, derivative = self.linearized(x)
+        if value.ndim == 1:
+            return self._for_residuals(request, value, outputs, derivative)
+        c, rows = self.constraints(x) if self.has_constraints else (None, lambda: None)
+
+        def derivatives() -> Derivatives:
+            if self.refines and self.functions[0].sides:
+                return Derivatives(*self._refined_gradient(x, value, spare))
+            return Derivatives(derivative(), constraint_rows=rows())
+
+        return Answer(x, value, outputs.aux, derivatives, c=c, hessian=self.hessian)
+
+    def linearized(self, x: Array, number: int = 0) -> Linearization:
+        function = self.functions[number]
+        if function.automatic is not None:
+            return function.automatic(x)
+        value, others = function.value(x)
+        if function.given is not None:
+            return value, others, functools.partial(function.given, x, others)
+        return value, others, functools.partial(self._by_differences, function, x, value)
+
+    def gradient(self, x: Array) -> Array:
+        return self.linearized(x)[2]()
+
+    def value(self, x: Array) -> Array:
+        """f, in any form of the objective."""
+        return namespace(x).asarray(self.functions[0].value(x)[1].f)
+
+    def objective_values(self, request: Request) -> Array:
+        """f at each row of `request.x`."""
+        return for_each(self.value, request.x)
+
+    def constraints(self, x: Array) -> tuple[Array, Callable[[], Array]]:
+        """All their values, and their Jacobian with a row for each."""
+        xp, parts = namespace(x), [self.linearized(x, k) for k in range(1, len(self.functions))]
+        if not any(value.size for value, _, _ in parts):
+            # A row that always holds stands in for none, since reductions need an entry.
+            return xp.zeros(1, x.dtype), lambda: xp.zeros((1, x.size), x.dtype)
+        values = xp.concatenate([value for value, _, _ in parts])
+        return values, lambda: xp.concatenate([jacobian().T for _, _, jacobian in parts])
+
+    def _for_residuals(
+        self, request: Request, r: Array, outputs: Outputs, jacobian: Callable[[], Array]
+    ) -> Answer:
+        x, old = request.x, request.anchor
+
+        def derivatives() -> Derivatives:
+            rows = jacobian()
+            return Derivatives(
+                g=matvec(rows, r),
+                jacobian=rows,
+                r=r,
+                by_old_jacobian=matvec(old.jacobian, r),
+                anchor=Anchor(x, r, rows),
+            )
+
+        return Answer(x, outputs.f, outputs.aux, derivatives, bend=lambda: old.bend(x, r))
+
+    def _by_differences(self, function: Function, x: Array, value: Array) -> Array:
+        if value.ndim == 1:
+            stencil = self.differences.for_jacobian(x, function.sides)
+            return stencil.jacobian(value, function.values(stencil.request))
+        stencil = self.differences.for_gradient(x, function.sides)
+        return stencil.attempt(value, function.values(stencil.request)).slope
+
+    def _refined_gradient(self, x: Array, f: Array, spare: Array) -> tuple[Array, Array]:
+        function = self.functions[0]
+        stencil = self.differences.for_gradient(x, function.sides)
+        first = stencil.attempt(f, function.values(stencil.request))
+        refinement = Refinement(self.differences, x, f, first, function.sides, spare)
+        last = while_loop(
+            refinement.goes_on,
+            lambda state: refinement.step(state, function.values(refinement.request(state))),
+            refinement.begin(),
+        )
+        return last.gradient, last.evaluations

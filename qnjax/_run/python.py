@@ -1,0 +1,94 @@
+"""The runner for one solve on concrete values: a Python loop that calls the step and the objective.
+
+The two are compiled apart, so a new objective does not have the step compiled again.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from qnjax._core.driver import concluded, with_stop
+from qnjax._core.exchange import Request
+from qnjax._core.problem import Monitor, PyTree, Setup, Solution
+from qnjax._core.status import RUNNING
+from qnjax._objective.oracle import Oracle
+from qnjax._run.padding import can_pad, with_padding, without_padding
+from qnjax._run.steps import Blueprint, Report, Stage, compiled_steps
+from qnjax._run.told import Ticket, Told
+
+
+def run_from_python(
+    blueprint: Blueprint, setup: Setup, oracle: Oracle, monitor: Monitor | None
+) -> Solution:
+    """The arrays of `setup` and of the solution are NumPy's."""
+    pads = blueprint.allows_padding and can_pad(setup)
+    run = _Run(blueprint, with_padding(setup) if pads else setup, oracle)
+    status, old_x, trace = RUNNING, setup.x0, monitor and monitor.start(setup.x0)
+    while status == RUNNING:
+        old = run.report
+        run.take_step()
+        status, nit = run.report.status, run.report.nit
+        if monitor is not None and (nit > old.nit or old.njev == 0):
+            x, f, g = run.iterate()
+            trace, stops = monitor.observe(trace, np.True_, np.int32(nit), x, f, g, x - old_x)
+            status, old_x = with_stop(np.int32(status), stops), x
+    solution = without_padding(run.solution(), setup) if pads else run.solution()
+    return concluded(solution, np.int32(status))._replace(trace=trace)
+
+
+class _Run:
+    def __init__(self, blueprint: Blueprint, setup: Setup, oracle: Oracle) -> None:
+        self._oracle, self._size, self._count = oracle, setup.size, 0
+        self._is_lazy = oracle.is_lazy and not blueprint.always_reads_derivatives
+        # For the number of each ticket that the state holds, its aux and its anchor.
+        self._kept: dict[int, tuple[PyTree, PyTree]] = {0: (None, setup.blank_anchor)}
+        first, residuals = Ticket(np.int32(0)), setup.residual_count
+        setup = setup._replace(
+            size=np.int32(setup.size),
+            residual_count=None if residuals is None else np.float32(residuals),
+            aux_zeros=first,
+            blank_anchor=None if residuals is None else first,
+        )
+        self._steps = compiled_steps(blueprint, setup, self._is_lazy or blueprint.reads_hessian)
+        self._told = Told(self._steps.form)
+        self._stage = self._steps.begin(setup)
+        self.report = Report.of(self._stage.report)
+
+    def take_step(self) -> None:
+        """Evaluate what the step asks for, and tell it.
+
+        A derivative that costs calls of its own is computed only if the step reads it. To find that
+        out the step is first taken without it, which does no harm since a step is pure.
+        """
+        x, told = np.asarray(self._stage.x)[: self._size], self._told
+        request = Request(x, anchor=self._kept.get(self.report.anchor, (None, None))[1])
+        answer, anchor = self._oracle.answer(request, self.report.spare), None
+        told.write_values(answer)
+        if self._is_lazy:
+            stage, report = self._tell()
+        if not self._is_lazy or report.read_derivatives:
+            derivatives = answer.derivatives()
+            told.write_derivatives(derivatives)
+            (stage, report), anchor = self._tell(), derivatives.anchor
+        hessians = 0
+        while report.hessians_read > hessians:
+            assert answer.hessian is not None
+            told.write_hessian(*answer.hessian(self.iterate(stage)[0]))
+            (stage, report), hessians = self._tell(), hessians + 1
+
+        self._stage, self.report, self._count = stage, report, self._count + 1
+        self._kept[self._count] = (answer.aux, anchor)
+        self._kept = {number: self._kept[number] for number in report.tickets}
+
+    def iterate(self, stage: Stage | None = None) -> tuple[Any, Any, Any]:
+        x, f, g = map(np.asarray, self._steps.iterate(stage or self._stage))
+        return x[: self._size], f, g[: self._size]
+
+    def solution(self) -> Solution:
+        solution = jax.tree.map(np.asarray, self._steps.solution(self._stage))
+        return solution._replace(aux=self._kept[int(solution.aux.number)][0])
+
+    def _tell(self) -> tuple[Stage, Report]:
+        stage = self._steps.step(self._stage, self._told.vector)
+        return stage, Report.of(stage.report)

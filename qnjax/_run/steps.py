@@ -1,0 +1,145 @@
+"""A method's step, compiled without any objective, and the programs that go with it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnjax._core.driver import Stepper, spare_evaluations, within_limits
+from qnjax._core.problem import Setup, Solution
+from qnjax._run.packing import LARGEST_PACKED, Packed, Packing, joined
+from qnjax._run.store import MOST_IN_MEMORY, stored
+from qnjax._run.told import Form, Ticket, tickets_in
+from qnjax._xla.executables import compile_without_sources
+
+
+class Blueprint(Protocol):
+    """All that a step is compiled for, beside the shapes of a `Setup`. Its `repr` tells it all."""
+
+    @property
+    def is_built_in(self) -> bool: ...
+    @property
+    def allows_padding(self) -> bool: ...
+    @property
+    def always_reads_derivatives(self) -> bool: ...
+    @property
+    def reads_hessian(self) -> bool: ...
+    def stepper(self, setup: Setup) -> Stepper[Any]: ...
+    def __hash__(self) -> int: ...
+
+
+class Report(NamedTuple):
+    """What Python must know after a step."""
+
+    status: Any
+    nit: Any
+    njev: Any
+    spare: Any  # evaluations, after the next step
+    anchor: Any  # the number of the ticket that goes with the next request
+    read_derivatives: Any
+    hessians_read: Any
+    tickets: list[Any]  # that the state holds
+
+    @classmethod
+    def of(cls, vector: Array) -> "Report":
+        numbers, count = np.asarray(vector).tolist(), len(cls._fields) - 1
+        return cls._make([*numbers[:count], numbers[count:]])
+
+
+class Stage(NamedTuple):
+    """A run between two steps."""
+
+    carried: Packed  # the setup, the method's state, and the number of steps so far
+    x: Array  # the point that is wanted next
+    report: Array
+
+
+class CompiledSteps:
+    """Each program is loaded or compiled at its first call."""
+
+    def __init__(self, blueprint: Blueprint, setup: Setup, in_place: bool) -> None:
+        self._blueprint, self._setup, self._in_place = blueprint, setup, in_place
+        self._programs: dict[str, jax.stages.Compiled] = {}
+        self.form = Form(setup, blueprint.reads_hessian)
+
+    def begin(self, setup: Setup) -> Stage:
+        return self._call(self._begin, setup)
+
+    def step(self, stage: Stage, told: np.ndarray) -> Stage:
+        return self._call(self._step, stage.carried, stage.x, told, uses_up=self._in_place)
+
+    def iterate(self, stage: Stage) -> tuple[Array, Array, Array]:
+        return self._call(self._iterate, stage.carried)
+
+    def solution(self, stage: Stage) -> Solution:
+        return self._call(self._solution, stage.carried, uses_up=self._in_place)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any, uses_up: bool = False) -> Any:
+        name = function.__name__
+        if name not in self._programs:
+            compile_ = functools.partial(
+                compile_without_sources, function, *arguments, donates_first=uses_up
+            )
+            description = repr((name, self._blueprint, self._setup, uses_up))
+            is_shared = self._blueprint.is_built_in
+            self._programs[name] = stored(description, compile_) if is_shared else compile_()
+        return self._programs[name](*arguments)
+
+    @functools.cached_property
+    def _packing(self) -> Packing:
+        return Packing(jax.eval_shape(self._first, self._setup), self._setup.x0.dtype)
+
+    def _first(self, setup: Setup) -> tuple[Setup, Any, Any]:
+        return setup, self._blueprint.stepper(setup).begin(), np.int32(0)
+
+    def _begin(self, setup: Setup) -> Stage:
+        return self._stage(*self._first(setup), read=(False, 0))
+
+    def _step(self, carried: Packed, x: Array, told: Array) -> Stage:
+        setup, old, count = self._packing.unpack(carried)
+        stepper, answer = self._blueprint.stepper(setup), self.form.read(told, x, Ticket(count + 1))
+        new = within_limits(stepper, old, stepper.step(old, answer))
+        return self._stage(setup, new, count + 1, stepper.reads(old, answer, new))
+
+    def _stage(self, setup: Setup, state: Any, count: Any, read: tuple[Any, Any]) -> Stage:
+        stepper = self._blueprint.stepper(setup)
+        request = stepper.request(state)
+        report = Report(
+            status=state.status,
+            nit=state.nit,
+            njev=state.njev,
+            spare=spare_evaluations(stepper, state),
+            anchor=0 if request.anchor is None else request.anchor.number,
+            read_derivatives=read[0],
+            hessians_read=read[1],
+            tickets=tickets_in(state),
+        )
+        carried = self._packing.pack((setup, state, count))
+        return Stage(carried, request.x, joined(jax.tree.leaves(report), np.int32))
+
+    def _iterate(self, carried: Packed) -> tuple[Array, Array, Array]:
+        setup, state, _ = self._packing.unpack(carried)
+        return self._blueprint.stepper(setup).iterate(state)
+
+    def _solution(self, carried: Packed) -> Solution:
+        setup, state, _ = self._packing.unpack(carried)
+        return self._blueprint.stepper(setup).solution(state)
+
+
+def compiled_steps(blueprint: Blueprint, setup: Setup, may_repeat: bool) -> CompiledSteps:
+    """`may_repeat` says that a step may be taken twice from one stage, which must then survive."""
+    leaves, structure = jax.tree.flatten(setup)
+    kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    in_place = setup.x0.size**2 > LARGEST_PACKED and not may_repeat
+    return _kept(blueprint, structure, kinds, in_place, jax.config.jax_enable_x64)
+
+
+@functools.lru_cache(MOST_IN_MEMORY)
+def _kept(
+    blueprint: Blueprint, structure: Any, kinds: tuple[Any, ...], in_place: bool, x64: bool
+) -> CompiledSteps:
+    setup = structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
+    return CompiledSteps(blueprint, setup, in_place)

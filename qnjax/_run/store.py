@@ -1,0 +1,139 @@
+"""Keep compiled steps on disk, so that a machine compiles each only once.
+
+A file is named by a hash of all that its code depends on. Whatever goes wrong here, the step is
+compiled anew, and nothing else happens.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import stat
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+from qnjax._xla.executables import compile_without_sources, environment, from_bytes, to_bytes
+
+FOLDER_VARIABLE = "QNJAX_CACHE_DIR"
+# Enough for a comparison of all methods.
+MOST_IN_MEMORY = 64
+# A step takes about half a megabyte, and most users need fewer than ten.
+_MOST_BYTES = 2**27
+# A file is this line, the SHA-256 of its name and its payload, and the payload.
+_HEADER = b"qnjax step, format 1\n"
+# Only such files are ever deleted. The longer names belong to files that are being written.
+_OWN_NAME = re.compile(r"[0-9a-f]{64}\.step(\.\w+)?")
+
+
+def _digest_of_sources() -> str | None:
+    digest, paths = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+# Taken at import, since by the first solve an upgrade may have replaced the files.
+_SOURCES = _digest_of_sources()
+
+
+def stored(description: str, compile_: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
+    """The program that `description` tells from all others: from disk, or else compiled now."""
+    if (folder := _private_folder()) is None:
+        return compile_()
+    name = hashlib.sha256(repr((description, environment(), _SOURCES)).encode()).hexdigest()
+    path = folder / f"{name}.step"
+    # Loading and serialising are JAX's work, and may fail with an exception of any type.
+    with contextlib.suppress(Exception):
+        if (payload := _read(path)) is not None:
+            return from_bytes(payload)
+    compiled = compile_()
+    with contextlib.suppress(Exception):
+        _write(path, to_bytes(compiled))
+    with contextlib.suppress(OSError):
+        _drop_least_recent(folder)
+    return compiled
+
+
+def call_stored(function: Callable[..., Any], setting: Any, *arrays: Any) -> Any:
+    """`function(setting, *arrays)`, for a function of ours. The `setting` is compiled in."""
+    kinds = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
+    return _loaded(function, setting, kinds, jax.config.jax_enable_x64)(*arrays)
+
+
+@functools.lru_cache(MOST_IN_MEMORY)
+def _loaded(
+    function: Callable[..., Any], setting: Any, kinds: tuple[Any, ...], x64: bool
+) -> jax.stages.Compiled:
+    description = repr((function.__module__, function.__name__, setting, kinds))
+    bound = functools.partial(function, setting)
+    return stored(description, lambda: compile_without_sources(bound, *kinds))
+
+
+def _private_folder() -> Path | None:
+    """Loading a step runs its code, so no other user may be able to put one there."""
+    chosen = os.environ.get(FOLDER_VARIABLE)
+    if _SOURCES is None or (chosen is not None and chosen.lower() in ("", "off")):
+        return None
+    try:
+        folder = Path(chosen or platformdirs.user_cache_dir("qnjax")).expanduser() / "steps"
+        folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
+        if not _is_own(status := folder.stat()):
+            return None
+        if status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+            folder.chmod(stat.S_IRWXU)
+    except (OSError, RuntimeError):  # the second if there is no home folder
+        return None
+    return folder
+
+
+def _is_own(status: os.stat_result) -> bool:
+    return not hasattr(os, "geteuid") or status.st_uid == os.geteuid()
+
+
+def _seal(path: Path, payload: bytes) -> bytes:
+    return _HEADER + hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    with path.open("rb") as file:
+        if not _is_own(os.fstat(file.fileno())):
+            return None
+        seal, payload = file.read(len(_seal(path, b""))), file.read()
+    if seal != _seal(path, payload):
+        return None
+    with contextlib.suppress(OSError):  # a folder that is read-only still serves
+        os.utime(path)
+    return payload
+
+
+def _write(path: Path, payload: bytes) -> None:
+    """Under another name first, so that no process ever reads half a file."""
+    descriptor, draft = tempfile.mkstemp(prefix=f"{path.name}.", dir=path.parent)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(_seal(path, payload) + payload)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+
+
+def _drop_least_recent(folder: Path) -> None:
+    files = []
+    for path in folder.iterdir():
+        with contextlib.suppress(FileNotFoundError):  # another process has dropped it
+            if _OWN_NAME.fullmatch(path.name):
+                files.append((path.stat().st_mtime, path.stat().st_size, path))
+    total = 0
+    for _, size, path in sorted(files, reverse=True):
+        total += size
+        if total > _MOST_BYTES:
+            path.unlink(missing_ok=True)

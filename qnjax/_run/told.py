@@ -1,0 +1,101 @@
+"""An answer as one vector, which Python writes and a compiled step reads.
+
+Its length follows neither the data nor `aux`. What does stays in Python, and the step gets a
+ticket for it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._core.exchange import Answer, Derivatives
+from qnjax._core.problem import PyTree, Setup
+from qnjax._run.packing import parts_of
+
+
+class Ticket(NamedTuple):
+    """Stands for the `aux` or the anchor of the evaluation with this number."""
+
+    number: Any
+
+
+def tickets_in(tree: PyTree) -> list[Array]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Ticket))
+    return [leaf.number for leaf in leaves if isinstance(leaf, Ticket)]
+
+
+class Form:
+    """Where each part of an answer lies in the vector."""
+
+    def __init__(self, setup: Setup, has_hessian: bool) -> None:
+        n, self.dtype = setup.x0.size, setup.x0.dtype
+        shapes: dict[str, tuple[int, ...]] = {"f": (), "extra_values": (), "g": (n,)}
+        if setup.sides is not None:
+            shapes |= {
+                "c": setup.sides.lower.shape,
+                "constraint_rows": (*setup.sides.lower.shape, n),
+            }
+        if setup.residual_count is not None:
+            shapes |= {"bend": (n,), "by_old_jacobian": (n,), "jacobian": (n, n + 1), "r": (n + 1,)}
+        if has_hessian:
+            shapes |= {"hessian": (n, n), "whole_g": (n,)}
+        self._kinds = {
+            name: jax.ShapeDtypeStruct(shape, self.dtype) for name, shape in shapes.items()
+        }
+        self.size = sum(kind.size for kind in self._kinds.values())
+
+    def parts(self, vector: Any) -> dict[str, Any]:
+        return dict(zip(self._kinds, parts_of(vector, list(self._kinds.values())), strict=True))
+
+    def read(self, vector: Array, x: Array, ticket: Ticket) -> Answer:
+        parts = self.parts(vector)
+        given = {name: parts[name] for name in Derivatives._fields if name in parts}
+        given["extra_values"] = given["extra_values"].astype(jnp.int32)
+        return Answer(
+            x=x,
+            f=parts["f"],
+            aux=ticket,
+            derivatives=lambda: Derivatives(**given, anchor=ticket),
+            c=parts.get("c"),
+            bend=lambda: parts["bend"],
+            hessian=lambda _: (parts["hessian"], parts["whole_g"]),
+        )
+
+
+class Told:
+    """The vector of one run. A part that is not written anew is one that the step does not read."""
+
+    def __init__(self, form: Form) -> None:
+        self.vector = np.zeros(form.size, form.dtype)
+        self._parts = form.parts(self.vector)
+
+    def write_values(self, answer: Answer) -> None:
+        self._write(f=answer.f, c=answer.c, bend=answer.bend and answer.bend())
+
+    def write_derivatives(self, derivatives: Derivatives) -> None:
+        g, extra_values, rows, jacobian, r, by_old_jacobian, _ = derivatives
+        self._write(g=g, extra_values=extra_values, constraint_rows=rows)
+        if jacobian is not None:
+            jacobian, r = shortened(jacobian, r)
+            self._write(jacobian=jacobian, r=r, by_old_jacobian=by_old_jacobian)
+
+    def write_hessian(self, hessian: Array, g: Array) -> None:
+        self._write(hessian=hessian, whole_g=g)
+
+    def _write(self, **arrays: Any) -> None:
+        for name, array in arrays.items():
+            if array is not None:
+                part = self._parts[name]
+                part[tuple(map(slice, array.shape)) if part.ndim else ()] = array
+
+
+def shortened(jacobian: Any, r: Any) -> tuple[Any, Any]:
+    """The n rows of J and r as vectors of length n + 1 at most, with the same inner products.
+
+    They are the columns of the triangular factor of [Jᵀ r].
+    """
+    factor = np.linalg.qr(np.concatenate([jacobian, r[None]]).T, mode="r")
+    return factor[:, :-1].T, factor[:, -1]

@@ -1,0 +1,68 @@
+"""Tell whether a solve can run from Python, and set the scene for one that does."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from qnjax._xla.hoisting import is_staged
+from qnjax._xla.interrupts import interruptible
+
+_callers_error_state: contextvars.ContextVar[Any] = contextvars.ContextVar("error state")
+
+
+def is_debugging() -> bool:
+    """Whether a switch of JAX is on that programs compiled ahead of their calls would not heed."""
+    return jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
+
+
+def step_device() -> jax.Device:
+    return jax.local_devices()[0]
+
+
+def computes_at_once_on_a_cpu() -> bool:
+    """Whether an operation on concrete arrays would now simply run, on the `step_device`."""
+    device = step_device()
+    is_default = jax.config.jax_default_device in (None, "cpu", device)
+    has_no_mesh = jax.sharding.get_abstract_mesh().empty
+    return (
+        device.platform == "cpu"
+        and is_default
+        and has_no_mesh
+        and not (is_debugging() or is_staged())
+    )
+
+
+def is_concrete_and_local(tree: Any) -> bool:
+    """Whether all its values are known, and lie on the host or on the `step_device` alone."""
+    here = jax.sharding.SingleDeviceSharding(step_device())
+    return all(
+        not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "sharding", here) == here
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def as_host_array(leaf: Any) -> np.ndarray:
+    """With the dtype that `jit` would give it."""
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+@contextlib.contextmanager
+def running_from_python() -> Iterator[None]:
+    """Set aside an enclosing `grad`, which would slow each call, and NumPy's warnings of NaN."""
+    token = _callers_error_state.set(np.geterr())
+    try:
+        with core.take_current_trace(), np.errstate(all="ignore"), interruptible():
+            yield
+    finally:
+        _callers_error_state.reset(token)
+
+
+def as_the_caller_set_numpy() -> contextlib.AbstractContextManager[Any]:
+    """For the user's own Python code, which `running_from_python` must not silence."""
+    return np.errstate(**_callers_error_state.get())

@@ -1,0 +1,75 @@
+"""Compiled programs as bytes, and all that such bytes are good for only as long as it holds."""
+
+import functools
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.extend.mlir import passmanager
+
+from qnjax._xla.eager import step_device
+
+# JAX's settings that bear on the code of a step have one of these in their names.
+_SETTINGS = ("x64", "optimization", "fitting", "matmul_precision", "jaxpr_constants")
+_PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU")
+
+
+def compile_without_sources(
+    function: Callable[..., Any], *arguments: Any, donates_first: bool = False
+) -> jax.stages.Compiled:
+    """JAX would note in the program which lines of which files, the user's too, had led to it."""
+    lowered = jax.jit(function, donate_argnums=(0,) if donates_first else ()).lower(*arguments)
+    module: Any = lowered.compiler_ir()
+    with module.context:
+        passmanager.PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
+    return lowered.compile()
+
+
+def to_bytes(compiled: jax.stages.Compiled) -> bytes:
+    calls_lapack = "lapack_" in (compiled.as_text() or "lapack_")
+    return pickle.dumps((calls_lapack, serialize_executable.serialize(compiled)))
+
+
+def from_bytes(payload: bytes) -> jax.stages.Compiled:
+    """This can run any code, so `payload` must be to be trusted."""
+    calls_lapack, parts = pickle.loads(payload)
+    if calls_lapack:
+        _load_lapack()
+    device = step_device()
+    return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX does so when it first lowers a call of LAPACK. Until then, such a call would crash."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+def environment() -> str:
+    """The versions, the processor and the settings for which a program is compiled."""
+    values = jax.config.values.items()
+    settings = sorted(item for item in values if any(word in item[0] for word in _SETTINGS))
+    versions = (jax.__version__, jaxlib.__version__, np.__version__, sys.version)
+    return repr((versions, _processor(), step_device().id, settings, os.environ.get("XLA_FLAGS")))
+
+
+@functools.cache
+def _processor() -> str:
+    """A home folder may be shared by machines, and code for one can crash another."""
+    try:
+        with Path("/proc/cpuinfo").open() as lines:
+            first = list(iter(lambda: lines.readline().strip(), ""))
+    except OSError:
+        first = []
+    fields = [line for line in first if line.startswith(_PROCESSOR_FIELDS)]
+    # Where the system does not list the processor's features, the machine's name stands for them.
+    return repr((platform.system(), platform.machine(), fields or platform.node()))
