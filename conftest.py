@@ -1,4 +1,7 @@
-"""Names that the examples in docstrings take as imported."""
+"""What the tests and the examples in docstrings share."""
+
+import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +9,9 @@ import pytest
 
 import problems
 import qnjax
+
+# The workers share their compiled steps, and leave the user's own cache alone.
+os.environ.setdefault("QNJAX_CACHE_DIR", str(Path(__file__).with_name(".step_cache")))
 
 
 @pytest.fixture(autouse=True)

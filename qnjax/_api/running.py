@@ -9,6 +9,8 @@ import jax
 from qnjax._api.arguments import Operands, flat_inputs
 from qnjax._core.checks import is_traced
 from qnjax._core.problem import PyTree, Solution
+from qnjax._objective.constraints import ConstraintData
+from qnjax._objective.traced import Constants
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import solve_batchable
 from qnjax._transforms.implicit_diff import with_derivative, without_derivative
@@ -50,13 +52,15 @@ def concrete_operands(task: Task, x0: PyTree, operands: Operands) -> tuple[PyTre
         return None
     constants = operands.constants
     x0, operands = jax.tree.map(as_host_array, (x0, operands._replace(constants=None)))
-    # The objective reads these at each call, and so they cross to the device once, now.
-    fun, jac, held = jax.device_put(constants[:3])
-    constraints = tuple(
-        own._replace(**jax.device_put({"fun": own.fun, "jac": own.jac}))
-        for own in constants.constraints
-    )
-    return x0, operands._replace(constants=constants._make([fun, jac, held, constraints]))
+    # The functions read their constants at each call, so those cross to the device once, now.
+    fun, jac, held, *own = _on_device([*constants[:3], *(c[:2] for c in constants.constraints)])
+    sides = (jax.tree.map(as_host_array, each.sides) for each in constants.constraints)
+    constraints = tuple(ConstraintData(*pair, box) for pair, box in zip(own, sides, strict=True))
+    return x0, operands._replace(constants=Constants(fun, jac, held, constraints))
+
+
+def _on_device(tree: T) -> T:
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
 @functools.partial(compiled_for_each, static=3)

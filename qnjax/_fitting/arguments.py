@@ -16,6 +16,7 @@ from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.losses import Loss
 from qnjax._objective.squares import SumOfSquares, sum_of_squares
 from qnjax._solve.task import Task
+from qnjax._xla.eager import as_host_array, is_concrete_and_local
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
 
@@ -77,10 +78,16 @@ def as_vector(x0: PyTree) -> PyTree:
     """What SciPy takes for a vector, as one. Any other pytree stays as it is."""
     if type(x0) in (list, tuple):
         is_flat = jax.tree_util.all_leaves(x0) and all(np.ndim(item) == 0 for item in x0)
-        return jnp.asarray(x0) if is_flat else x0
+        return _as_array(x0) if is_flat else x0
     if is_array(x0) or isinstance(x0, int | float | complex | np.number):
-        return jnp.atleast_1d(x0)
-    return jnp.asarray(x0.to_numpy()) if hasattr(x0, "to_numpy") else x0
+        return _as_array(x0)
+    return _as_array(x0.to_numpy()) if hasattr(x0, "to_numpy") else x0
+
+
+def _as_array(numbers: Any) -> Any:
+    if is_concrete_and_local(numbers):
+        return np.atleast_1d(as_host_array(numbers))
+    return jnp.atleast_1d(jnp.asarray(numbers))
 
 
 def as_sides(bounds: Any) -> tuple[Any, Any] | None:

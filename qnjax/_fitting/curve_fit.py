@@ -114,7 +114,7 @@ def curve_fit(
         jac=jacobian if callable(jac) else jac,
         bounds=bounds,
         method=method,
-        fixed=None if fixed is None else jnp.asarray(fixed),
+        fixed=None if fixed is None else (jnp if is_traced(fixed) else np).asarray(fixed),
         where=None if data.counts is None else data.counts.ravel(),
         **_checked_settings(settings),
     )
@@ -122,7 +122,7 @@ def curve_fit(
     message = None
     if not is_traced((pcov, info)):
         message = message_of(info["status"], info["degenerate"])
-        _report(message, bool(info["success"]), pcov)
+        _report(message, bool(np.asarray(info["success"])), pcov)
     return (popt, pcov, info, message, ier) if full_output else (popt, pcov)
 
 
@@ -150,12 +150,13 @@ def _default_start(f: Callable[..., Any], bounds: tuple[Any, Any] | None) -> Arr
     if count < 1:
         raise ValueError("p0 is left out, and f does not name its parameters: pass p0.")
     if bounds is None:
-        return jnp.ones(count)
+        return as_vector([1.0] * count)
     if any(side.shape not in ((), (1,), (count,)) for side in bounds):
         raise ValueError(f"bounds does not match the {count} parameters of f: give one for each.")
-    lower, upper = (jnp.broadcast_to(side, count) for side in bounds)
-    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
-    return jnp.select(
+    xp = namespace(bounds)
+    lower, upper = (xp.broadcast_to(side, count) for side in bounds)
+    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    return xp.select(
         [has_lower & has_upper, has_lower, has_upper],
         [(lower + upper) / 2, lower + 1, upper - 1],
         1.0,

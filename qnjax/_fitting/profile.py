@@ -220,9 +220,7 @@ class _Profile(NamedTuple):
 
     @property
     def bound(self) -> Array:
-        return namespace(self.sign).where(self.sign > 0, self.box.upper, self.box.lower)[
-            self.variable
-        ]
+        return select(self.sign > 0, self.box.upper, self.box.lower)[self.variable]
 
     @property
     def room(self) -> Array:

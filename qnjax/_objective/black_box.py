@@ -133,7 +133,7 @@ class BlackBox:
 def _with_booleans_kept(x: Any) -> Any:
     def converted(path: Any, leaf: Any) -> jax.Array:
         is_boolean = isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_
-        return jnp.asarray(leaf) if is_boolean else as_array(leaf, "x", path)
+        return jnp.asarray(leaf if is_boolean else as_array(leaf, "x", path))
 
     return jax.tree_util.tree_map_with_path(converted, x, is_leaf=is_number_list)
 

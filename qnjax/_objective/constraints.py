@@ -16,6 +16,7 @@ from qnjax._objective.calling import trace_call
 from qnjax._objective.partition import Partition, Parts
 from qnjax._objective.pytree import Layout
 from qnjax._xla.inspection import is_opaque
+from qnjax._xla.jitted import trace_once
 from qnjax._xla.programs import Program
 
 _KEYS = ("type", "fun", "jac", "args")
@@ -108,14 +109,16 @@ def trace_constraint(
     name, given = constraint.name, (parts.held, parts.variables)
     places, count = whole.places(layout, parts.held)
     fun = constraint.fun or _linear(constraint, whole, layout, parts, count)
-    fun = with_array_output(fun, whole.merge(parts.variables, parts.held), constraint.args)
+    x0 = whole.merge(parts.variables, parts.held)
+    fun = with_array_output(fun, x0, constraint.args)
 
     def checked(inputs: Any, *args: Any) -> Any:
         return _checked_values(name, fun(whole.merge(inputs[1], inputs[0]), *args))
 
-    program, constants = trace_call(name, checked, given, constraint.args)
+    known = trace_once(fun, x0, constraint.args, checked, given, (whole, "constraint"))
+    program, constants = known or trace_call(name, checked, given, constraint.args)
     sides = _flat_sides(constraint, program.output, layout.dtype)
-    if program.has_custom_rules():  # which the program does not show
+    if program.has_custom_rules:  # which the program does not show
         program = program.told_apart_by(object())
     calls_python = is_opaque(program, len(layout.shapes))
     if not (calls_python and callable(constraint.jac)):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._core.checks import is_traced
 from qnjax._objective.pytree import Layout, as_array, for_each_leaf, is_number_list
 from qnjax._xla.programs import hashable
 
@@ -107,6 +108,7 @@ def partition(x0: Any, fixed: Any, name: str) -> tuple[Partition, Parts]:
             leaf = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
         elif role is not Role.OBJECT:
             leaf = as_array(leaf, name, path)
+            leaf = leaf if role is Role.VARIABLE else jnp.asarray(leaf)
         if role is Role.VARIABLE:
             masks.append(_checked_mask(mask, leaf, name, path))
         roles.append(role)
@@ -158,7 +160,7 @@ def _masks(fixed: Any, structure: Any, name: str) -> list[Any]:
 def _checked_mask(mask: Any, leaf: Array, name: str, path: Any) -> Any:
     if mask is False:
         return mask
-    array = mask if isinstance(mask, jax.Array) else jnp.asarray(mask)
+    array = jnp.asarray(mask) if is_traced(mask) else np.asarray(mask)
     sizes = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
     if array.dtype != bool or array.ndim > leaf.ndim or any(a not in (1, b) for a, b in sizes):
         place = jax.tree_util.keystr(path)

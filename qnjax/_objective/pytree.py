@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qnjax._xla.eager import as_host_array
 from qnjax._xla.kernels import join, rounded, split
 from qnjax._xla.namespace import is_on_host, namespace
 
@@ -23,9 +24,11 @@ def is_number_list(node: Any) -> bool:
 
 
 def as_array(leaf: Any, name: str, path: Any) -> Array:
-    """The leaf as a JAX array of floating or complex type."""
+    """The leaf as an array of floating or complex type: NumPy's, unless it holds one of JAX's."""
+    array: Any = leaf
     try:
-        array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+        if not isinstance(leaf, jax.Array):
+            array = jnp.asarray(leaf) if hasattr(leaf, "__jax_array__") else as_host_array(leaf)
     except (TypeError, ValueError):
         array = None
     if array is None or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):

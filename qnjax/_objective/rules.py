@@ -39,14 +39,16 @@ def with_rules_in_key(
 def _with_gradient_in_key(
     objective: TracedObjective, constants: Constants, x0: Any
 ) -> tuple[TracedObjective, Constants]:
-    layout = objective.layout
+    layout, known = objective.layout, objective.fun.derived
+    if objective.mode in known:
+        return dataclasses.replace(objective, fun=known[objective.mode]), constants
 
     def gradient(constants: Constants, x: Any) -> Array:
         return objective.bind(constants).evaluate(layout.flatten(x)).gradient()
 
     program, closed_over = trace(lambda inputs: gradient(*inputs), (constants, x0))
     if not is_traced(closed_over):
-        fun = objective.fun.told_apart_by((program, closed_over))
+        fun = known[objective.mode] = objective.fun.told_apart_by((program, closed_over))
         return dataclasses.replace(objective, fun=fun), constants
 
     # A rule closes over traced data, and so can run only here, where that data is in scope.

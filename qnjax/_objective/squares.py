@@ -83,6 +83,12 @@ class SumOfSquares:
     def __call__(self, x: Any, *args: Any) -> Array:
         return self.reduce(with_array_output(self.residuals, x, args)(x, *args))[0]
 
+    @property
+    def settings(self) -> tuple[str, float] | None:
+        """All that `reduce` depends on, if that is no array or function, which could change."""
+        is_plain = isinstance(self.loss, str) and isinstance(self.f_scale, int | float)
+        return (str(self.loss), self.f_scale) if is_plain and self.where is None else None
+
     def reduce(self, residuals: Any) -> tuple[Array, Terms]:
         r, counts = _flat(residuals, self.where)
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss

@@ -63,7 +63,7 @@ class TracedObjective:
 
     @property
     def has_custom_rules(self) -> bool:
-        return any(program.has_custom_rules() for program in self.programs)
+        return any(program.has_custom_rules for program in self.programs)
 
     @property
     def holds_users_objects(self) -> bool:
@@ -206,8 +206,8 @@ def trace_objective(
         return checked_gradient(jac(x, *args), x, whole)
 
     known = None
-    if squares is None:
-        key = (whole, mode, has_aux)
+    if squares is None or squares.settings is not None:
+        key = (whole, mode, has_aux, squares and squares.settings)
         known = trace_once(fun, whole.merge(x0, held), args, checked_fun, (held, x0), key)
     program, constants = known or trace_call("fun", checked_fun, (held, x0), args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.

@@ -1,4 +1,4 @@
-"""A state's many small arrays as two, since a call from Python pays for each array that it passes."""
+"""A state's many small arrays as two, since a call from Python pays for each one."""
 
 import itertools
 from typing import Any, NamedTuple

@@ -9,9 +9,9 @@ import numpy as np
 
 from qnjax._core.problem import Box, Setup, Solution
 
-# At these widths a step takes less time than the call from Python does. From 33 variables on the
-# stopping rule works differently, so the padding would change a run.
-_WIDTHS = (16, 32)
+# Up to the first width, products with a matrix need no library. From 33 variables on the stopping
+# rule works differently, so wider padding would change a run.
+_WIDTHS = (12, 32)
 
 
 def can_pad(setup: Setup) -> bool:
@@ -20,7 +20,8 @@ def can_pad(setup: Setup) -> bool:
 
 
 def padded_width(size: int) -> int:
-    return next((width for width in _WIDTHS if width >= size), size)
+    """Only constraints and covariances are padded beyond the `_WIDTHS`, to a power of two."""
+    return next((width for width in _WIDTHS if width >= size), 2 ** (size - 1).bit_length())
 
 
 def with_padding(setup: Setup) -> Setup:
@@ -28,7 +29,7 @@ def with_padding(setup: Setup) -> Setup:
     width = padded_width(x0.size)
     box: Any = setup.box or (np.full_like(x0, -np.inf), np.full_like(x0, np.inf))
     if sides is not None:
-        rows = max(_WIDTHS[0], 2 ** (sides.lower.size - 1).bit_length())
+        rows = padded_width(sides.lower.size)
         sides = Box(
             filled(sides.lower, rows, value=-np.inf), filled(sides.upper, rows, value=np.inf)
         )

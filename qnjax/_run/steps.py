@@ -13,7 +13,7 @@ from qnjax._core.problem import Setup, Solution
 from qnjax._run.packing import LARGEST_PACKED, Packed, Packing, joined
 from qnjax._run.store import MOST_IN_MEMORY, stored
 from qnjax._run.told import Form, Ticket, tickets_in
-from qnjax._xla.executables import compile_without_sources
+from qnjax._xla.executables import compile_without_sources, in_one_kernel
 
 
 class Blueprint(Protocol):
@@ -80,13 +80,23 @@ class CompiledSteps:
     def _call(self, function: Callable[..., Any], *arguments: Any, uses_up: bool = False) -> Any:
         name = function.__name__
         if name not in self._programs:
-            compile_ = functools.partial(
-                compile_without_sources, function, *arguments, donates_first=uses_up
-            )
+            compile_ = functools.partial(self._compile, function, arguments, uses_up)
             description = repr((name, self._blueprint, self._setup, uses_up))
             is_shared = self._blueprint.is_built_in
             self._programs[name] = stored(description, compile_) if is_shared else compile_()
         return self._programs[name](*arguments)
+
+    def _compile(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], uses_up: bool
+    ) -> jax.stages.Compiled:
+        setup = self._setup
+        if not _is_small(setup):
+            return compile_without_sources(function, *arguments, donates_first=uses_up)
+        # A small step without a factorisation takes less time than its call, even unoptimised,
+        # and then compiles in half the time.
+        factorises = setup.sides is not None or setup.residual_count is not None
+        level = int(function == self._step and factorises)
+        return compile_without_sources(in_one_kernel(function), *arguments, level=level)
 
     @functools.cached_property
     def _packing(self) -> Packing:
@@ -133,8 +143,12 @@ def compiled_steps(blueprint: Blueprint, setup: Setup, may_repeat: bool) -> Comp
     """`may_repeat` says that a step may be taken twice from one stage, which must then survive."""
     leaves, structure = jax.tree.flatten(setup)
     kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    in_place = setup.x0.size**2 > LARGEST_PACKED and not may_repeat
+    in_place = not _is_small(setup) and not may_repeat
     return _kept(blueprint, structure, kinds, in_place, jax.config.jax_enable_x64)
+
+
+def _is_small(setup: Setup) -> bool:
+    return setup.x0.size**2 <= LARGEST_PACKED
 
 
 @functools.lru_cache(MOST_IN_MEMORY)

@@ -94,7 +94,7 @@ class RunMonitor:
         return io_callback(on_host, stops, nit.astype("int32"), *map(pack, arrays))
 
     def _report(self, nit: Array, x: Any, f: Any, g: Any, held: list[np.ndarray]) -> np.bool_:
-        """All of this is NumPy's work: running JAX inside a compiled loop's callback can deadlock."""
+        """All of this is NumPy's work: JAX can deadlock inside a compiled loop's callback."""
         if self.progress:
             self._advance_bar(float(f))
         if self.callback is None:

@@ -14,24 +14,55 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend import core
 from jax.extend.mlir import passmanager
 
 from qnjax._xla.eager import step_device
+from qnjax._xla.loop_fusion import as_one_kernel, can_merge, in_a_loop
+from qnjax._xla.programs import equations_run
+from qnjax._xla.rewrite import with_small_products
 
 # JAX's settings that bear on the code of a step have one of these in their names.
 _SETTINGS = ("x64", "optimization", "fitting", "matmul_precision", "jaxpr_constants")
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU")
 
 
+def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as one native function if that can be, which cuts a small step's time to a third.
+
+    Unlike a loop it leaves `scalar_logic` as it is: XLA would allocate a buffer at every call for
+    each operation in the body of that reduction.
+    """
+
+    @functools.wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        program = with_small_products(program)
+        run: Callable[..., Any] = core.jaxpr_as_fun(program)
+        if all(map(can_merge, equations_run(program.jaxpr))):
+            run = as_one_kernel(in_a_loop(run, program.out_avals))
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments)))
+
+    return kernel
+
+
 def compile_without_sources(
-    function: Callable[..., Any], *arguments: Any, donates_first: bool = False
+    function: Callable[..., Any],
+    *arguments: Any,
+    donates_first: bool = False,
+    level: int | None = None,
 ) -> jax.stages.Compiled:
-    """JAX would note in the program which lines of which files, the user's too, had led to it."""
-    lowered = jax.jit(function, donate_argnums=(0,) if donates_first else ()).lower(*arguments)
+    """JAX would note in the program which lines of which files, the user's too, had led to it.
+
+    `level` is that of LLVM's optimisation, from 0 to 3.
+    """
+    # Only their types, since an array that a program from `from_bytes` has made cannot be traced.
+    kinds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
+    lowered = jax.jit(function, donate_argnums=(0,) if donates_first else ()).lower(*kinds)
     module: Any = lowered.compiler_ir()
     with module.context:
         passmanager.PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
-    return lowered.compile()
+    return lowered.compile(None if level is None else {"xla_backend_optimization_level": level})
 
 
 def to_bytes(compiled: jax.stages.Compiled) -> bytes:
@@ -40,7 +71,11 @@ def to_bytes(compiled: jax.stages.Compiled) -> bytes:
 
 
 def from_bytes(payload: bytes) -> jax.stages.Compiled:
-    """This can run any code, so `payload` must be to be trusted."""
+    """This can run any code, so `payload` must come from a trusted place.
+
+    The types of the program's results do not survive pickling whole, and JAX then fails to trace
+    with them. So they must pass through NumPy before they reach anything but another such program.
+    """
     calls_lapack, parts = pickle.loads(payload)
     if calls_lapack:
         _load_lapack()

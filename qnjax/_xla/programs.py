@@ -59,6 +59,12 @@ class Program:
     def operations_run(self) -> frozenset[str]:
         return frozenset(eqn.primitive.name for eqn in equations_run(self.jaxpr))
 
+    @functools.cached_property
+    def derived(self) -> dict[Hashable, "Program"]:
+        """What was made of this very trace. A jitted function gives the same one at each call."""
+        return {}
+
+    @functools.cached_property
     def has_custom_rules(self) -> bool:
         return any(not _RULE_PARAMETERS.isdisjoint(eqn.params) for eqn in self.steps)
 

@@ -11,6 +11,7 @@ from jax.extend import core
 
 from qnjax._xla.cpu_rules import Form, decision_form, faster_form
 from qnjax._xla.loop_fusion import can_merge, types_of
+from qnjax._xla.products import product_form
 from qnjax._xla.programs import equations
 from qnjax._xla.scans import split_scan
 
@@ -34,8 +35,23 @@ def tuned_for_cpu(
 def with_whole_decisions(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """For a CPU in lockstep, or for several. The objective stays as it is."""
 
+    return _with_forms(program, decision_form)
+
+
+def with_small_products(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """Only the forms that keep a program clear of the library for products."""
+
+    def form_of(eqn: core.JaxprEqn) -> Form | None:
+        return product_form(eqn, (True, True)) if eqn.primitive.name == "dot_general" else None
+
+    return _with_forms(program, form_of)
+
+
+def _with_forms(
+    program: core.ClosedJaxpr, form_of: Callable[[core.JaxprEqn], Form | None]
+) -> core.ClosedJaxpr:
     def equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
-        if form := decision_form(eqn):
+        if form := form_of(eqn):
             return replaced(eqn, form)
         is_plain_call = eqn.primitive.name in ("jit", "cond", "while", "scan")
         return with_bodies(eqn, equation) if is_plain_call else eqn
