@@ -156,7 +156,9 @@ class Problem(NamedTuple):
 
     def without_padding(self, v: Array) -> Array:
         size = self.objective.size
-        return v if isinstance(size, int) else jnp.where(jnp.arange(v.size) < size, v, 0)
+        if isinstance(size, int):
+            return v
+        return jnp.where(jnp.arange(v.size, dtype=size.dtype) < size, v, 0)
 
 
 class Solution(NamedTuple):

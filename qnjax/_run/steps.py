@@ -75,7 +75,7 @@ class CompiledSteps:
         return self._call(self._iterate, stage.carried)
 
     def solution(self, stage: Stage) -> Solution:
-        return self._call(self._solution, stage.carried, uses_up=self._in_place)
+        return self._call(self._solution, stage.carried)
 
     def _call(self, function: Callable[..., Any], *arguments: Any, uses_up: bool = False) -> Any:
         name = function.__name__

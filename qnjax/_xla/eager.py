@@ -39,11 +39,14 @@ def computes_at_once_on_a_cpu() -> bool:
 
 def is_concrete_and_local(tree: Any) -> bool:
     """Whether all its values are known, and lie on the host or on the `step_device` alone."""
-    here = jax.sharding.SingleDeviceSharding(step_device())
-    return all(
-        not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "sharding", here) == here
-        for leaf in jax.tree.leaves(tree)
-    )
+    leaves = jax.tree.leaves(tree)
+    return all(_is_local(leaf) for leaf in leaves if isinstance(leaf, jax.Array))
+
+
+def _is_local(array: jax.Array) -> bool:
+    if isinstance(array, jax.core.Tracer) or not jax.typeof(array).sharding.mesh.empty:
+        return False
+    return array.devices() == {step_device()}
 
 
 def as_host_array(leaf: Any) -> np.ndarray:

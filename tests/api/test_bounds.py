@@ -18,11 +18,11 @@ def distance(x):
 def test_bounded_least_squares_matches_scipy_and_stays_inside(method, jac):
     seen = []
 
+    @jax.jit
     def fun(x, A, b):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return jnp.sum((A @ x - b) ** 2)
 
-    @jax.jit
     def solve(x0, A, b, lower, upper):
         return qnjax.minimize(fun, x0, (A, b), method=method, jac=jac, bounds=(lower, upper))
 

@@ -7,17 +7,22 @@ import pytest
 
 import qnjax
 from qnjax import Status
-from qnjax._api.registry import METHODS
+from qnjax._api.registry import METHODS, STRUCTURED_METHODS
 
 N = 4
 
 
-def objective(x, problem):
-    """A convex bowl, with ripples and a region of NaN if the problem has them."""
+def residuals(x, problem):
+    """Of a convex bowl, with ripples and a region of NaN if the problem has them."""
     A, centre, ripple, hole = problem
     z = A @ (x - centre)
-    value = jnp.sum(z**2 + 0.1 * z**4 + ripple * (1 - jnp.cos(3 * z))) + 1
-    return value + 0 * jnp.sqrt(hole - x[0])
+    floor = 1 + 0 * jnp.sqrt(hole - x[:1])
+    return jnp.concatenate([z, 0.1**0.5 * z**2, jnp.sqrt(2 * ripple) * jnp.sin(1.5 * z), floor])
+
+
+@jax.jit
+def objective(x, problem):
+    return jnp.sum(residuals(x, problem) ** 2)
 
 
 def random_problem(rng, convex=False):
@@ -27,20 +32,32 @@ def random_problem(rng, convex=False):
     return (A, centre, np.float64(ripple), np.float64(hole)), x0
 
 
-@pytest.mark.parametrize("method", ["auto", *METHODS])
+gradient = jax.jit(jax.grad(objective))
+seen = []
+
+
+@jax.jit
+def watched_residuals(x, problem):
+    r = residuals(x, problem)
+    jax.debug.callback(lambda value: seen.append(float(value)), r @ r)
+    return 2**0.5 * r
+
+
+@jax.jit
+def watched(x, problem):
+    return jnp.sum(watched_residuals(x, problem) ** 2) / 2
+
+
+@pytest.mark.parametrize("method", ["auto", *METHODS, *STRUCTURED_METHODS])
 def test_invariants_budgets_and_counts(method):
-    seen = []
+    fun = qnjax.sum_of_squares(watched_residuals) if method == "levenberg-marquardt" else watched
 
-    def watched(x, problem):
-        value = objective(x, problem)
-        jax.debug.callback(lambda value: seen.append(float(value)), value)
-        return value
-
-    @jax.jit
     def solve(x0, problem, maxiter, maxfev):
-        limits = {"maxiter": maxiter, "maxfev": maxfev}
-        return qnjax.minimize(watched, x0, (problem,), method=method, **limits)
+        return qnjax.minimize(fun, x0, (problem,), method=method, maxiter=maxiter, maxfev=maxfev)
 
+    rng = np.random.default_rng(0)
+    with jax.checking_leaks():
+        jax.eval_shape(solve, *random_problem(rng)[::-1], 1, 1)
     rng = np.random.default_rng(0)
     for case in range(24):
         problem, x0 = random_problem(rng, convex=case < 4)
@@ -48,8 +65,7 @@ def test_invariants_budgets_and_counts(method):
         maxfev = int(rng.integers(1, 30)) if case % 2 == 0 and case > 4 else 100_000
         seen.clear()
 
-        with jax.checking_leaks():
-            result = jax.device_get(solve(x0, problem, maxiter, maxfev))
+        result = jax.device_get(solve(x0, problem, maxiter, maxfev))
         jax.effects_barrier()
 
         assert np.isfinite(result.x).all()
@@ -57,10 +73,9 @@ def test_invariants_budgets_and_counts(method):
         assert result.fun <= objective(x0, problem) * (1 + 1e-13)
         assert result.nit <= maxiter and result.njev <= result.nfev <= maxfev
         assert result.success == (result.status == Status.SUCCESS)
-        if method != "newton":  # its Hessian is traced through the objective too
-            assert result.nfev == len(seen)
+        assert result.nfev == len(seen)
         if result.success:
-            assert np.abs(jax.grad(objective)(result.x, problem)).max() < 1e-3
+            assert np.abs(gradient(result.x, problem)).max() < 1e-3
         if case < 4:
             assert result.success
             np.testing.assert_allclose(result.x, problem[1], atol=1e-4)
@@ -71,8 +86,11 @@ def test_invariants_budgets_and_counts(method):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_default_ignores_the_units_of_f_and_x(dtype):
     @jax.jit
+    def in_units(x, problem, f_unit, x_unit):
+        return f_unit * objective(x / x_unit, problem)
+
     def solve(x0, problem, f_unit, x_unit):
-        return qnjax.minimize(lambda x: f_unit * objective(x / x_unit, problem), x0 * x_unit)
+        return qnjax.minimize(in_units, x0 * x_unit, (problem, np.asarray(f_unit), x_unit))
 
     rng = np.random.default_rng(1)
     for _ in range(10):
@@ -85,7 +103,9 @@ def test_the_default_ignores_the_units_of_f_and_x(dtype):
 
                 assert result.success, (f_unit, x_unit)
                 tolerance = 10 * np.finfo(dtype).eps ** 0.5
-                np.testing.assert_allclose(result.x / x_unit, problem[1], atol=tolerance)
+                np.testing.assert_allclose(
+                    np.asarray(result.x) / x_unit, problem[1], atol=tolerance
+                )
 
 
 def test_eager_jit_and_each_way_of_batching_agree():

@@ -75,9 +75,8 @@ def test_a_wrong_gradient_is_named_and_a_right_one_is_not(dtype):
         lambda x: 2 * (x - jnp.array([0.2, 0.1], x.dtype)),  # vanishes at a lower point
     ]
 
-    @jax.jit
     def solve(number):
-        start = np.array([-1.2, 1], dtype)
+        start, number = np.array([-1.2, 1], dtype), np.asarray(number)
         return qnjax.minimize(rosenbrock, start, jac=lambda x: jax.lax.switch(number, gradients, x))
 
     for number in range(len(gradients)):

@@ -50,54 +50,78 @@ def excess(case, x):
     return value(np.asarray(x, float), *case.args) - value(np.asarray(case.best, float), *case.args)
 
 
-class Family:
-    """One compiled solver for several kinds. It checks the counts and the box of every run."""
+def arrays_of(case, dtype, shift=0):
+    x0 = np.asarray(np.add(case.x0, shift), dtype)
+    box = case.bounds and tuple(np.broadcast_to(b, x0.shape).astype(dtype) for b in case.bounds)
+    return x0, tuple(np.asarray(a, dtype) for a in case.args), box
 
-    def __init__(self, members, **settings):
-        self.members, self.points = members, []
+
+class Family:
+    """The loop as a user's `jit` compiles it, tuned for the CPU, shared by several kinds."""
+
+    def __init__(self, members):
+        self.members = members
 
         def fun(x, number, data):
-            jax.debug.callback(self.points.append, x)
             funs = [cases(kind)[0].fun for kind in members]
             each = [
                 lambda x, f=f, args=args: f(x, *args) for f, args in zip(funs, data, strict=True)
             ]
             return jax.lax.switch(number, each, x)
 
-        self._solve = jax.jit(
-            lambda x0, args, bounds: qnjax.minimize(fun, x0, args, bounds=bounds, **settings)
-        )
+        self._solve = jax.jit(lambda x0, args, bounds: qnjax.minimize(fun, x0, args, bounds=bounds))
 
     def __call__(self, kind, dtype, shift=0):
         for seed, case in enumerate(cases(kind)):
-            data = [[np.asarray(a, dtype) for a in cases(k)[seed].args] for k in self.members]
-            x0 = np.asarray(np.add(case.x0, shift), dtype)
-            box = case.bounds and tuple(
-                np.broadcast_to(b, x0.shape).astype(dtype) for b in case.bounds
-            )
-            self.points.clear()
+            x0, _, box = arrays_of(case, dtype, shift)
+            data = [arrays_of(cases(each)[seed], dtype)[1] for each in self.members]
+            yield case, jax.device_get(self._solve(x0, (self.members.index(kind), data), box))
 
-            result = jax.device_get(self._solve(x0, (self.members.index(kind), data), box))
-            jax.effects_barrier()
 
-            assert result.nfev == len(self.points)
-            if box:
-                assert np.all((box[0] <= np.array(self.points)) & (np.array(self.points) <= box[1]))
-            yield case, result
+points = []
+
+
+@functools.cache
+def watched(fun):
+    """A callback keeps a loop from being tuned, so only the solves from Python have one."""
+
+    @jax.jit
+    def call(x, *args):
+        jax.debug.callback(points.append, x)
+        return fun(x, *args)
+
+    return call
+
+
+def from_python(kind, dtype, **settings):
+    """It checks the counts and the box of every run."""
+    for case in cases(kind):
+        x0, args, box = arrays_of(case, dtype)
+        points.clear()
+
+        fun = watched(cases(kind)[0].fun)
+        result = jax.device_get(qnjax.minimize(fun, x0, args, bounds=box, **settings))
+        jax.effects_barrier()
+
+        assert result.nfev == len(points)
+        if box:
+            assert np.all((box[0] <= np.array(points)) & (np.array(points) <= box[1]))
+        yield case, result
 
 
 unbounded, bounded = Family(UNBOUNDED), Family(BOUNDED)
 OTHERS = {
-    "l-bfgs": Family(SMOOTH, method="l-bfgs"),
-    "bfgs": Family(SMOOTH, method="bfgs"),
-    "differences": Family(SMOOTH, jac="3-point"),
+    "l-bfgs": {"method": "l-bfgs"},
+    "bfgs": {"method": "bfgs"},
+    "differences": {"jac": "3-point"},
 }
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", [kind for kind in kinds.SOLVED if kind is not kinds.lasso])
 def test_answer_verdict_and_mark(kind, dtype):
-    for case, result in (bounded if kind in BOUNDED else unbounded)(kind, dtype):
+    in_the_loop = bounded if kind in BOUNDED else unbounded
+    for case, result in (*in_the_loop(kind, dtype), *from_python(kind, dtype)):
         assert result.success
         assert excess(case, result.x) <= case.slack
         if kind is not kinds.least_absolute_deviations:
@@ -108,7 +132,7 @@ def test_answer_verdict_and_mark(kind, dtype):
 @pytest.mark.parametrize("kind", SMOOTH)
 @pytest.mark.parametrize("name", OTHERS)
 def test_the_rule_serves_other_methods_and_differences(name, kind):
-    for case, result in OTHERS[name](kind, np.float64):
+    for case, result in from_python(kind, np.float64, **OTHERS[name]):
         assert result.success
         assert excess(case, result.x) <= case.slack
 
@@ -152,9 +176,7 @@ def test_an_infinite_slope_on_a_bound_is_reported_as_it_is():
 
 @pytest.mark.parametrize(("method", "solves"), [("auto", True), ("l-bfgs", False)])
 def test_many_kinks_are_solved_or_named(method, solves):
-    family = Family([kinds.lasso], method=method)
-
-    for case, result in family(kinds.lasso, np.float64):
+    for case, result in from_python(kinds.lasso, np.float64, method=method):
         assert result.status in (
             [Status.SUCCESS] if solves else [Status.SUCCESS, Status.NOISE_LIMIT]
         )
@@ -176,10 +198,9 @@ def test_variables_without_a_gradient_stay_exactly_where_they_are(dtype):
         lambda x: (x[0] ** 2 - 36) ** 2 + (12 * x[2] - x[0]) ** 2,
         lambda x: jnp.sum((x[::2] * jnp.round(x[1::2]) - jnp.array([18, 1], dtype)) ** 2),
     ]
-    solve = jax.jit(lambda k, x0: qnjax.minimize(lambda x: jax.lax.switch(k, funs, x), x0))
 
-    for number in range(len(funs)):
-        result = solve(number, np.array([0, 3, 0, 2], dtype))
+    for fun in funs:
+        result = qnjax.minimize(fun, np.array([0, 3, 0, 2], dtype))
 
         assert result.success and result.degenerate
         np.testing.assert_array_equal(result.x[1::2], [3, 2])

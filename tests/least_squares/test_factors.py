@@ -61,7 +61,7 @@ def test_the_secant_term_meets_its_secant_equation():
     (old, _), (new, model) = point_and_model(J, r), point_and_model(later_J, later_r)
     new = new._replace(x=new.g - old.g + 0.1)
 
-    secant = model._replace(secant=jnp.eye(4)).with_secant_update(old, new).secant
+    secant = model._replace(secant=jnp.eye(4)).with_secant_update(old, new, J.T @ later_r).secant
 
     unscaled = np.outer(model.scale, model.scale) * secant
     np.testing.assert_allclose(unscaled @ new.x, (later_J - J).T @ later_r)
