@@ -10,7 +10,6 @@ from qnjax._api.arguments import Operands, flat_inputs
 from qnjax._core.checks import is_traced
 from qnjax._core.problem import PyTree, Solution
 from qnjax._objective.constraints import ConstraintData
-from qnjax._objective.traced import Constants
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import solve_batchable
 from qnjax._transforms.implicit_diff import with_derivative, without_derivative
@@ -50,13 +49,18 @@ def concrete_operands(task: Task, x0: PyTree, operands: Operands) -> tuple[PyTre
         x0, operands = without_derivative((x0, operands))
     if not is_concrete_and_local((x0, operands)):
         return None
-    constants = operands.constants
-    x0, operands = jax.tree.map(as_host_array, (x0, operands._replace(constants=None)))
+    constants, *others = operands
     # The functions read their constants at each call, so those cross to the device once, now.
-    fun, jac, held, *own = _on_device([*constants[:3], *(c[:2] for c in constants.constraints)])
-    sides = (jax.tree.map(as_host_array, each.sides) for each in constants.constraints)
-    constraints = tuple(ConstraintData(*pair, box) for pair, box in zip(own, sides, strict=True))
-    return x0, operands._replace(constants=Constants(fun, jac, held, constraints))
+    constraints = tuple(
+        ConstraintData(_on_device(own.fun), _on_device(own.jac), _on_host(own.sides))
+        for own in constants.constraints
+    )
+    constants = _on_device(constants._replace(constraints=()))._replace(constraints=constraints)
+    return _on_host(x0), Operands._make([constants, *_on_host(others)])
+
+
+def _on_host(tree: T) -> T:
+    return jax.tree.map(as_host_array, tree)
 
 
 def _on_device(tree: T) -> T:

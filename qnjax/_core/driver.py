@@ -40,7 +40,7 @@ class Counted(Protocol):
 S = TypeVar("S", bound=Counted)
 
 
-class Family(Protocol[S]):
+class Family(Protocol[S]):  # type: ignore[misc]  # `Stepper` also returns states
     """One family of methods, bound to a problem."""
 
     @property

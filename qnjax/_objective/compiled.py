@@ -16,21 +16,36 @@ from qnjax._xla.eager import as_the_caller_set_numpy
 
 
 def compiled_functions_of(
-    traced: TracedObjective, constants: Constants, form: str
+    traced: TracedObjective, constants: Constants, form: str, defers: bool
 ) -> list[Function]:
-    """As `functions_of`, but values and derivatives come as NumPy's arrays."""
+    """As `functions_of`, but values and derivatives come as NumPy's arrays.
+
+    An automatic derivative comes with each value, wanted or not. If it `defers`, it is a second
+    program, which costs another compilation and is called only on demand.
+    """
     if form == "raw residuals" and not traced.is_robust:
         form = "residuals"  # they are the same, and so share a compilation
-    calls = _Calls(_programs(traced, form), constants, traced.calls_python)
-    return [calls.function(*item) for item in enumerate(functions_of(traced, constants, form))]
+    functions = functions_of(traced, constants, form)
+    defers = defers and any(function.automatic for function in functions)
+    calls = _Calls(_programs(traced, form, defers), constants, traced.calls_python)
+    return [calls.function(*item) for item in enumerate(functions)]
 
 
 class _Programs:
     """Each is compiled at its first call. Most solves call only `evaluate`."""
 
-    def __init__(self, traced: TracedObjective, form: str) -> None:
-        def evaluate(constants: Constants, x: Array) -> list[tuple[Array, Any, Array | None]]:
-            return [_at_once(function, x) for function in functions_of(traced, constants, form)]
+    def __init__(self, traced: TracedObjective, form: str, defers: bool) -> None:
+        def at(function: Function, x: Array) -> tuple[Array, Any, Any]:
+            if function.automatic is None:
+                return *function.value(x), None
+            value, others, derivative = function.automatic(x)
+            return value, others, derivative if defers else derivative()
+
+        def evaluate(constants: Constants, x: Array) -> list[tuple[Array, Any, Any]]:
+            return [at(function, x) for function in functions_of(traced, constants, form)]
+
+        def deferred_derivative(derivative: Callable[[], Array]) -> Array:
+            return derivative()
 
         def given_derivative(number: int, constants: Constants, x: Array, others: Any) -> Array:
             given = functions_of(traced, constants, form)[number].given
@@ -41,6 +56,7 @@ class _Programs:
             return functions_of(traced, constants, form)[number].values(request)
 
         self.evaluate = jax.jit(evaluate)
+        self.deferred_derivative = jax.jit(deferred_derivative)
         self.given_derivative = jax.jit(given_derivative, static_argnums=0)
         self.values = jax.jit(values, static_argnums=0)
 
@@ -48,19 +64,11 @@ class _Programs:
 _programs = kept_for_each(_Programs)
 
 
-def _at_once(function: Function, x: Array) -> tuple[Array, Any, Array | None]:
-    """An automatic derivative is always taken, since to take it later would repeat the value."""
-    if function.automatic is None:
-        return *function.value(x), None
-    value, others, derivative = function.automatic(x)
-    return value, others, derivative()
-
-
 class _Calls:
     def __init__(self, programs: _Programs, constants: Constants, calls_python: bool) -> None:
         self._programs, self._constants, self._calls_python = programs, constants, calls_python
         self._x: Array | None = None
-        self._evaluated: list[tuple[Array, Any, Array | None]] = []
+        self._evaluated: list[tuple[Array, Any, Any]] = []
 
     def function(self, number: int, plain: Function) -> Function:
         return Function(
@@ -76,7 +84,12 @@ class _Calls:
         if x is not self._x:
             self._x, self._evaluated = x, self._call(self._programs.evaluate, self._constants, x)
         value, others, derivative = self._evaluated[number]
-        return _on_host(value), others, lambda: _on_host(derivative)
+        return _on_host(value), others, functools.partial(self._derivative, derivative)
+
+    def _derivative(self, derivative: Any) -> Array:
+        if callable(derivative):
+            derivative = self._call(self._programs.deferred_derivative, derivative)
+        return _on_host(derivative)
 
     def _given_derivative(self, number: int, x: Array, others: Any) -> Array:
         program = self._programs.given_derivative

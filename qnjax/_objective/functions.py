@@ -1,7 +1,4 @@
-"""The user's functions on the flat x, each with the best derivative that it allows.
-
-A Jacobian has a row for each variable, which keeps its rows long.
-"""
+"""The user's functions on the flat x, each with the best derivative that it allows."""
 
 import functools
 from collections.abc import Callable
@@ -10,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from qnjax._core.exchange import Request
+from qnjax._objective.autodiff import pulled_back, pushed_forward
 from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.sampling import values_at
 from qnjax._objective.squares import Terms
 from qnjax._objective.traced import Constants, TracedObjective
-from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import has_loop, lacks_forward_mode
 
 Valued = Callable[[Array], tuple[Array, Any]]  # x ↦ (value, further outputs)
@@ -121,13 +119,9 @@ def _constraint(
 
 def _by_forward_mode(function: Valued, x: Array) -> Linearization:
     vector, push_forward, others = jax.linearize(function, x, has_aux=True)
-    return vector, others, lambda: jax.vmap(push_forward)(_basis(x))
+    return vector, others, Partial(pushed_forward, push_forward, x)
 
 
 def _by_reverse_mode(function: Valued, x: Array) -> Linearization:
     vector, pull_back, others = jax.vjp(function, x, has_aux=True)
-    return vector, others, lambda: jax.vmap(pull_back, out_axes=1)(_basis(vector))[0]
-
-
-def _basis(like: Array) -> Array:
-    return vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+    return vector, others, Partial(pulled_back, pull_back, vector)

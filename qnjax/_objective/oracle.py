@@ -37,23 +37,29 @@ class Anchor(NamedTuple):
 class Oracle:
     functions: list[Function]  # the objective or its residuals, and then the constraints
     differences: Differences
+    is_lazy: bool  # some derivative costs calls of its own, which a step may not need
     refines: bool = False  # the differences of a gradient, where they show too little
     has_constraints: bool = False  # they are wanted, even if there are none
     hessian: Hessian | None = None
 
     @classmethod
     def of(
-        cls, traced: TracedObjective, constants: Constants, x0: Array, box: Box | None, form: str
+        cls,
+        traced: TracedObjective,
+        constants: Constants,
+        x0: Array,
+        box: Box | None,
+        form: str,
+        defers: bool = False,
     ) -> "Oracle":
-        """For NumPy's arrays if x0 is one. `functions_of` explains the `form`."""
-        functions = compiled_functions_of if is_on_host(x0) else functions_of
-        domain = Domain(traced.layout.representable, box)
-        return cls(functions(traced, constants, form), Differences(domain, traced.precision, x0))
-
-    @property
-    def is_lazy(self) -> bool:
-        """Whether some derivative costs calls of its own, which a step may not need."""
-        return any(function.automatic is None for function in self.functions)
+        """For NumPy's arrays if x0 is one. `compiled_functions_of` explains the last two."""
+        if is_on_host(x0):
+            functions = compiled_functions_of(traced, constants, form, defers)
+        else:
+            functions = functions_of(traced, constants, form)
+        differences = Differences(Domain(traced.layout.representable, box), traced.precision, x0)
+        is_lazy = defers or any(function.automatic is None for function in functions)
+        return cls(functions, differences, is_lazy)
 
     def answer(self, request: Request, spare: Array) -> Answer:
         """`spare` is how many evaluations may go into refining differences."""

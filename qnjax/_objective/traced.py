@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from qnjax._core.checks import unknown_name
 from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
+from qnjax._objective.autodiff import pulled_back, pushed_forward
 from qnjax._objective.black_box import with_array_output, with_roles
 from qnjax._objective.calling import trace_call
 from qnjax._objective.constraints import ConstraintData, TracedConstraint
@@ -146,11 +148,10 @@ class TracedObjective:
         def evaluate(x: Array) -> Evaluation:
             if self.mode == "forward-mode" and self.jac is None:
                 f, push_forward, aux = jax.linearize(value, x, has_aux=True)
-                basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
-                return Evaluation(f, aux, lambda: jax.vmap(push_forward)(basis))
+                return Evaluation(f, aux, Partial(pushed_forward, push_forward, x))
             if self.mode != "paired" and self.jac is None:
                 f, pull_back, aux = jax.vjp(value, x, has_aux=True)
-                return Evaluation(f, aux, lambda: pull_back(jnp.ones_like(f))[0])
+                return Evaluation(f, aux, Partial(pulled_back, pull_back, f))
             f, aux, third = self.call(constants, x)
             return Evaluation(f, aux, lambda: self.given_gradient(constants, x, third))
 

@@ -24,6 +24,7 @@ class Packing:
     """For pytrees with the shapes and dtypes of `example`, whose real numbers have `dtype`."""
 
     def __init__(self, example: PyTree, dtype: np.dtype) -> None:
+        self._structure: Any
         self._kinds, self._structure = jax.tree.flatten(example)
         self._dtype = dtype
         fields = {dtype: "reals", np.dtype(np.int32): "integers", np.dtype(bool): "integers"}

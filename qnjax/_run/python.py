@@ -24,17 +24,19 @@ def run_from_python(
     """The arrays of `setup` and of the solution are NumPy's."""
     pads = blueprint.allows_padding and can_pad(setup)
     run = _Run(blueprint, with_padding(setup) if pads else setup, oracle)
-    status, old_x, trace = RUNNING, setup.x0, monitor and monitor.start(setup.x0)
+    status: Any = np.int32(RUNNING)
+    old_x, trace = setup.x0, None if monitor is None else monitor.start(setup.x0)
     while status == RUNNING:
         old = run.report
         run.take_step()
-        status, nit = run.report.status, run.report.nit
-        if monitor is not None and (nit > old.nit or old.njev == 0):
+        status = np.int32(run.report.status)
+        if monitor is not None and (run.report.nit > old.nit or old.njev == 0):
             x, f, g = run.iterate()
-            trace, stops = monitor.observe(trace, np.True_, np.int32(nit), x, f, g, x - old_x)
-            status, old_x = with_stop(np.int32(status), stops), x
+            seen: tuple[Any, ...] = (np.True_, np.int32(run.report.nit), x, f, g, x - old_x)
+            trace, stops = monitor.observe(trace, *seen)
+            status, old_x = with_stop(status, stops), x
     solution = without_padding(run.solution(), setup) if pads else run.solution()
-    return concluded(solution, np.int32(status))._replace(trace=trace)
+    return concluded(solution, status)._replace(trace=trace)
 
 
 class _Run:
@@ -61,7 +63,8 @@ class _Run:
         A derivative that costs calls of its own is computed only if the step reads it. To find that
         out the step is first taken without it, which does no harm since a step is pure.
         """
-        x, told = np.asarray(self._stage.x)[: self._size], self._told
+        x: Any = np.asarray(self._stage.x)[: self._size]
+        told = self._told
         request = Request(x, anchor=self._kept.get(self.report.anchor, (None, None))[1])
         answer, anchor = self._oracle.answer(request, self.report.spare), None
         told.write_values(answer)

@@ -111,8 +111,13 @@ class Task:
 
     def oracle(self, inputs: Inputs) -> Oracle:
         form = "residuals" if isinstance(self.method, LevenbergMarquardt) else "scalar"
+        # A search without slopes rejects many trials. Other methods reject few, whose derivatives
+        # are worth sparing only if Python computes them.
+        may_spare = isinstance(self.method, Method) or self.objective.calls_python
+        is_separable = self.objective.mode != "paired" and not self.recipe.always_reads_derivatives
+        defers = may_spare and is_separable
         return dataclasses.replace(
-            Oracle.of(self.objective, inputs.constants, inputs.x0, inputs.box, form),
+            Oracle.of(self.objective, inputs.constants, inputs.x0, inputs.box, form, defers),
             refines=isinstance(self.method, Method),
             has_constraints=isinstance(self.method, SQP),
             hessian=functools.partial(self._hessian, inputs),
@@ -120,9 +125,9 @@ class Task:
 
     def solve(self, inputs: Inputs) -> Solution:
         """Solve from one start."""
-        if inputs.box is None:
-            return self._solve(inputs)
         xp, (x0, _, box, limits, _) = namespace(inputs.x0), inputs
+        if box is None:
+            return self._solve(inputs)
         is_valid = all_((box.lower <= box.upper) & xp.isfinite(box.clip(xp.zeros_like(x0))))
         x0 = xp.where(is_valid, box.clip(x0), x0)
         inputs = inputs._replace(

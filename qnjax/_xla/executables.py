@@ -76,11 +76,11 @@ def from_bytes(payload: bytes) -> jax.stages.Compiled:
     The types of the program's results do not survive pickling whole, and JAX then fails to trace
     with them. So they must pass through NumPy before they reach anything but another such program.
     """
-    calls_lapack, parts = pickle.loads(payload)
+    calls_lapack, (code, inputs, outputs) = pickle.loads(payload)
     if calls_lapack:
         _load_lapack()
     device = step_device()
-    return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 
 @functools.cache

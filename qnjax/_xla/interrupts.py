@@ -4,7 +4,6 @@ Only the text of its traceback passes through XLA, inside a `JaxRuntimeError`.
 """
 
 import contextlib
-import traceback
 from collections.abc import Iterator
 
 import jax
@@ -54,4 +53,4 @@ def as_runtime_error() -> Iterator[None]:
 
 
 def _text_of(error: Exception) -> str:
-    return traceback.format_exception_only(error)[0].strip()
+    return f"{type(error).__name__}: {error}"
