@@ -26,6 +26,7 @@ nav:
   - Using it:
       - choosing-a-method.md
       - stopping.md
+      - compiling.md
       - batches.md
       - curve-fitting.md
       - bounds.md

@@ -9,13 +9,13 @@ import qnjax
 class Bench:
     """Solves with a NumPy function, and checks what must hold for every run."""
 
-    def __init__(self, **settings):
+    def __init__(self, wrap=jax.jit, /, **settings):
         objective = qnjax.black_box(self._call)
 
         def solve(x0, given):
             return qnjax.minimize(objective, x0, **settings, **given)
 
-        self._solve = jax.jit(solve)
+        self._solve = wrap(solve)
 
     def _call(self, x):
         with np.errstate(all="ignore"):

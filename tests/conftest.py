@@ -15,6 +15,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000, 20, 20)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _old_objects_set_aside():
+    """JAX's search for leaked tracers, and some tests, would otherwise go through all of them."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def bench():
     return Bench

@@ -1,5 +1,7 @@
 """The edge of `minimize`: what it accepts, what it refuses, and when it compiles."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -203,15 +205,20 @@ def test_auto_stays_dense_for_longer_when_the_objective_is_costly(n, rows, jac, 
 
 
 def test_the_restart_that_confirms_l_bfgs_leaves_a_useful_warm_start():
+    scales = np.geomspace(1, 1000, 3000)
+
     def fun(x, signal):
-        return jnp.sum(jnp.sqrt(1 + (x - signal) ** 2)) + jnp.sum(jnp.diff(x) ** 2)
+        z = scales * x
+        return jnp.sum(jnp.sqrt(1 + (z - signal) ** 2)) + jnp.sum(jnp.diff(z) ** 2)
 
     signal = np.sin(np.arange(3000.0))
-    cold = qnjax.minimize(fun, np.zeros(3000), (signal,))
+    first = qnjax.minimize(fun, np.zeros(3000), (signal,))
 
-    warm = qnjax.minimize(fun, cold.x, (1.01 * signal,), hess_inv0=cold.hess_inv, maxiter=100)
+    nearby = functools.partial(qnjax.minimize, fun, first.x, (1.01 * signal,))
+    warm, cold = nearby(hess_inv0=first.hess_inv), nearby()
 
-    assert cold.success and warm.success
+    assert first.success and warm.success and cold.success
+    assert int(warm.nfev) < 0.5 * int(cold.nfev)
 
 
 def test_the_dense_limit_can_be_raised():

@@ -8,6 +8,7 @@ import pytest
 import qnjax
 from qnjax import Status
 from qnjax._api.registry import METHODS, STRUCTURED_METHODS
+from tests.watching import noting
 
 N = 4
 
@@ -39,8 +40,7 @@ seen = []
 @jax.jit
 def watched_residuals(x, problem):
     r = residuals(x, problem)
-    jax.debug.callback(lambda value: seen.append(float(value)), r @ r)
-    return 2**0.5 * r
+    return noting(seen.append, r @ r, 2**0.5 * r)
 
 
 @jax.jit
@@ -66,7 +66,6 @@ def test_invariants_budgets_and_counts(method):
         seen.clear()
 
         result = jax.device_get(solve(x0, problem, maxiter, maxfev))
-        jax.effects_barrier()
 
         assert np.isfinite(result.x).all()
         np.testing.assert_allclose(result.fun, objective(result.x, problem), rtol=1e-13)

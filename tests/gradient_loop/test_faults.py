@@ -144,7 +144,7 @@ def test_a_tolerance_below_the_precision_says_so():
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.array([3, 5, 7, 11], x.dtype) * x + 0.1 * jnp.sum(x) ** 2)
 
-    result = qnjax.minimize(fun, np.zeros(4, np.float32), tol=1e-12)
+    result = jax.jit(lambda x0: qnjax.minimize(fun, x0, tol=1e-12))(np.zeros(4, np.float32))
 
     assert result.status == Status.TOLERANCE_UNREACHABLE
     assert np.abs(result.jac).max() < 1e-4

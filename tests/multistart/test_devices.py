@@ -243,6 +243,15 @@ def constraints_may_close_over_data_that_shards_differ_in():
     np.testing.assert_allclose(jax.jit(spread)(radii), -(2**0.5) * radii)
 
 
+@check
+def a_single_solve_stays_on_the_device_of_its_start():
+    device = jax.devices()[2]
+    result = solve(jax.device_put(np.ones(3), device), 0.5, tol=1e-8)
+
+    assert result.x.devices() == {device}
+    np.testing.assert_allclose([result.x, solve(np.ones(3), 0.5, tol=1e-8).x], 0.5)
+
+
 @pytest.fixture(scope="module")
 def outcomes():
     environment = os.environ | {

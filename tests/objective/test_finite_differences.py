@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
@@ -13,9 +14,14 @@ def scheme(request):
     return request.param
 
 
+@pytest.fixture(scope="module", params=[jax.jit, lambda solve: solve], ids=["loop", "Python"])
+def runner(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def solve(bench, scheme):
-    run = bench(method="bfgs", jac=scheme)
+def solve(bench, scheme, runner):
+    run = bench(runner, method="bfgs", jac=scheme)
 
     def solve(fun, x0, lower=-np.inf, upper=np.inf, **limits):
         bounds = tuple(np.broadcast_to(side, 2).astype(float) for side in (lower, upper))

@@ -24,7 +24,7 @@ def rosenbrock(point):
         "newton",
     ],
 )
-def test_each_family_solves_a_batch_of_pytrees_in_float32_with_and_without_a_bound(name):
+def test_each_kind_of_update_solves_a_batch_of_pytrees_in_float32_with_and_without_a_bound(name):
     starts = np.random.default_rng(0).uniform(-2, 2, (2, 16)).astype(np.float32)
     ceilings = np.tile(np.float32([np.inf, 0.5]), 8)
 
