@@ -14,9 +14,9 @@ from qnjax._core.checks import is_traced
 from qnjax._core.problem import PyTree
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.losses import Loss
+from qnjax._objective.pytree import as_numbers
 from qnjax._objective.squares import SumOfSquares, sum_of_squares
 from qnjax._solve.task import Task
-from qnjax._xla.eager import as_host_array, is_concrete_and_local
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
 
@@ -85,9 +85,8 @@ def as_vector(x0: PyTree) -> PyTree:
 
 
 def _as_array(numbers: Any) -> Any:
-    if is_concrete_and_local(numbers):
-        return np.atleast_1d(as_host_array(numbers))
-    return jnp.atleast_1d(jnp.asarray(numbers))
+    array = jnp.asarray(numbers) if is_traced(numbers) else as_numbers(numbers)
+    return array if array.ndim else array[None]
 
 
 def as_sides(bounds: Any) -> tuple[Any, Any] | None:

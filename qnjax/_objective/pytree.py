@@ -13,6 +13,8 @@ from qnjax._xla.eager import as_host_array
 from qnjax._xla.kernels import join, rounded, split
 from qnjax._xla.namespace import is_on_host, namespace
 
+_PLAIN_DTYPES = tuple(map(np.dtype, ("i4", "i8", "f4", "f8", "c8", "c16")))
+
 
 def is_number_list(node: Any) -> bool:
     """Whether this is a list, perhaps nested, of plain numbers: an array in all but type."""
@@ -23,12 +25,19 @@ def is_number_list(node: Any) -> bool:
     )
 
 
+def as_numbers(value: Any) -> Any:
+    """`jnp.asarray`, which would compile, or NumPy's array where that can serve."""
+    if not isinstance(value, jax.Array) and not hasattr(value, "__jax_array__"):
+        array = np.asanyarray(value)
+        if type(array) is np.ndarray and array.dtype in _PLAIN_DTYPES:
+            return as_host_array(array.astype(float) if array.dtype.kind == "i" else array)
+    return jnp.asarray(value)
+
+
 def as_array(leaf: Any, name: str, path: Any) -> Array:
-    """The leaf as an array of floating or complex type: NumPy's, unless it holds one of JAX's."""
-    array: Any = leaf
+    """The leaf as an array of floating or complex type, of NumPy or of JAX."""
     try:
-        if not isinstance(leaf, jax.Array):
-            array = jnp.asarray(leaf) if hasattr(leaf, "__jax_array__") else as_host_array(leaf)
+        array = leaf if isinstance(leaf, jax.Array) else as_numbers(leaf)
     except (TypeError, ValueError):
         array = None
     if array is None or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):

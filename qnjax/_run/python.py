@@ -90,7 +90,12 @@ class _Run:
 
     def solution(self) -> Solution:
         solution = jax.tree.map(np.asarray, self._steps.solution(self._stage))
-        return solution._replace(aux=self._kept[int(solution.aux.number)][0])
+        aux = self._kept[int(solution.aux.number)][0]
+        # A Python number in it has a weak type, which a loop would not keep.
+        aux = jax.tree.map(
+            lambda leaf: np.asarray(leaf) if jax.typeof(leaf).weak_type else leaf, aux
+        )
+        return solution._replace(aux=aux)
 
     def _tell(self) -> tuple[Stage, Report]:
         stage = self._steps.step(self._stage, self._told.vector)

@@ -80,23 +80,27 @@ class CompiledSteps:
     def _call(self, function: Callable[..., Any], *arguments: Any, uses_up: bool = False) -> Any:
         name = function.__name__
         if name not in self._programs:
-            compile_ = functools.partial(self._compile, function, arguments, uses_up)
+            compile_ = self._compiler(function, arguments, uses_up)
             description = repr((name, self._blueprint, self._setup, uses_up))
             is_shared = self._blueprint.is_built_in
             self._programs[name] = stored(description, compile_) if is_shared else compile_()
         return self._programs[name](*arguments)
 
-    def _compile(
+    def _compiler(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], uses_up: bool
-    ) -> jax.stages.Compiled:
+    ) -> Callable[..., jax.stages.Compiled]:
         setup = self._setup
         if not _is_small(setup):
-            return compile_without_sources(function, *arguments, donates_first=uses_up)
+            return functools.partial(
+                compile_without_sources, function, *arguments, donates_first=uses_up
+            )
         # A small step without a factorisation takes less time than its call, even unoptimised,
         # and then compiles in half the time.
         factorises = setup.sides is not None or setup.residual_count is not None
         level = int(function == self._step and factorises)
-        return compile_without_sources(in_one_kernel(function), *arguments, level=level)
+        return functools.partial(
+            compile_without_sources, in_one_kernel(function), *arguments, level=level
+        )
 
     @functools.cached_property
     def _packing(self) -> Packing:

@@ -45,8 +45,11 @@ def _digest_of_sources() -> str | None:
 _SOURCES = _digest_of_sources()
 
 
-def stored(description: str, compile_: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
-    """The program that `description` tells from all others: from disk, or else compiled now."""
+def stored(description: str, compile_: Callable[..., jax.stages.Compiled]) -> jax.stages.Compiled:
+    """The program that `description` tells from all others: from disk, or else compiled now.
+
+    `compile_` is `compile_without_sources`, bound to the program.
+    """
     if (folder := _private_folder()) is None:
         return compile_()
     name = hashlib.sha256(repr((description, environment(), _SOURCES)).encode()).hexdigest()
@@ -55,7 +58,7 @@ def stored(description: str, compile_: Callable[[], jax.stages.Compiled]) -> jax
     with contextlib.suppress(Exception):
         if (payload := _read(path)) is not None:
             return from_bytes(payload)
-    compiled = compile_()
+    compiled = compile_(is_for_bytes=True)
     with contextlib.suppress(Exception):
         _write(path, to_bytes(compiled))
     with contextlib.suppress(OSError):
@@ -75,7 +78,7 @@ def _loaded(
 ) -> jax.stages.Compiled:
     description = repr((function.__module__, function.__name__, setting, kinds))
     bound = functools.partial(function, setting)
-    return stored(description, lambda: compile_without_sources(bound, *kinds))
+    return stored(description, functools.partial(compile_without_sources, bound, *kinds))
 
 
 def _private_folder() -> Path | None:

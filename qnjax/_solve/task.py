@@ -30,6 +30,11 @@ from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method, Newton
 
+# Each call from Python gets fresh memory to work in, which a loop keeps from one step to the next.
+# Beyond these sizes that costs a run more than compiling it would: with a million variables it
+# takes twice as long, and half as much memory again.
+_MOST_VARIABLES_FROM_PYTHON, _LARGEST_JACOBIAN_FROM_PYTHON = 10_000, 2**22
+
 
 class Inputs(NamedTuple):
     """If x0 is NumPy's, so are the box, the limits and `hess_inv0`, and Python runs the solve."""
@@ -71,7 +76,11 @@ class Task:
 
     @property
     def can_run_from_python(self) -> bool:
-        return not isinstance(self.method, ValueMethod) and not self.objective.needs_plain_loop
+        objective, n = self.objective, self.objective.layout.size
+        if isinstance(self.method, ValueMethod) or objective.needs_plain_loop:
+            return False
+        rows = objective.residual_count if isinstance(self.method, LevenbergMarquardt) else 1
+        return n <= _MOST_VARIABLES_FROM_PYTHON and rows * n <= _LARGEST_JACOBIAN_FROM_PYTHON
 
     @functools.cached_property
     def recipe(self) -> Recipe:

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from qnjax._xla.hoisting import is_staged
 from qnjax._xla.interrupts import interruptible
@@ -60,7 +59,7 @@ def running_from_python() -> Iterator[None]:
     """Set aside an enclosing `grad`, which would slow each call, and NumPy's warnings of NaN."""
     token = _callers_error_state.set(np.geterr())
     try:
-        with core.take_current_trace(), np.errstate(all="ignore"), interruptible():
+        with jax.core.eval_context(), np.errstate(all="ignore"), interruptible():
             yield
     finally:
         _callers_error_state.reset(token)

@@ -5,6 +5,7 @@ import os
 import pickle
 import platform
 import sys
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend import core
-from jax.extend.mlir import passmanager
+from jax.extend.mlir import ir, passmanager
 
 from qnjax._xla.eager import step_device
 from qnjax._xla.loop_fusion import as_one_kernel, can_merge, in_a_loop
@@ -51,6 +52,7 @@ def compile_without_sources(
     *arguments: Any,
     donates_first: bool = False,
     level: int | None = None,
+    is_for_bytes: bool = False,
 ) -> jax.stages.Compiled:
     """JAX would note in the program which lines of which files, the user's too, had led to it.
 
@@ -62,6 +64,10 @@ def compile_without_sources(
     module: Any = lowered.compiler_ir()
     with module.context:
         passmanager.PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
+        if is_for_bytes:
+            # A program from JAX's own persistent cache is serialised without its machine code, and
+            # fails only when it is next called. With this mark it is never found there.
+            module.operation.attributes["qnjax.unique"] = ir.StringAttr.get(uuid.uuid4().hex)
     return lowered.compile(None if level is None else {"xla_backend_optimization_level": level})
 
 

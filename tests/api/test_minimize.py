@@ -28,6 +28,11 @@ def test_a_start_is_any_array_or_list_of_numbers(x0):
     np.testing.assert_allclose(result.x, np.ones(3), atol=1e-10)
 
 
+def test_an_integer_start_beyond_int32_keeps_its_value():
+    with jax.enable_x64(False):
+        assert qnjax.minimize(jnp.abs, np.array([2**40]), maxiter=0).x == 2.0**40
+
+
 def test_a_pytree_comes_back_as_it_went_in_with_its_aux():
     def fun(p, target, label):
         assert label == "any Python object"
@@ -248,6 +253,7 @@ def test_the_dense_limit_can_be_raised():
         ({"x0": np.zeros((0, 3))}, ValueError, "x0 is empty"),
         ({"x0": {"a": 1.0, "b": "text"}}, TypeError, r"x0\['b'\].*args"),
         ({"x0": [[1, 2], [3]]}, TypeError, "x0 .*not an array"),
+        ({"x0": np.ma.masked_less(X0, 0)}, TypeError, "(?s)x0 .*not an array"),
         ({"args": np.ones(3)}, TypeError, r"args=\(data,\)"),
         ({"method": "bgfs"}, ValueError, "Did you mean 'bfgs'"),
         ({"method": "Nelder-Mead"}, ValueError, "method='derivative-free'"),

@@ -86,6 +86,21 @@ def test_intervals_derivatives_and_scipy_compile_no_solver():
     assert "jit(evaluate)" in compiled and "jit(_step)" not in compiled
 
 
+def test_a_very_large_problem_keeps_to_the_compiled_loop(monkeypatch):
+    class InTheLoop(Exception):
+        pass
+
+    def loop(*_):
+        raise InTheLoop
+
+    monkeypatch.setattr("qnjax._solve.task.run_in_a_loop", loop)
+
+    with pytest.raises(InTheLoop):
+        qnjax.minimize(lambda x: x @ x, np.ones(10**6))
+    with pytest.raises(InTheLoop):
+        qnjax.least_squares(lambda x: x[0] - jnp.arange(1e7), np.ones(1))
+
+
 def test_padding_changes_neither_a_long_run_in_float32_nor_its_result():
     def valley(x):
         return jnp.sum(x**8)  # along which H grows at every step
@@ -143,11 +158,12 @@ def test_an_error_keeps_its_type_and_has_the_users_own_as_its_cause(call):
         assert type(caught.value.__cause__) is Failure
 
 
-def test_a_callback_keeps_numpys_settings_and_may_use_jax():
+def test_a_callback_keeps_numpys_settings_and_may_itself_solve():
     seen = []
 
     def callback(x):
-        seen.append((np.geterr()["divide"], threading.get_ident(), float(jnp.cosh(x))))
+        inner = qnjax.minimize(lambda y: jnp.cosh(y - x - 1), jnp.tanh(x + 0.25))
+        seen.append((np.geterr()["divide"], threading.get_ident(), float(inner.x)))
 
     with np.errstate(divide="raise"):
         qnjax.minimize(jnp.cosh, 1.0, callback=callback)

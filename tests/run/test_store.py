@@ -27,9 +27,11 @@ def compiles(factor=2):
     """Fetch a program, check what it computes, and tell whether it had to be compiled."""
     calls = []
 
-    def compile_():
+    def compile_(**settings):
         calls.append(factor)
-        return executables.compile_without_sources(lambda x: factor * x, np.ones(2, np.float32))
+        return executables.compile_without_sources(
+            lambda x: factor * x, np.ones(2, np.float32), **settings
+        )
 
     program = store.stored(f"times {factor}", compile_)
     assert np.asarray(program(np.float32([1, 2]))).tolist() == [factor, 2 * factor]
@@ -154,6 +156,30 @@ def test_writers_and_readers_at_once(folder):
         assert any(list(pool.map(compiles, [2, 3] * 16)))
 
     assert len(list(folder.iterdir())) == 2 and not compiles(2) and not compiles(3)
+
+
+def test_a_program_that_jaxs_own_cache_has_is_stored_whole(folder, tmp_path):
+    script = """
+import shutil, sys, numpy as np
+from qnjax._run import store
+
+def scaled(factor, x):
+    return factor * x
+
+for attempt in range(3):
+    if attempt == 1:
+        shutil.rmtree(sys.argv[1])
+    store._loaded.cache_clear()
+    assert np.asarray(store.call_stored(scaled, 2, np.ones(2, np.float32))).tolist() == [2, 2]
+"""
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    subprocess.run([sys.executable, "-c", script, folder], env=environment, check=True)
+
+    assert list(folder.iterdir()) and list((tmp_path / "jax").iterdir())
 
 
 class OwnMethod(qnjax.Method):
