@@ -115,7 +115,7 @@ def new_problems() -> None:
 def repeated_calls() -> None:
     rows: dict[str, list[list[float]]] = {}
     for problem in problems():
-        solves = [with_scipy(problem), with_qnjax(problem, jax.jit), with_qnjax(problem)]
+        solves = [with_qnjax(problem, jax.jit), with_qnjax(problem), with_scipy(problem)]
         if isinstance(problem, Fit):
             kind = "`curve_fit`" + (" in bounds, `trf`" if problem.bounds else ", `lm`")
         else:
@@ -124,12 +124,12 @@ def repeated_calls() -> None:
         rows.setdefault(kind, []).append([1e3 * run[0] for run in fastest_in_turn(solves)])
     rows["all"] = [row for group in rows.values() for row in group]
     print_header(
-        *("Call, and SciPy's method", "Problems", "SciPy, ms", "qnjax, ms", "÷ SciPy"),
-        "qnjax, `fun` not jitted, ms",
+        *("Call, and SciPy's method", "Problems", "qnjax, ms", "SciPy, ms", "qnjax ÷ SciPy"),
+        "qnjax, not jitted, ms",
     )
     for kind, group in rows.items():
-        theirs, ours, traced = map(geometric_mean, zip(*group, strict=True))
-        cells = (f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.1f}×", f"{traced:.1f}")
+        ours, traced, theirs = map(geometric_mean, zip(*group, strict=True))
+        cells = (f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}×", f"{traced:.1f}")
         print_row(kind, len(group), *cells)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from qnjax._core.driver import Stepper, spare_evaluations, within_limits
 from qnjax._core.problem import Setup, Solution
 from qnjax._run.packing import LARGEST_PACKED, Packed, Packing, joined
+from qnjax._run.padding import padded_width
 from qnjax._run.store import MOST_IN_MEMORY, stored
 from qnjax._run.told import Form, Ticket, tickets_in
 from qnjax._xla.executables import compile_without_sources, in_one_kernel
@@ -94,10 +95,7 @@ class CompiledSteps:
             return functools.partial(
                 compile_without_sources, function, *arguments, donates_first=uses_up
             )
-        # A small step without a factorisation takes less time than its call, even unoptimised,
-        # and then compiles in half the time.
-        factorises = setup.sides is not None or setup.residual_count is not None
-        level = int(function == self._step and factorises)
+        level = int(function == self._step and _is_worth_optimising(setup))
         return functools.partial(
             compile_without_sources, in_one_kernel(function), *arguments, level=level
         )
@@ -153,6 +151,16 @@ def compiled_steps(blueprint: Blueprint, setup: Setup, may_repeat: bool) -> Comp
 
 def _is_small(setup: Setup) -> bool:
     return setup.x0.size**2 <= LARGEST_PACKED
+
+
+def _is_worth_optimising(setup: Setup) -> bool:
+    """Otherwise a small step takes about as long as its call, and compiles in half the time.
+
+    Levenberg-Marquardt's factorises several times over, and SQP's work grows with its constraints.
+    """
+    if setup.sides is None:
+        return setup.residual_count is not None
+    return max(setup.x0.size, setup.sides.lower.size) > padded_width(1)
 
 
 @functools.lru_cache(MOST_IN_MEMORY)
