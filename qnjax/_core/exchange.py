@@ -43,6 +43,17 @@ class Derivatives(NamedTuple):
     anchor: PyTree = None  # stands for x, r and J here; the step keeps it without reading it
 
 
+class Misfit(NamedTuple):
+    """Of least squares. These, and all derivatives, are for the residuals divided by `unit`."""
+
+    unit: Array  # a power of two, the same throughout a run
+    f: Array
+    decrease: Array  # of f since the anchor
+    # ½Σ(ρ′r)², which is f for a plain loss. An outlier adds only its bounded pull to it, and so
+    # this is the size to hold a change of f against.
+    effective: Array
+
+
 class Answer(NamedTuple):
     """To a request for one point. What is costly is a function, computed only if it is called."""
 
@@ -51,6 +62,7 @@ class Answer(NamedTuple):
     aux: PyTree
     derivatives: Callable[[], Derivatives]
     c: Array | None = None  # the constraints
+    misfit: Misfit | None = None
     # J₀(r − r₀ − J₀ᵀs), where s leads here from the anchor: the part of r that was not linear.
     bend: Callable[[], Array] | None = None
     hessian: Hessian | None = None  # for Newton's method, at the point on which the step ends

@@ -102,3 +102,11 @@ def typical_x(x0: Array) -> Array:
 def diagonal_of(matrix: Array) -> Array:
     """Unlike `jnp.diagonal`, this needs no gather. The matrix may be `aligned`."""
     return matrix.ravel()[:: matrix.shape[1] + 1]
+
+
+def power_of_two(v: Array) -> Array:
+    """The largest that is at most |v|, to scale by without rounding. It is 1 for 0, inf and NaN."""
+    xp = namespace(v)
+    limits, size = jnp.finfo(v.dtype), xp.asarray(abs(v))
+    exponent = size.view(f"int{limits.bits}") >> limits.nmant << limits.nmant
+    return xp.where((size >= limits.tiny) & (size < xp.inf), xp.asarray(exponent).view(v.dtype), 1)

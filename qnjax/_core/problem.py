@@ -72,6 +72,7 @@ class Residuals(NamedTuple):
 
     count: int | Array  # type: ignore[assignment]  # hides tuple.count
     jacobian_error: float  # relative
+    gradient_precision: Precision  # coarser than that of the values, if J is from differences
     blank_anchor: PyTree
 
 

@@ -14,20 +14,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._check import convergence
+from qnjax._check.check import Check
+from qnjax._check.convergence import Progress
 from qnjax._core.exchange import Answer, Hessian, Request
 from qnjax._core.linalg import any_, dot, outer
 from qnjax._core.problem import Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away, meets_tolerance
-from qnjax._gradient_loop import convergence
-from qnjax._gradient_loop.convergence import Progress
-from qnjax._gradient_loop.curvature import Curvature
 from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
 from qnjax._gradient_loop.span import LARGEST_WITHOUT_SPAN, Span
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._gradient_loop.trial import read_trial, trial_point, with_infinite_slopes
-from qnjax._gradient_loop.verdict import Verification
 from qnjax._xla.control_flow import cond, select
 from qnjax.line_search import Line, Trial
 from qnjax.updates import Step
@@ -49,10 +48,10 @@ class GradientStepper(Context):
             model = self.method._resume(self.problem.hess_inv0, x0)
         search = _zeros_like_result(self.begin_search, point, x0, zero, progress)
         has_span = self.method._keeps_to_span() and x0.size > LARGEST_WITHOUT_SPAN
-        curvature, patience = None, None
+        check, patience = None, None
         if verifies:
-            curvature = Curvature.blank(x0)
-            patience = Patience.if_needed(self.problem.objective.precision, x0, curvature.capacity)
+            check, precision = Check.blank(x0), self.problem.objective.precision
+            patience = Patience.if_needed(precision, x0, check.curvature.capacity)
         return State(
             point=point,
             model=self.method._stored(model),
@@ -63,8 +62,7 @@ class GradientStepper(Context):
             nit=count,
             nfev=count,
             njev=count,
-            curvature=curvature,
-            verification=Verification.blank(zero) if verifies else None,
+            check=check,
             patience=patience,
             span=_zeros_like_result(Span.of, x0, x0) if has_span else None,
         )
@@ -88,8 +86,8 @@ class GradientStepper(Context):
 
     def solution(self, state: State) -> Solution:
         edm, degenerate = jnp.full_like(state.point.f, jnp.nan), jnp.asarray(False)
-        if (check := state.verification) is not None:
-            is_measured = state.search.is_probe
+        if state.check is not None:
+            check, is_measured = state.check.verification, state.search.is_probe
             edm = jnp.where(is_measured, check.edm, edm)
             degenerate = is_measured & check.is_degenerate
         g = with_infinite_slopes(self.problem, state.point.x, state.point.g)
@@ -161,10 +159,10 @@ class GradientStepper(Context):
         precision, predicted = self.problem.objective.precision, next_search.predicted_decrease
         progress = state.progress.after_step(precision, new.f, predicted)
         due = progress.stall.is_long
-        if state.verification is not None:
+        if state.check is not None:
             x_rounding = convergence.x_rounding(precision, new.x, g)
             negligible = convergence.negligible_decrease(precision, progress, new.f, x_rounding)
-            due |= predicted <= negligible + state.verification.noise
+            due |= predicted <= negligible + state.check.verification.noise
             if state.patience is not None:
                 noise = next_search.line.noise + convergence.CLEAR_GAIN * negligible
                 patience = state.patience.after_step(new.f, state.nit, noise, progress.restarts)
@@ -202,7 +200,11 @@ class GradientStepper(Context):
         failed |= (~has_moved & (step <= trial.step)) | search.is_fallback | is_minus_inf
         failed |= is_best & self._has_run_away(state, new)
         if self.problem.tol is None:
-            failed |= (trial.number > 1) & convergence.contradicts_gradient(line, trial)
+            # On a path that the bounds bend, equal slopes at both ends say nothing of the middle.
+            box = self.problem.box
+            is_straight = box is None or ~any_(box.is_active(new.x, search.d) & (search.d != 0))
+            is_noise = (trial.number > 1) & convergence.contradicts_gradient(line, trial)
+            failed |= is_noise & is_straight
         falls_back = (
             (failed | self.is_spent(state, steps=2)) & (best_step > 0) & ~search.is_fallback
         )
@@ -225,9 +227,9 @@ class GradientStepper(Context):
         )
         status = first_status((is_minus_inf & ~falls_back, Status.UNBOUNDED))
         precision = self.problem.objective.precision
-        progress = convergence.after_rejection(
-            precision, state.progress, old.x, old.f, new.x, new.f
-        )
+        explained = trial.step * (jnp.abs(line.slope) + jnp.abs(dot(new.g, search.d)))
+        is_barrier = convergence.is_barrier(state.progress, old.f, new.f, explained)
+        progress = convergence.after_rejection(precision, state.progress, old.x, new.x, is_barrier)
         return state._replace(search=search, progress=progress, status=status), failed & ~falls_back
 
     def _has_run_away(self, state: State, new: Point) -> Array:

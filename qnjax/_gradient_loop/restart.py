@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._check import convergence
+from qnjax._check.convergence import Progress
+from qnjax._check.verdict import Sequel
 from qnjax._core.driver import initial_status
 from qnjax._core.linalg import any_, dot, max_abs, sum_
 from qnjax._core.problem import Box
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import meets_tolerance, rounding_error
-from qnjax._gradient_loop import convergence
-from qnjax._gradient_loop.convergence import Progress
+from qnjax._gradient_loop.checking import aim_probe, read_probe
 from qnjax._gradient_loop.span import Span
 from qnjax._gradient_loop.state import Context, Point, State
-from qnjax._gradient_loop.verdict import Sequel
-from qnjax._gradient_loop.verification import aim, judge_trial
 from qnjax._xla.control_flow import cond, select
 from qnjax.updates._initial_hessian import unit_free_diagonal
 
@@ -26,14 +26,14 @@ _INSIDE_POWER = 0.25
 
 
 def after_halt(context: Context, state: State, new: Point, is_start: Array) -> State:
-    """Go on from the start, from a trial of the verification, or from where the method stopped."""
+    """Go on from the start, from a trial of the check, or from where the method stopped."""
     no, is_first = jnp.asarray(False), state.progress.restarts != MOVED_INSIDE
     was_probe, aims, has_scales = state.search.is_probe, no, no
-    if state.verification is None:
+    if state.check is None:
         status, is_settled = _verdict_with_tol(context, state)
         state, restarts = state._replace(status=status), ~no
     else:
-        is_settled = state.verification.site.is_settled
+        is_settled = state.check.verification.site.is_settled
 
         def without_probe() -> tuple[State, Sequel]:
             # A method whose direction is not downhill needs a restart, and no measurement.
@@ -42,7 +42,7 @@ def after_halt(context: Context, state: State, new: Point, is_start: Array) -> S
             restarts = ~(state.search.line.slope <= 0) & ~is_fruitless
             return state, Sequel(aims=~restarts & ~is_start, restarts=restarts, has_scales=no)
 
-        state, sequel = cond(was_probe, lambda: judge_trial(context, state, new), without_probe)
+        state, sequel = cond(was_probe, lambda: read_probe(context, state, new), without_probe)
         aims, restarts, has_scales = sequel
 
     state = cond(is_start, lambda: _started(context, state, new, is_first), lambda: state)
@@ -59,11 +59,13 @@ def after_halt(context: Context, state: State, new: Point, is_start: Array) -> S
     )
     if context.problem.box is not None:
         state = _move_inside(context, state, context.problem.box, is_start & is_first)
-    if state.verification is None:
+    if state.check is None:
         return state
     # Where the gradient is zero, a restart leaves no direction to search.
     aims = jnp.where(restarts, state.search.line.slope == 0, aims) & (state.status == RUNNING)
-    return cond(aims, lambda: aim(context, state, begins=restarts | ~was_probe), lambda: state)
+    return cond(
+        aims, lambda: aim_probe(context, state, begins=restarts | ~was_probe), lambda: state
+    )
 
 
 def _started(context: Context, state: State, new: Point, is_first: Array) -> State:
@@ -88,13 +90,14 @@ def _verdict_with_tol(context: Context, state: State) -> tuple[Array, Array]:
     problem, progress, (x, f, _, _) = context.problem, state.progress, state.point
     precision, g = problem.objective.precision, context.projected_gradient(state.point)
     x_size, g_sum = max_abs(x), sum_(jnp.abs(g))
-    noise = convergence.resolution(precision, progress, f, convergence.x_rounding(precision, x, g))
+    from_x = convergence.x_rounding(precision, x, g)
+    noise = convergence.resolution(precision, progress, f, from_x)
     is_settled = convergence.is_settled(
         precision, progress, f, g_sum * x_size, state.search.predicted_decrease
     )
     status = first_status(
         (~convergence.is_fruitless(progress, f, noise + rounding_error(precision, f)), RUNNING),
-        (convergence.is_sliding(problem, progress, x_size, f, g_sum), Status.UNBOUNDED),
+        (convergence.is_sliding(problem, progress, x_size, f, from_x), Status.UNBOUNDED),
         (progress.barrier == convergence.CLOSE_BARRIER, Status.BLOCKED),
         (is_settled | progress.was_settled, Status.TOLERANCE_UNREACHABLE),
         (progress.barrier == convergence.DISTANT_BARRIER, Status.BLOCKED),
@@ -127,11 +130,13 @@ def _restarted(
     farthest = jnp.maximum(max_abs(x), problem.x0_size) * precision.coarsest**-0.5
     least = jnp.minimum(_MEASURABLE * rounding_error(precision, f) / jnp.abs(g), farthest)
     diagonal = unit_free_diagonal(x, g, jnp.where(is_start | (g == 0), 0, least))
-    if (curvature := state.curvature) is not None:
+    if state.check is not None:
+        curvature = state.check.curvature
         diagonal = jnp.where(
             has_scales & (curvature.diagonal > 0), 1 / curvature.diagonal, diagonal
         )
-        state = state._replace(curvature=curvature._replace(scales=diagonal))
+        check = state.check._replace(curvature=curvature._replace(scales=diagonal))
+        state = state._replace(check=check)
     first = context.method._first_diagonal(g, diagonal)
     diagonal, guess = select(is_start, first, (diagonal, jnp.ones_like(f)))
     # No step ever shrinks H along the padding, where self-scaling would let it overflow.

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._check import convergence
+from qnjax._check.check import Check
+from qnjax._check.convergence import Progress
+from qnjax._check.verdict import SIGNIFICANT
 from qnjax._core.driver import exceeds_budget
 from qnjax._core.linalg import dot
 from qnjax._core.problem import Problem, PyTree
 from qnjax._core.termination import rounding_error
-from qnjax._gradient_loop import convergence
-from qnjax._gradient_loop.convergence import Progress
-from qnjax._gradient_loop.curvature import Curvature
 from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.span import Span
-from qnjax._gradient_loop.verdict import SIGNIFICANT, Verification
 from qnjax.line_search import Line, LineSearch
 from qnjax.updates import Method
 
@@ -39,7 +39,7 @@ class Search(NamedTuple):
     best_value: Array
     is_fallback: Array  # the search is over, and this trial returns to its best step
     predicted_decrease: Array  # the most that f is thought to fall along this line
-    is_probe: Array  # not a search: the trial belongs to a verification
+    is_probe: Array  # not a search: the trial belongs to the check
 
 
 class State(NamedTuple):
@@ -52,8 +52,7 @@ class State(NamedTuple):
     nit: Array
     nfev: Array
     njev: Array
-    curvature: Curvature | None  # these two are None with `tol`
-    verification: Verification | None
+    check: Check | None  # None with `tol`
     patience: Patience | None
     span: Span | None
 
@@ -64,9 +63,9 @@ class State(NamedTuple):
     @property
     def measured_noise(self) -> Array | float:
         """What a line search must bear with, for a patient run to get on."""
-        if self.patience is None or self.verification is None:
+        if self.patience is None or self.check is None:
             return 0.0
-        return SIGNIFICANT * self.verification.noise
+        return SIGNIFICANT * self.check.verification.noise
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._check import convergence
 from qnjax._core.exchange import Answer
 from qnjax._core.linalg import dot
 from qnjax._core.problem import Problem
-from qnjax._gradient_loop import convergence
 from qnjax._gradient_loop.state import Context, Point, State
 from qnjax._xla.control_flow import cond
 from qnjax.line_search import Line, LineSearch, Trial

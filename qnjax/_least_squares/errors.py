@@ -10,7 +10,7 @@ from qnjax._core.linalg import any_, dot, matvec
 from qnjax._core.problem import Box
 from qnjax._least_squares.factors import orthogonal_factors
 from qnjax._least_squares.model import Model
-from qnjax._least_squares.verdict import Spread
+from qnjax._least_squares.verdict import Spread, inverse_hessian
 from qnjax._objective.finite_differences import difference_error
 from qnjax._objective.oracle import Oracle
 from qnjax._objective.squares import Terms
@@ -63,7 +63,9 @@ class LinearModel(NamedTuple):
 def _inverse(error: float, rows: Array, r: Array, free: Array, size: Any) -> tuple[Array, Array]:
     model = Model.blank(rows[:, 0]).at(orthogonal_factors(rows, r, error))
     spread = Spread.of(model, free, error, size)
-    return spread.inverse, ~any_(spread.is_redundant | ~jnp.isfinite(model.lengths))
+    return inverse_hessian(model, spread.root), ~any_(
+        spread.is_redundant | ~jnp.isfinite(model.lengths)
+    )
 
 
 def _inverse_from_python(

@@ -16,7 +16,9 @@ from qnjax._least_squares.factors import DEPENDENT, Factors, Minimum, minimum
 
 class Point(NamedTuple):
     x: Array
+    value: Array  # of the objective; f and g are in the `Misfit`'s unit
     f: Array
+    effective: Array  # see `Misfit`
     aux: PyTree
     g: Array
     anchor: PyTree  # stands for r and J, whose length follows the data
@@ -75,7 +77,11 @@ class Model(NamedTuple):
         slope = dot(self.c, image)
         return slope, -slope - dot(image, image) / 2, dot(z, matvec(self.secant, z)) / 2
 
+    def gradient_change(self, z: Array) -> Array:
+        """JᵀJz."""
+        return matvec(self.columns, vecmat(z, self.columns))
+
     def rounding(self, precision: Precision, point: Point) -> Array:
         """The length of the error of r, if each term of a residual is rounded."""
         by_x = dot(self.lengths, jnp.asarray(precision.x, point.x.dtype) * jnp.abs(point.x))
-        return by_x + precision.value * jnp.sqrt(2 * point.f)
+        return by_x + precision.value * jnp.sqrt(2 * point.effective)

@@ -7,6 +7,7 @@ from jax import Array
 
 from qnjax._core.linalg import dot, matvec, norm, vecmat
 from qnjax._core.problem import Box
+from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import Model, Point
 from qnjax._xla.control_flow import while_loop
 
@@ -48,16 +49,19 @@ class _Search(NamedTuple):
 
 
 def propose(
-    model: Model, point: Point, radius: Array, uses_secant: Array, box: Box | None
+    model: Model, kink: Kink, point: Point, radius: Array, uses_secant: Array, box: Box | None
 ) -> Proposal:
     """Find λ by Newton's method on 1/‖z‖ = 1/Δ (Moré 1978), and then follow the bounds."""
     # In units of ‖r‖ no square overflows.
     unit = jnp.where(point.f > 0, jnp.sqrt(2 * point.f), 1)
     model, radius, x = model._replace(c=model.c / unit), radius / unit, point.x
+    kink = Kink(kink.jump / unit, kink.gap / unit / unit)
     room = box and Box(*((side - x) * model.scale / unit for side in box))
 
     def trip(old: _Search) -> _Search:
         z, root, is_convex = model.minimum(old.damping, old.uses_secant, old.free, old.z)
+        z, weight = kink.deflected(z, root)
+        slope = dot(model.c, vecmat(z, model.columns)) + weight * dot(kink.jump, z)
         length, is_first = jnp.sqrt(dot(z, z)), (old.dampings == 0) & (old.bounds_met == 0)
         drops_secant = ~is_convex & old.uses_secant
         is_long = (length > _SLACK * radius) & (old.bounds_met == 0) & ~drops_secant
@@ -67,7 +71,7 @@ def propose(
             root=root,
             damping=old.damping + jnp.where(damps, (length / radius - 1) / dot(weak, weak), 0),
             uses_secant=old.uses_secant & is_convex,
-            edm=jnp.where(is_first, -dot(model.c, vecmat(z, model.columns)) / 2, old.edm),
+            edm=jnp.where(is_first, weight * kink.gap - slope / 2, old.edm),
             dampings=old.dampings + damps.astype(jnp.int32),
             is_done=~damps & ~drops_secant,
         )

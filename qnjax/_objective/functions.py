@@ -79,7 +79,12 @@ def _residuals(traced: TracedObjective, constants: Constants, raw: bool) -> Func
     def value(x: Array) -> tuple[Array, Outputs]:
         f, aux, terms = traced.call(constants, x)
         terms = Terms(*(part.astype(x.dtype) for part in terms))
-        return terms.raw if raw else terms.reduced, Outputs(f, aux, terms)
+        r = terms.raw
+        if traced.is_robust and not raw:
+            # The slope is known. The chain rule would take it through r⁴, which can overflow.
+            fixed = jax.lax.stop_gradient(terms)
+            r = fixed.reduced + fixed.slope * (r - fixed.raw)
+        return r, Outputs(f, aux, terms)
 
     def given(x: Array, outputs: Outputs) -> Array:
         assert outputs.terms is not None

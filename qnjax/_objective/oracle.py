@@ -6,31 +6,19 @@ The same code is traced into the loop and runs from Python. Only the functions d
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 from jax import Array
 
 from qnjax._core.exchange import Answer, Derivatives, Hessian, Request
-from qnjax._core.linalg import matvec, vecmat
 from qnjax._core.problem import Box
 from qnjax._objective.compiled import compiled_functions_of
 from qnjax._objective.finite_differences import Differences, Refinement
-from qnjax._objective.functions import Function, Linearization, Outputs, functions_of
+from qnjax._objective.functions import Function, Linearization, functions_of
+from qnjax._objective.residuals import answer_with_residuals
 from qnjax._objective.sampling import Domain
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._xla.control_flow import for_each, while_loop
 from qnjax._xla.namespace import is_on_host, namespace
-
-
-class Anchor(NamedTuple):
-    """What least squares needs of its current point that is as long as the data."""
-
-    x: Array
-    r: Array
-    jacobian: Array
-
-    def bend(self, x: Array, r: Array) -> Array:
-        return matvec(self.jacobian, r - self.r - vecmat(x - self.x, self.jacobian))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +29,7 @@ class Oracle:
     refines: bool = False  # the differences of a gradient, where they show too little
     has_constraints: bool = False  # they are wanted, even if there are none
     hessian: Hessian | None = None
+    is_robust: bool = False  # the loss of the residuals
 
     @classmethod
     def of(
@@ -59,14 +48,14 @@ class Oracle:
             functions = functions_of(traced, constants, form)
         differences = Differences(Domain(traced.layout.representable, box), traced.precision, x0)
         is_lazy = defers or any(function.automatic is None for function in functions)
-        return cls(functions, differences, is_lazy)
+        return cls(functions, differences, is_lazy, is_robust=traced.is_robust)
 
     def answer(self, request: Request, spare: Array) -> Answer:
         """`spare` is how many evaluations may go into refining differences."""
         x = request.x
         value, outputs, derivative = self.linearized(x)
         if value.ndim == 1:
-            return self._for_residuals(request, value, outputs, derivative)
+            return answer_with_residuals(request, value, outputs, derivative, self.is_robust)
         c, rows = self.constraints(x) if self.has_constraints else (None, lambda: None)
 
         def derivatives() -> Derivatives:
@@ -104,23 +93,6 @@ class Oracle:
             return xp.zeros(1, x.dtype), lambda: xp.zeros((1, x.size), x.dtype)
         values = xp.concatenate([value for value, _, _ in parts])
         return values, lambda: xp.concatenate([jacobian().T for _, _, jacobian in parts])
-
-    def _for_residuals(
-        self, request: Request, r: Array, outputs: Outputs, jacobian: Callable[[], Array]
-    ) -> Answer:
-        x, old = request.x, request.anchor
-
-        def derivatives() -> Derivatives:
-            rows = jacobian()
-            return Derivatives(
-                g=matvec(rows, r),
-                jacobian=rows,
-                r=r,
-                by_old_jacobian=matvec(old.jacobian, r),
-                anchor=Anchor(x, r, rows),
-            )
-
-        return Answer(x, outputs.f, outputs.aux, derivatives, bend=lambda: old.bend(x, r))
 
     def _by_differences(self, function: Function, x: Array, value: Array) -> Array:
         if value.ndim == 1:

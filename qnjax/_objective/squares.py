@@ -92,23 +92,26 @@ class SumOfSquares:
     def reduce(self, residuals: Any) -> tuple[Array, Terms]:
         r, counts = _flat(residuals, self.where)
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
-        squares = jnp.real(r * jnp.conj(r))
         if loss is None:
-            value, factor, slope, curvature = sum_(squares) / 2, None, counts, counts
+            value, factor, slope, curvature = sum_(_squares(r)) / 2, None, counts, counts
         else:
-            scale = jnp.asarray(self.f_scale, squares.dtype)
-            unit = jnp.where(scale > 0, scale * scale, jnp.nan)
-            z = squares / unit
+            scale = jnp.asarray(self.f_scale, counts.dtype)
+            scale = jnp.where(scale > 0, scale, jnp.nan)
+            z = _squares(r / scale.astype(r.dtype))
             rho, first, second = (jnp.asarray(part, z.dtype) for part in loss(z))
             is_tiny = z < jnp.finfo(z.dtype).eps
             factor = jnp.sqrt(jnp.where(is_tiny, first, rho / jnp.where(is_tiny, 1, z)))
-            value, slope = unit * sum_(rho * counts) / 2, counts * first / factor
+            value, slope = scale * (scale * sum_(rho * counts)) / 2, counts * first / factor
             curvature = counts * (first + 2 * z * second)
         reduced = r if factor is None else r * factor.astype(r.dtype)
         if jnp.iscomplexobj(r):
             r, reduced = (jnp.concatenate([v.real, v.imag]) for v in (r, reduced))
             slope, curvature, counts = (jnp.tile(v, 2) for v in (slope, curvature, counts))
         return value, Terms(r, reduced, slope, curvature, jnp.sum(counts > 0))
+
+
+def _squares(r: Array) -> Array:
+    return jnp.real(r * jnp.conj(r))
 
 
 def _flat(residuals: Any, where: Any) -> tuple[Array, Array]:

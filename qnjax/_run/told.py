@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.exchange import Answer, Derivatives
+from qnjax._core.exchange import Answer, Derivatives, Misfit
 from qnjax._core.problem import PyTree, Setup
 from qnjax._run.packing import parts_of
 
@@ -39,6 +39,7 @@ class Form:
                 "constraint_rows": (*setup.sides.lower.shape, n),
             }
         if setup.residual_count is not None:
+            shapes |= {"misfit": (len(Misfit._fields),)}
             shapes |= {"bend": (n,), "by_old_jacobian": (n,), "jacobian": (n, n + 1), "r": (n + 1,)}
         if has_hessian:
             shapes |= {"hessian": (n, n), "whole_g": (n,)}
@@ -60,6 +61,7 @@ class Form:
             aux=ticket,
             derivatives=lambda: Derivatives(**given, anchor=ticket),
             c=parts.get("c"),
+            misfit=Misfit(*parts["misfit"]) if "misfit" in parts else None,
             bend=lambda: parts["bend"],
             hessian=lambda _: (parts["hessian"], parts["whole_g"]),
         )
@@ -73,7 +75,9 @@ class Told:
         self._parts = form.parts(self.vector)
 
     def write_values(self, answer: Answer) -> None:
-        self._write(f=answer.f, c=answer.c, bend=answer.bend and answer.bend())
+        self._write(f=answer.f, c=answer.c)
+        if answer.bend is not None:
+            self._write(bend=answer.bend(), misfit=np.array(answer.misfit))
 
     def write_derivatives(self, derivatives: Derivatives) -> None:
         g, extra_values, rows, jacobian, r, by_old_jacobian, _ = derivatives
@@ -95,7 +99,10 @@ class Told:
 def shortened(jacobian: Any, r: Any) -> tuple[Any, Any]:
     """The n rows of J and r as vectors of length n + 1 at most, with the same inner products.
 
-    They are the columns of the triangular factor of [Jᵀ r].
+    They are the columns of the triangular factor of [Jᵀ r]. With rows of zeros on top, Householder's
+    method is Gram-Schmidt's (Björck & Paige 1992), in which a huge residual blurs no other.
     """
-    factor = np.linalg.qr(np.concatenate([jacobian, r[None]]).T, mode="r")
+    rows = np.concatenate([jacobian, r[None]])
+    zeros = np.zeros((len(rows), len(rows)), rows.dtype)
+    factor = np.linalg.qr(np.concatenate([zeros, rows.T]), mode="r")
     return factor[:, :-1].T, factor[:, -1]

@@ -52,12 +52,12 @@ class Recipe:
 
     def problem(self, setup: Setup) -> Problem:
         precision, sides = Precision(self.value_eps, self.layout.eps), self.difference_sides
-        residuals = None
+        residuals, blurred = None, with_differences(precision, sides) if sides else precision
         if setup.residual_count is not None:
             error = difference_error(precision, sides)
-            residuals = Residuals(setup.residual_count, error, setup.blank_anchor)
-        if sides and isinstance(self.method, Method | SQP):
-            precision = with_differences(precision, sides)
+            residuals = Residuals(setup.residual_count, error, blurred, setup.blank_anchor)
+        if isinstance(self.method, Method | SQP):
+            precision = blurred
         objective = Outline(
             precision=precision,
             representable=self.layout.representable,

@@ -13,7 +13,8 @@ from qnjax._core.problem import Box, InverseHessian, Limits, Setup, Solution
 from qnjax._core.status import Status, first_status
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.constraint_values import constraint_eps, sides_of
-from qnjax._objective.oracle import Anchor, Oracle
+from qnjax._objective.oracle import Oracle
+from qnjax._objective.residuals import Anchor
 from qnjax._objective.sampling import Sampler
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._run.loop import run_in_a_loop
@@ -103,7 +104,7 @@ class Task:
         count, anchor, aux = None, None, None
         if isinstance(self.method, LevenbergMarquardt):
             count = objective.residual_count
-            anchor = Anchor(x0, xp.zeros(count, x0.dtype), xp.zeros((x0.size, count), x0.dtype))
+            anchor = Anchor.blank(x0, count)
         if not is_on_host(x0):
             aux = jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), objective.fun.output[1])
         return Setup(

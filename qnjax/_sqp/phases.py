@@ -1,41 +1,51 @@
-"""Begin and end a phase of an SQP run. The constants here are fitted."""
+"""Begin and end a phase of an SQP run."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._check.check import Check
 from qnjax._core.driver import Stall
-from qnjax._core.linalg import all_, any_, diagonal_matrix, max_abs, norm
+from qnjax._core.linalg import all_, diagonal_matrix, dot, max_abs, norm
 from qnjax._core.problem import Box
-from qnjax._core.status import Status
+from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away
-from qnjax._sqp import verdict
-from qnjax._sqp.decision import Facts, decide
+from qnjax._sqp import decision, verdict
+from qnjax._sqp.decision import Facts, Transition
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import Point, violations
+from qnjax._sqp.scaling import corrected_sizes
+from qnjax._sqp.search import UNREDUCED
 from qnjax._sqp.state import Phase, Setting, State
 from qnjax._sqp.verdict import ROUNDINGS, Measures
-from qnjax._xla.control_flow import cond, select
+from qnjax._xla.control_flow import select
 from qnjax._xla.scalar_logic import scalar_logic
 
-# A fresh H takes the slope of f to be at least this share of what it was at the start.
+# A fresh H takes the slope of f to be at least this share of what it was at the start, so that a
+# restart near the minimum does not take a wild first step.
 LEAST_SLOPE = 1e-3
-# The k-th restoration ends when the violation has shrunk by the k-th power of this.
+# The k-th restoration ends when the violation has shrunk by the k-th power of this. The first
+# ones thus hand back to the objective early, which keeps the run in its basin.
 _RESTORED = 0.1
-# A variable lags if its part of the Lagrangian's gradient has kept this share of its largest
-# terms. Its size was then misjudged, and grows by this factor.
-_LAGGING, _GROWTH = 0.1, 100
-# A variable below this share of its size may be on its way to zero, so its moves count for less.
-_AS_ZERO = 0.1
+# No size is raised above 1 at the start. Each later phase may raise one by this factor.
+_GROWTH = 100
+# These limits end a run that goes round in circles.
+_MOST_RESTARTS, _MOST_PHASES = 3, 24
 
 
 def begin(setting: Setting, state: State, point: Point) -> State:
-    size, v = state.size(point.x), violations(setting.sides, point.c)
     is_first, is_restoring = state.phases == 0, state.phase != Phase.OPTIMISE
-    is_checking = state.best.status == Status.SUCCESS
+    size = state.size(point.x)
+    ceiling = jnp.maximum(1, jnp.where(is_first, 0, _GROWTH * size))
+    size = corrected_sizes(point, setting.sides, size, ceiling, setting.eps)
+    state = state._replace(least_size=jnp.minimum(size, setting.box.upper - setting.box.lower))
+    size, v = state.size(point.x), violations(setting.sides, point.c)
     slope = norm(size * point.g)
     first_slope = jnp.where(is_first, jnp.where(slope > 0, slope, 1), state.first_slope)
-    local = norm(jnp.where(size > 0, point.x * point.g, 0))
-    first_slope = jnp.where(is_checking & (local > 0), local, first_slope)
+    # What the check has measured replaces the slope of a start that may have been far away.
+    measured = slope + dot(state.check.curvature.diagonal, size * size)
+    first_slope = jnp.where(
+        state.is_checking & ~is_restoring & (measured > 0), measured, first_slope
+    )
 
     units = jnp.where(state.phase == Phase.POLISH, 1, setting.units(state, point))
     merit = Merit.of(point.f, v, is_restoring, units)
@@ -48,25 +58,24 @@ def begin(setting: Setting, state: State, point: Point) -> State:
         LEAST_SLOPE * jnp.maximum(decrease, setting.eps**2 * merit.latest) + setting.eps**4,
         height,
     )
-    factor = diagonal_matrix(size / jnp.sqrt(height))
-    keeps = is_checking & ~is_restoring & (state.tour_length == 1)
-    factor = jnp.where(keeps, state.factor, factor)
+    factor, is_given = diagonal_matrix(size / jnp.sqrt(height)), jnp.asarray(False)
     if setting.problem.hess_inv0 is not None:
         given = _given_factor(setting)
-        resumes = is_first & all_(jnp.isfinite(given).ravel())
-        factor, keeps = jnp.where(resumes, given, factor), keeps | resumes
+        is_given = is_first & all_(jnp.isfinite(given).ravel())
+        factor = jnp.where(is_given, given, factor)
     return state._replace(
         point=point,
         factor=factor,
-        is_fresh=~keeps,
+        is_fresh=~is_given,
         funnel=v,
         merit=merit,
         phases=state.phases + 1,
-        goal=least * _RESTORED ** (2 * restorations),
+        goal=jnp.where(state.phase == Phase.RESTORE, least * _RESTORED ** (2 * restorations), 0),
         restorations=restorations,
         first_slope=first_slope,
         first_f=jnp.where(is_first, point.f, state.first_f),
         idle=Stall.none(),
+        is_checking=jnp.asarray(False),
     )
 
 
@@ -77,66 +86,75 @@ def _given_factor(setting: Setting) -> Array:
     return jnp.where(moves[:, None], jnp.linalg.cholesky(H), 0)
 
 
-def _tour_units(setting: Setting, state: State, centre: Array, is_later_tour: Array) -> Array:
-    """After one tour, the size of a start that was far away has had its use."""
-    size = state.size(state.point.x)
-    is_own = (
-        (state.least_size == setting.first_size)
-        & is_later_tour
-        & ~state.merit.is_restoring
-        & (jnp.abs(centre) > ROUNDINGS**2 * setting.eps * size)
-    )
-    return jnp.where(is_own, jnp.abs(centre), size)
-
-
-def end_if_due(
+def after_plan(
     setting: Setting, state: State, measures: Measures, box: Box, is_start: Array, is_stuck: Array
-) -> State:
-    problem, point, way, best = setting.problem, state.point, state.way, state.best
-    size, merit, units = state.size(point.x), state.merit, setting.units(state, point)
-    lags = jnp.abs(best.residual) > _LAGGING * state.terms
-    tour_units = jnp.maximum(_tour_units(setting, state, best.x, state.tours > 1), _AS_ZERO * size)
-    facts = Facts(
-        lags=any_(lags),
-        has_refuge=jnp.isfinite(state.refuge[0]),
-        measures=measures,
-        is_start=is_start,
-        is_stuck=is_stuck,
-        meets_tolerance=None
-        if problem.tol is None
-        else verdict.meets_tolerance(point, way, setting.sides, box, problem.tol),
-        ftol=setting.ftol,
-        runs_away=has_run_away(problem, state.first_f, point.x, point.f, RUNAWAY_WHILE_MOVING),
-        is_vertex=verdict.is_vertex(point, way, size, setting.eps),
-        previous_f=merit.values[1],
-        merit=merit.latest,
-        violation=max_abs(merit.violations[0] / units),
-        promised_violation=max_abs(way.remaining / units),
-        distance=max_abs(jnp.where(size > 0, (state.trial - best.x) / tour_units, 0)),
-    )
-    decision = scalar_logic(lambda: decide(state, facts))
+) -> tuple[Array, Array]:
+    """The `Transition` from an iterate whose next step is planned, and the status."""
+    problem, point, way, merit = setting.problem, state.point, state.way, state.merit
+    units = setting.units(state, point)
+    violation, promised = (max_abs(v / units) for v in (merit.violations[0], way.remaining))
+    meets_tol = jnp.asarray(False)
+    if problem.tol is not None:
+        meets_tol = verdict.meets_tolerance(point, way, setting.sides, box, problem.tol)
+    runs_away = has_run_away(problem, state.first_f, point.x, point.f, RUNAWAY_WHILE_MOVING)
+    latest, previous_f = merit.latest, merit.values[1]
 
-    def turn() -> State:
-        here = state.outcome()._replace(edm=decision.edm)
-        kept = select(decision.keeps_point, here, best)
-        kept = kept._replace(status=decision.verdict, degenerate=decision.is_flat)
-        move = decision.tour_distance * _tour_units(setting, state, kept.x, state.tours > 0)
-        start = jnp.where(decision.tours, verdict.nearby(kept.x, box, move), point.x)
-        start = jnp.where(decision.retreats, state.refuge, start)
-        grows = decision.enlarges & lags
-        return state._replace(
-            trial=jnp.where(decision.enlarges, kept.x, start),
-            least_size=jnp.where(
-                grows, jnp.minimum(_GROWTH * size, box.upper - box.lower), state.least_size
-            ),
-            trials=jnp.full_like(state.trials, -1),
-            phase=decision.phase,
-            restarts=decision.restarts,
-            best=kept,
-            tours=state.tours + decision.tours.astype(jnp.int32),
-            tour_length=jnp.where(decision.tours, 0, state.tour_length),
-            has_gone_far=decision.has_gone_far,
-            status=decision.status,
+    def decide() -> tuple[Array, Array]:
+        meets_ftol = jnp.asarray(False)
+        if setting.ftol is not None:
+            change = jnp.maximum(jnp.abs(point.f - previous_f), measures.predicted)
+            is_small = change < setting.ftol * jnp.maximum(jnp.abs(point.f), 1)
+            meets_ftol = is_small & ~is_start & measures.is_nearly_feasible
+        facts = Facts(
+            is_stuck=is_stuck,
+            is_nearly_feasible=measures.is_nearly_feasible,
+            may_restart=state.restarts < _MOST_RESTARTS,
+            meets_users_rule=meets_tol | meets_ftol,
+            has_converged=measures.has_converged,
+            is_acceptable=measures.is_acceptable,
+            is_complementary=measures.is_complementary,
+            is_inconsistent=way.is_relaxed
+            & (promised > UNREDUCED * violation)
+            & (state.idle.steps > 0),
+            runs_away=runs_away,
+            met_barrier=state.met_barrier,
+            is_restored=(latest <= state.goal) | measures.is_feasible,
+            is_stationary=(-state.slope <= ROUNDINGS * state.noise) & (state.t == 1),
+            has_certificate=measures.weighted_violation > latest,
+            is_polishing=state.phase == Phase.POLISH,
         )
+        optimising = decision.while_optimising(facts, problem.tol is not None)
+        return select(merit.is_restoring, decision.while_restoring(facts), optimising)
 
-    return cond(decision.ends_phase, turn, lambda: state)
+    return scalar_logic(decide)
+
+
+def follow(state: State, transition: Array, status: Array) -> State:
+    """End the run, or prepare the start of another phase."""
+    is_least = state.is_checking & state.merit.is_restoring & (status == Status.SUCCESS)
+    onwards = decision.after_least_violation(
+        jnp.isfinite(state.refuge[0]), state.restarts < _MOST_RESTARTS
+    )
+    transition, status = select(is_least, onwards, (transition, status))
+    phase = first_status(
+        ((transition == Transition.OPTIMISE) | (transition == Transition.RETREAT), Phase.OPTIMISE),
+        (transition == Transition.RESTORE, Phase.RESTORE),
+        (transition == Transition.POLISH, Phase.POLISH),
+        otherwise=state.phase,
+    )
+    resumes, retreats = transition == Transition.RESUME, transition == Transition.RETREAT
+    is_circling = (status == RUNNING) & (state.phases >= _MOST_PHASES)
+    # What the check has learnt of the noise holds only for the function that it was checking.
+    blank = Check.blank(state.trial).verification
+    goes_on = (status == RUNNING) & ~resumes
+    return state._replace(
+        trial=jnp.where(resumes, state.trial, jnp.where(retreats, state.refuge, state.point.x)),
+        trials=jnp.full_like(state.trials, -1),
+        phase=phase,
+        restarts=state.restarts + (retreats | (transition == Transition.RESTART)),
+        check=state.check._replace(verification=select(goes_on, blank, state.check.verification)),
+        progress=state.progress._replace(
+            restarts=jnp.where(phase == state.phase, state.progress.restarts, 0)
+        ),
+        status=first_status((is_circling, Status.LINE_SEARCH_FAILED), otherwise=status),
+    )

@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.linalg import all_, any_, dot, max_abs, vecmat
-from qnjax._core.status import first_status
-from qnjax._sqp.decision import UNREDUCED
+from qnjax._core.status import Status, first_status
 from qnjax._sqp.model import Point, updated_factor, violations
 from qnjax._sqp.state import Setting, State
 from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS
 from qnjax._xla.control_flow import select
 
 _SUFFICIENT_DECREASE = 1e-4
+# An iteration that leaves this share of the violation makes no progress towards feasibility.
+UNREDUCED = 0.9
 # A step that fails is shortened to between these shares.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
 # A start on a bound that has no finite derivatives moves in by this share of its size.
@@ -36,12 +37,16 @@ def retreat(setting: Setting, state: State, x: Array, merit: Array, status: Arra
     share = decrease / (2 * (state.merit.latest + decrease - merit))
     t = state.t * jnp.where(share > _LEAST_SHARE, jnp.minimum(share, _MOST_SHARE), _LEAST_SHARE)
     t = jnp.where(jnp.isnan(merit), state.t * _MOST_SHARE**2, t)
+    # The start of a later phase that is not finite falls back towards the last iterate.
+    old = state.point.x
+    falls_back = is_start & (state.phases > 0) & any_(x != old) & (status != Status.MAX_EVALUATIONS)
+    shorter = old + jnp.where(is_start, _LEAST_SHARE * (x - old), t * state.way.d)
     return state._replace(
         t=jnp.where(moves_in, state.t, t),
-        trial=jnp.where(moves_in, inside, setting.box.clip(state.point.x + t * state.way.d)),
+        trial=jnp.where(moves_in, inside, setting.box.clip(shorter)),
         trials=jnp.where(is_start, -1, state.trials + 1),
         avoids_bounds=state.avoids_bounds | moves_in,
-        status=first_status((is_start & ~moves_in, status)),
+        status=first_status((is_start & ~moves_in & ~falls_back, status)),
     )
 
 
@@ -65,5 +70,5 @@ def accept(setting: Setting, state: State, point: Point) -> State:
         merit=merit,
         idle=state.idle.after(~is_idle),
         met_barrier=state.met_barrier & (state.trials > 0),
-        nit=state.nit + (~state.is_on_tour).astype(jnp.int32),
+        nit=state.nit + 1,
     )

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._check.check import Check
+from qnjax._check.convergence import Progress
 from qnjax._core.driver import Stall
-from qnjax._core.linalg import diagonal_matrix, dot, norm, typical_x
+from qnjax._core.linalg import diagonal_matrix, typical_x
 from qnjax._core.problem import Box, Problem, PyTree
-from qnjax._core.status import RUNNING, first_status
+from qnjax._core.status import first_status
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import Direction, Point, violations
-from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS
 
 # Where a bound is singular, a step leaves this share of the distance to it. Fitted.
 _LEAST_GAP = 0.05
@@ -31,17 +32,21 @@ class Best(NamedTuple):
     aux: PyTree
     violations: Array
     multipliers: Array
-    residual: Array  # the gradient of the Lagrangian
-    status: Array  # RUNNING, or the verdict that a tour is checking
-    edm: Array
-    degenerate: Array
-    is_precise: Array  # even gradients show no way down
+
+
+class Tangents(NamedTuple):
+    """The directions that the active constraints leave free."""
+
+    basis: Array  # Z, such that ZZᵀ is H on their null space
+    dimension: Array
+    free: Array  # the variables that no bound holds
+    scales: Array  # the diagonal of H
+    extent: Array  # the largest size that the constraints give to a variable
 
 
 class State(NamedTuple):
     point: Point
     least_size: Array  # of each variable; zero for one that is fixed
-    terms: Array  # the largest that those of the gradient of the Lagrangian have been
     largest_multipliers: Array
     funnel: Array  # the violations that a trial may have
     refuge: Array  # the last feasible x, or NaN
@@ -49,7 +54,8 @@ class State(NamedTuple):
     is_fresh: Array  # the factor has had no update
     way: Direction
     slope: Array
-    noise: Array
+    rounding: Array  # of the merit
+    noise: Array  # that, and a floor for a minimum where all is zero
     t: Array
     trial: Array
     trials: Array  # of this search; −1 while the trial is the start of a phase
@@ -59,33 +65,27 @@ class State(NamedTuple):
     restarts: Array
     goal: Array  # the merit at which a restoration ends
     restorations: Array
-    first_slope: Array  # ‖size∘g‖ at the start, or at that of the last tour
+    first_slope: Array  # ‖size∘g‖ at the start, or where the last check sent the run on
     first_f: Array
     idle: Stall
     met_barrier: Array
     avoids_bounds: Array  # a point on one was not finite
     best: Best
-    tours: Array
-    tour_length: Array
-    has_gone_far: Array  # on a tour from an infeasible point
+    is_checking: Array  # or starting again from the point that the check has found
+    check: Check
+    tangents: Tangents
+    probe_step: Array
+    progress: Progress
     status: Array
     nit: Array
     nfev: Array
     njev: Array
 
-    @property
-    def is_on_tour(self) -> Array:
-        return self.best.status != RUNNING
-
     def size(self, x: Array) -> Array:
         return jnp.where(self.least_size > 0, jnp.maximum(self.least_size, jnp.abs(x)), 0)
 
     def outcome(self) -> Best:
-        point, size = self.point, self.size(self.point.x)
-        residual = self.way.lagrangian_gradient(point.g, point)
-        # Along a flat face H grows without end, and makes a long step of mere rounding.
-        rounding = ROUNDINGS * jnp.finfo(residual.dtype).eps * norm(size * point.g)
-        is_precise = dot(self.way.z, self.way.z) <= BY_GRADIENTS * self.noise
+        point = self.point
         return Best(
             x=point.x,
             f=point.f,
@@ -93,11 +93,6 @@ class State(NamedTuple):
             aux=point.aux,
             violations=self.merit.violations[0],
             multipliers=jnp.where(self.merit.is_restoring, 0, self.way.multipliers),
-            residual=residual,
-            status=first_status(),
-            edm=jnp.full_like(point.f, jnp.nan),
-            degenerate=jnp.asarray(False),
-            is_precise=is_precise | (norm(size * residual) <= rounding),
         )
 
 
@@ -144,7 +139,6 @@ class Setting(NamedTuple):
         return State(
             point=Point(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype)),
             least_size=self.first_size,
-            terms=zeros,
             largest_multipliers=c,
             funnel=c,
             refuge=zeros + nan,
@@ -152,6 +146,7 @@ class Setting(NamedTuple):
             is_fresh=no,
             way=Direction(zeros, zeros, x0, c, zeros, c, no),
             slope=zero,
+            rounding=zero,
             noise=zero,
             t=zero,
             trial=x0,
@@ -167,22 +162,12 @@ class Setting(NamedTuple):
             idle=Stall.none(),
             met_barrier=no,
             avoids_bounds=no,
-            best=Best(
-                x=x0,
-                f=zero,
-                g=zeros,
-                aux=aux,
-                violations=c,
-                multipliers=c,
-                residual=zeros,
-                status=first_status(),
-                edm=nan,
-                degenerate=no,
-                is_precise=no,
-            ),
-            tours=count,
-            tour_length=count,
-            has_gone_far=no,
+            best=Best(x=x0, f=zero, g=zeros, aux=aux, violations=c, multipliers=c),
+            is_checking=no,
+            check=Check.blank(x0),
+            tangents=Tangents(diagonal_matrix(zeros), count, zeros > 0, zeros, zero),
+            probe_step=zeros,
+            progress=Progress.begin(zero),
             status=first_status(),
             nit=count,
             nfev=count,

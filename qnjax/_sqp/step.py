@@ -7,10 +7,11 @@ from jax import Array
 
 from qnjax._core.driver import Solver, exceeds_budget, initial_status
 from qnjax._core.exchange import Answer, Request
-from qnjax._core.linalg import all_, max_abs, norm, vecmat
+from qnjax._core.linalg import all_, max_abs, norm
 from qnjax._core.problem import Problem, Solution
-from qnjax._core.status import Status, first_status
-from qnjax._sqp import phases, search
+from qnjax._core.status import RUNNING, Status
+from qnjax._sqp import checking, phases, search
+from qnjax._sqp.decision import Transition
 from qnjax._sqp.model import Point, Subproblem, violations
 from qnjax._sqp.state import Setting, State
 from qnjax._sqp.verdict import ROUNDINGS, Measures
@@ -41,10 +42,11 @@ class SQPStepper:
         return self.setting.blank_state()
 
     def is_checking(self, state: State) -> Array:
-        return state.is_on_tour
+        return state.is_checking
 
     def solution(self, state: State) -> Solution:
-        best = state.best
+        best, seen = state.best, state.check.verification
+        is_measured = state.is_checking & ~state.merit.is_restoring
         return Solution(
             x=best.x,
             f=best.f,
@@ -55,16 +57,15 @@ class SQPStepper:
             nit=state.nit,
             nfev=state.nfev,
             njev=state.njev,
-            edm=best.edm,
-            degenerate=best.degenerate,
+            edm=jnp.where(is_measured, seen.edm, jnp.nan),
+            degenerate=is_measured & seen.is_degenerate,
             multipliers=best.multipliers,
             violation=max_abs(best.violations),
         )
 
     def iterate(self, state: State) -> tuple[Array, Array, Array]:
-        at = [(place.x, place.f) for place in (state.best, state.point)]
-        x, f = select(state.is_on_tour, *at)
-        return x, f, state.way.lagrangian_gradient(state.point.g, state.point)
+        point = state.point
+        return point.x, point.f, state.way.lagrangian_gradient(point.g, point)
 
     def request(self, state: State) -> Request:
         return Request(self.problem.objective.representable(state.trial))
@@ -78,7 +79,9 @@ class SQPStepper:
         f, c, v = answer.f, answer.c, violations(self.sides, answer.c)
         is_finite, merit = jnp.isfinite(f) & all_(jnp.isfinite(c + v)), state.merit.at(f, v)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
-        is_wanted = is_finite & affords & (is_start | search.is_acceptable(state, merit, v))
+        is_probe = state.is_checking & ~is_start
+        is_wanted = is_start | is_probe | search.is_acceptable(state, merit, v)
+        is_wanted &= is_finite & affords
 
         def derivatives() -> tuple[Array, Array]:
             moves, told = self.setting.first_size > 0, answer.derivatives()
@@ -93,7 +96,6 @@ class SQPStepper:
         state = state._replace(
             best=select(is_first, best, state.best),
             met_barrier=state.met_barrier | is_barrier,
-            tour_length=state.tour_length + 1,
             nfev=state.nfev + 1 + jnp.where(is_wanted, self.step_cost - 1, 0).astype(jnp.int32),
             njev=state.njev + is_wanted.astype(jnp.int32),
         )
@@ -105,15 +107,32 @@ class SQPStepper:
             (~affords, Status.MAX_EVALUATIONS),
             (is_barrier, Status.NONFINITE_GRADIENT),
         )
-        # A check whose restart lands where nothing is finite has found no lower point.
-        status = first_status((state.is_on_tour & affords, state.best.status), otherwise=status)
-        return cond(
-            is_accepted | (has_failed & ~is_start),
-            lambda: self._plan(self._move(state, point, is_accepted), is_start, has_failed),
-            lambda: search.retreat(
-                self.setting, state, x, jnp.where(is_barrier, jnp.nan, merit), status
-            ),
+
+        def iterate() -> tuple[State, Array, Array]:
+            return self._plan(self._move(state, point, is_accepted), is_start, has_failed)
+
+        def retreat() -> tuple[State, Array, Array]:
+            shown = jnp.where(is_barrier, jnp.nan, merit)
+            new = search.retreat(self.setting, state, x, shown, status)
+            return new, jnp.int32(Transition.CONTINUE), new.status
+
+        outcome = cond(
+            is_probe,
+            lambda: checking.read_probe(self.setting, state, point),
+            lambda: cond(is_accepted | (has_failed & ~is_start), iterate, retreat),
         )
+        return cond(
+            outcome[1] == Transition.CONTINUE, lambda: outcome[0], lambda: self._turn(*outcome)
+        )
+
+    def _turn(self, state: State, transition: Array, status: Array) -> State:
+        """Follow any transition but CONTINUE."""
+        begins = transition == Transition.CHECK
+        aims = begins | (transition == Transition.PROBE)
+        state, status = cond(
+            aims, lambda: checking.aim_probe(self.setting, state, begins), lambda: (state, status)
+        )
+        return select(aims & (status == RUNNING), state, phases.follow(state, transition, status))
 
     def _move(self, state: State, point: Point, is_accepted: Array) -> State:
         return cond(
@@ -124,8 +143,8 @@ class SQPStepper:
             ),
         )
 
-    def _plan(self, state: State, is_start: Array, has_failed: Array) -> State:
-        """Choose the next direction, or end the phase."""
+    def _plan(self, state: State, is_start: Array, has_failed: Array) -> tuple[State, Array, Array]:
+        """Choose the next direction. Also return the `Transition` and the status."""
         point, is_restoring, size = state.point, state.merit.is_restoring, state.size(state.point.x)
         box = select(state.avoids_bounds, self.setting.short_of_bounds(point.x), self.setting.box)
         g = jnp.where(is_restoring, 0, point.g)
@@ -138,13 +157,12 @@ class SQPStepper:
         merit = state.merit.along(way)
         measures = Measures.of(point, way, self.sides, size, state.first_slope, self.eps)
         rounding = jnp.sqrt(2 * merit.latest) * max_abs(point.rounding(self.eps) / units)
+        rounding += self.eps**0.5 * merit.latest
         t = jnp.minimum(1, _LONGEST_STEP / max_abs(jnp.where(size > 0, way.d / size, 0)))
         slope = merit.slope(g, way)
-        terms = jnp.abs(g) + vecmat(jnp.abs(way.multipliers), jnp.abs(point.jacobian))
         widens = all_(merit.violations[0] <= _WIDENS * state.funnel) | is_start
         width = merit.violations[0] + units * _FUNNEL ** state.restarts.astype(t.dtype)
         state = state._replace(
-            terms=jnp.where(is_restoring, state.terms, jnp.maximum(state.terms, terms)),
             funnel=jnp.where(
                 widens, jnp.maximum(state.funnel, width + merit.violations[0]), state.funnel
             ),
@@ -152,24 +170,27 @@ class SQPStepper:
             way=way,
             merit=merit,
             slope=jnp.minimum(slope, 0),
-            noise=jnp.where(is_restoring, rounding + self.eps**0.5 * merit.latest, measures.noise),
+            rounding=jnp.where(is_restoring, rounding, measures.rounding),
+            noise=jnp.where(is_restoring, rounding, measures.noise),
             t=t,
             trial=jnp.where(t < 1, box.clip(point.x + t * way.d), way.end),
             trials=jnp.zeros_like(state.trials),
         )
-        state = self._keep_best(state, is_start)
         is_stuck = has_failed | (state.idle.steps >= _MOST_IDLE) | ~all_(jnp.isfinite(way.d))
         is_stuck |= all_(state.trial == point.x) | (slope > ROUNDINGS * state.noise)
-        return phases.end_if_due(self.setting, state, measures, box, is_start, is_stuck)
+        transition, status = phases.after_plan(
+            self.setting, state, measures, box, is_start, is_stuck
+        )
+        is_answer = (transition == Transition.CHECK) & ~is_restoring
+        is_answer |= (status == Status.SUCCESS) | (status == Status.UNBOUNDED)
+        return self._keep_best(state, is_answer), transition, status
 
-    def _keep_best(self, state: State, is_start: Array) -> State:
-        """A point that is clearly lower also ends a tour, and with it the verdict."""
+    def _keep_best(self, state: State, is_answer: Array) -> State:
+        """The best point has the least merit, with penalties that outweigh every multiplier."""
         best, merit = state.best, state.merit
         now = jnp.where(merit.is_restoring, 0, jnp.abs(state.way.multipliers))
-        state = state._replace(largest_multipliers=jnp.fmax(state.largest_multipliers, now))
-        price = jnp.where(state.is_on_tour, jnp.abs(best.multipliers), state.largest_multipliers)
+        price = jnp.fmax(state.largest_multipliers, now)
         strict = merit._replace(penalties=jnp.maximum(merit.penalties, 2 * price))
-        margin = jnp.where(state.is_on_tour, ROUNDINGS**2 * state.noise, -state.noise)
-        is_lower = strict.latest <= strict.at(best.f, best.violations) - margin
-        is_lower &= ~(state.is_on_tour & merit.is_restoring & (best.status == Status.SUCCESS))
-        return state._replace(best=select(is_lower, state.outcome(), best))
+        is_lower = strict.latest <= strict.at(best.f, best.violations) + state.noise
+        best = select(is_lower | is_answer, state.outcome(), best)
+        return state._replace(best=best, largest_multipliers=price)

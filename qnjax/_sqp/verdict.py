@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import GOLDEN_ANGLE, all_, dot, max_abs, norm
+from qnjax._core.linalg import all_, dot, max_abs, norm, sum_
 from qnjax._core.problem import Box
 from qnjax._sqp.model import Direction, Point, violations
+from qnjax._sqp.scaling import largest_sizes
 
 # A change is told from rounding at so many times its estimate.
 ROUNDINGS = 10
@@ -27,7 +28,9 @@ class Measures(NamedTuple):
 
     eps: float
     predicted: Array  # ‖z‖² + Σ|λ|·(distance to the side), about twice the decrease that is left
-    along_constraints: Array  # ‖z‖² alone, which rests on gradients and so has less noise
+    gaps: Array  # the second term alone
+    weighted_violation: Array  # λᵀ(side − c), less the gaps to the bounds
+    slope: Array  # ‖size∘g‖
     rounding: Array  # of the Lagrangian
     floor: Array  # a decrease that is nothing beside the start's, for a minimum where all is 0
     stationarity: Array  # the gradient of the Lagrangian, as a share of that of f
@@ -38,19 +41,23 @@ class Measures(NamedTuple):
         cls, point: Point, way: Direction, sides: Box, size: Array, first_slope: Array, eps: float
     ) -> "Measures":
         weights = jnp.abs(way.multipliers)
-        gaps = jnp.abs(point.c - jnp.where(way.multipliers > 0, sides.lower, sides.upper))
-        predicted = dot(way.z, way.z) + dot(weights, jnp.where(weights > 0, gaps, 0))
-        predicted += dot(jnp.abs(way.bound_multipliers), jnp.abs(way.d))
+        size = jnp.minimum(size, largest_sizes(point, sides, eps))
+        side = jnp.where(way.multipliers > 0, sides.lower, sides.upper)
+        shortfalls = jnp.where(weights > 0, way.multipliers * (side - point.c), 0)
+        to_bounds = dot(jnp.abs(way.bound_multipliers), jnp.abs(way.d))
+        gaps = sum_(jnp.abs(shortfalls)) + to_bounds
         rounding = eps * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
         slope = jnp.maximum(norm(size * point.g), eps**0.25 * first_slope)
         return cls(
             eps=eps,
-            predicted=predicted,
-            along_constraints=dot(way.z, way.z),
+            predicted=dot(way.z, way.z) + gaps,
+            gaps=gaps,
+            weighted_violation=sum_(shortfalls) - to_bounds,
+            slope=norm(size * point.g),
             rounding=rounding + dot(weights, point.rounding(eps)),
             floor=max(eps**2.5, _LEAST_FLOOR) * first_slope,
             stationarity=norm(size * way.lagrangian_gradient(point.g, point)) / slope,
-            infeasibility=infeasibility(point, sides, size),
+            infeasibility=infeasibility(point, sides, size, eps),
         )
 
     @property
@@ -66,6 +73,11 @@ class Measures(NamedTuple):
         return self.infeasibility <= self.eps**0.6
 
     @property
+    def is_complementary(self) -> Array:
+        """Whether the gaps are negligible. The check, which holds the multipliers, cannot see them."""
+        return self.gaps <= self.rounding / self.eps**0.2 + ROUNDINGS * self.eps * self.slope
+
+    @property
     def has_converged(self) -> Array:
         is_stationary = self.stationarity <= self.eps**0.25
         return (self.predicted <= ROUNDINGS * self.noise) & self.is_feasible & is_stationary
@@ -77,9 +89,17 @@ class Measures(NamedTuple):
         return is_small & self.is_nearly_feasible & (self.stationarity <= self.eps**0.2)
 
 
-def infeasibility(point: Point, sides: Box, size: Array) -> Array:
-    # The size of a start that was far away must not excuse a violation here.
-    scale = point.reach(jnp.maximum(jnp.abs(point.x), _NEAR_ZERO * size)) + jnp.abs(point.c)
+def is_feasible(point: Point, sides: Box, size: Array, eps: float) -> Array:
+    size = jnp.minimum(size, largest_sizes(point, sides, eps))
+    return infeasibility(point, sides, size, eps) <= eps**0.75
+
+
+def infeasibility(point: Point, sides: Box, size: Array, eps: float) -> Array:
+    # A step is computed only to some roundings of each size, also for a variable that is zero. But
+    # the size of a start that was far away must not excuse a violation here.
+    by_objective = (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x))) / jnp.abs(point.g)
+    least = jnp.maximum(_NEAR_ZERO * size, ROUNDINGS * eps**0.4 * jnp.fmin(size, by_objective))
+    scale = point.reach(jnp.maximum(jnp.abs(point.x), least)) + jnp.abs(point.c)
     return max_abs(violations(sides, point.c) / jnp.where(scale > 0, scale, 1))
 
 
@@ -90,18 +110,3 @@ def meets_tolerance(point: Point, way: Direction, sides: Box, box: Box, tol: Arr
     products = jnp.where(way.multipliers == 0, 0, jnp.abs(way.multipliers) * gaps)
     is_stationary = all_((jnp.abs(g) <= tol) | box.active_set(point.x, g))
     return is_stationary & all_(jnp.maximum(violations(sides, point.c), products) <= tol)
-
-
-def is_vertex(point: Point, way: Direction, size: Array, eps: float) -> Array:
-    """Whether constraints and bounds that clearly push leave no direction free."""
-    least = eps**0.5 * norm(size * point.g)
-    by_rows = jnp.abs(way.multipliers) * point.reach(size) > least
-    by_bounds = (jnp.abs(way.bound_multipliers) * size > least) | (size == 0)
-    return jnp.sum(jnp.concatenate([by_rows, by_bounds])) >= size.size
-
-
-def nearby(x: Array, box: Box, distance: Array) -> Array:
-    """A point that shares no symmetry with x, and lies on none of its bounds."""
-    pattern = jnp.cos(GOLDEN_ANGLE * jnp.arange(1, x.size + 1, dtype=x.dtype))
-    move = distance * (pattern + jnp.sign(pattern) / 2)
-    return box.clip(x + jnp.where(box.is_active(x, move), -move, move))

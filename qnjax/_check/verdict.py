@@ -10,9 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._core.problem import Precision
-from qnjax._core.status import RUNNING, Status, first_status
-from qnjax._gradient_loop.convergence import (
+from qnjax._check.convergence import (
     CLOSE_BARRIER,
     TYPICAL_ROUNDING,
     Progress,
@@ -20,7 +18,9 @@ from qnjax._gradient_loop.convergence import (
     is_crawling,
     is_fruitless,
 )
-from qnjax._gradient_loop.probe import BAND, Probe, Reading
+from qnjax._check.probe import BAND, Probe, Reading
+from qnjax._core.problem import Precision
+from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._xla.control_flow import select
 
 # A probe is so many times higher than the noise of f: the first if that is more than the share
@@ -48,12 +48,24 @@ def rounding_noise(precision: Precision, f: Array, q: Array) -> Array:
     return precision.value * jnp.abs(f) + TYPICAL_ROUNDING * (TYPICAL_ROUNDING * q + mixed)
 
 
-def wanted_height(precision: Precision, decrease: Array, rounding: Array, noise: Array) -> Array:
-    """High enough to stand clear of the noise, and low enough for f to be quadratic."""
+def wanted_height(
+    precision: Precision,
+    decrease: Array,
+    rounding: Array,
+    noise: Array,
+    is_retry: Array | bool = False,
+) -> Array:
+    """High enough to stand clear of the noise, and low enough for f to be quadratic.
+
+    A constant in f raises its rounding, and so the probes, until a curved valley looks flat. So the
+    probes that retry a flat direction are only as high as they would be without that constant.
+    """
     least, most = _HEIGHT_OVER_NOISE
     # Rounding is only estimated, so the margin over it grows with the digits to spare.
-    highest = max(most, precision.coarsest ** (-1 / 3)) * rounding + most * noise
-    return jnp.clip(_HEIGHT_SHARE * decrease, least * (rounding + noise), highest)
+    margin = max(most, precision.coarsest ** (-1 / 3))
+    share = jnp.where(is_retry, min(margin * precision.value, _HEIGHT_SHARE), _HEIGHT_SHARE)
+    height = share.astype(jnp.result_type(rounding)) * decrease
+    return jnp.clip(height, least * (rounding + noise), margin * rounding + most * noise)
 
 
 def is_at_minimum(edm: Array, noise: Array, height: Array) -> Array:
@@ -168,6 +180,7 @@ class Judge(NamedTuple):
         noise = self._measured_noise(check, reading, is_newton, is_confirmed)
         there = (
             check.site.rounding
+            + reading.hidden_rounding
             + rounding_noise(self.precision, self.f, reading.q)
             - self.precision.value * jnp.abs(self.f)
         )
@@ -217,9 +230,11 @@ class Judge(NamedTuple):
     ) -> Array:
         """The largest change of f so far that its gradients cannot explain."""
         has_fallen = reading.change < -SIGNIFICANT * (check.site.rounding + check.noise)
-        is_evidence = jnp.where(
-            is_newton, ~has_fallen & ~reading.is_barrier, check.probe.shows_noise(reading)
-        )
+        # Newton's step may be long enough to bend. Noise is what does not shrink with the step.
+        persists = (check.probe.trials > 0) & (reading.unexplained > check.probe.expected / 2)
+        is_short = -reading.slope <= _CLEAR * (check.site.rounding + check.noise)
+        by_newton = ~has_fallen & ~reading.is_barrier & (is_confirmed | is_short | persists)
+        is_evidence = jnp.where(is_newton, by_newton, check.probe.shows_noise(reading))
         shown = jnp.where(is_confirmed, jnp.abs(reading.mismatch), reading.unexplained)
         tolerable = tolerable_noise(self.precision, self.f, self.progress.decrease(self.f))
         # Newton's step can be long, and a large rise is then a bump on the way.
@@ -230,7 +245,9 @@ class Judge(NamedTuple):
         self, check: Verification, reading: Reading, there: Array, is_lower: Array
     ) -> tuple[Verification, Decision]:
         site, decrease = check.site, self.progress.decrease(self.f)
-        wanted = wanted_height(self.precision, decrease, site.rounding, check.noise)
+        wanted = wanted_height(
+            self.precision, decrease, site.rounding, check.noise, check.is_stiff_first
+        )
         wanted = jnp.maximum(wanted, BAND * SIGNIFICANT * there)
         farthest = jnp.maximum(site.size, 1) * self.precision.coarsest**-0.5
         is_endless = there > _ENDLESS_SHARE * jnp.abs(self.f) + _ENDLESS_NOISE * (
@@ -283,7 +300,7 @@ class Judge(NamedTuple):
             check.probe.trials + 1,
             site.rounding + check.noise,
         )
-        height = wanted_height(precision, decrease, site.rounding, old_noise)
+        height = wanted_height(precision, decrease, site.rounding, old_noise, check.is_stiff_first)
         # A few probes among many kinks see only the kinks, and miss the way down between them.
         is_close = is_at_minimum(check.edm, noise, height) & (check.is_complete | ~check.has_kink)
         is_within_probes = check.is_complete & ~check.has_kink & (check.edm <= height)
@@ -330,7 +347,7 @@ class Judge(NamedTuple):
         )
         left = jnp.where(moves & is_confirmed, (reading.end_slope / reading.slope) ** 2, 1)
         check = check._replace(
-            probe=check.probe._replace(trials=trials),
+            probe=check.probe._replace(trials=trials, expected=reading.unexplained),
             edm=jnp.where(gives_up & has_kink, jnp.nan, check.edm * jnp.where(left <= 1, left, 1)),
             is_degenerate=check.is_degenerate & ~(gives_up & has_kink & (check.edm > noise)),
         )

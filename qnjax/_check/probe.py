@@ -39,6 +39,7 @@ class Reading(NamedTuple):
     old_height: Array  # of the part that they explain: a step along them would lower f by this
     length: Array  # max|sᵢ|
     q: Array  # Σ∇²fᵢᵢ·(εsᵢ)², for the rounding that the step adds
+    hidden_rounding: Array  # that the step adds to a Lagrangian, whose terms cancel
     has_silent_part: Array  # s moves some variables whose gradient has always been zero
     is_barrier: Array
     is_stopped: Array  # bounds keep the step from growing
@@ -105,7 +106,9 @@ class Probe(NamedTuple):
     trials: Array
     shortest: Array  # the longest that was too short, or 0
     longest: Array  # the shortest that was too long, or inf
-    expected: Array  # the height of a parabola with the last trial's curvature, or NaN
+    # The height of a parabola with the last trial's curvature, or NaN. For Newton's step, what
+    # the last trial left unexplained.
+    expected: Array
     has_turned: Array
     is_unusable: Array  # the first side was flat or curved, so no curvature is to be kept
     is_curved: Array  # the probe follows a valley that bends

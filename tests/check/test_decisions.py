@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from qnjax._check import convergence, verdict
+from qnjax._check.convergence import Progress
+from qnjax._check.curvature import Curvature
+from qnjax._check.probe import Probe, Reading
 from qnjax._core.problem import Precision
-from qnjax._gradient_loop import convergence, verdict
-from qnjax._gradient_loop.convergence import Progress
-from qnjax._gradient_loop.curvature import Curvature
-from qnjax._gradient_loop.probe import Probe, Reading
 from qnjax.line_search import Line, Trial
 
 EPS = float(np.finfo(np.float32).eps)
@@ -27,6 +27,7 @@ def reading(fun, slope, step=1.0):
         old_height=np.float64(0),
         length=np.float64(abs(step)),
         q=np.float64(0),
+        hidden_rounding=np.float64(0),
         has_silent_part=NO,
         is_barrier=~np.isfinite(height),
         is_stopped=NO,
@@ -147,8 +148,11 @@ def test_a_constant_in_f_does_not_make_more_of_a_decrease_negligible():
 
 
 @pytest.mark.parametrize(("value", "holds"), [(np.nan, True), (1e10, True), (1e4, False)])
-def test_nan_and_penalties_are_barriers(value, holds):
-    assert convergence.is_barrier(Progress.begin(jnp.asarray(50.0)), 3.0, value) == holds
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_nan_and_penalties_are_barriers(value, holds, unit):
+    progress = Progress.begin(jnp.asarray(50.0 * unit))
+
+    assert convergence.is_barrier(progress, 3 * unit, value * unit, explained=unit) == holds
 
 
 @pytest.mark.parametrize(("slope", "holds"), [(-1.0, True), (3.0, False)])

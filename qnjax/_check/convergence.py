@@ -1,7 +1,7 @@
 """When the method has done what it can.
 
 These tests rest on the method's own H, which knows nothing of a direction that the run has not
-explored. So none of them reports success: that is left to `verification`.
+explored. So none of them reports success: that is left to `check`.
 """
 
 from typing import NamedTuple
@@ -117,9 +117,14 @@ def contradicts_gradient(line: Line, trial: Trial) -> Array:
     return is_constant & (trial.value > line.value + line.noise)
 
 
-def is_barrier(progress: Progress, f: Array, trial_f: Array) -> Array:
-    """Whether a trial's value is NaN, inf or a penalty."""
-    return ~(trial_f - f < _PENALTY * jnp.maximum(jnp.maximum(jnp.abs(f), progress.f_start - f), 1))
+def is_barrier(progress: Progress, f: Array, trial_f: Array, explained: Array) -> Array:
+    """Whether a trial's value is NaN, inf or a penalty.
+
+    The slopes at both ends of the step account for a change of `explained`. A flat penalty is told
+    by that in any unit of f. A steep one is told by its size, if that is large beside 1 too.
+    """
+    usual = jnp.maximum(jnp.maximum(jnp.abs(f), progress.f_start - f), jnp.fmin(explained, 1))
+    return ~(trial_f - f <= _PENALTY * usual)
 
 
 def allowed_rise(precision: Precision, progress: Progress, f: Array, noise: Array) -> Array:
@@ -138,12 +143,12 @@ def shown_noise(precision: Precision, progress: Progress, line: Line, trial: Tri
 
 
 def after_rejection(
-    precision: Precision, progress: Progress, x: Array, f: Array, trial_x: Array, trial_f: Array
+    precision: Precision, progress: Progress, x: Array, trial_x: Array, is_barrier: Array
 ) -> Progress:
     """Note a trial that met a barrier."""
     is_close = ~any_(jnp.abs(trial_x - x) > precision.coarsest**0.5 * jnp.abs(x))
     kind = jnp.where(is_close, CLOSE_BARRIER, DISTANT_BARRIER)
-    kind = jnp.where(is_barrier(progress, f, trial_f), kind, NO_BARRIER).astype(jnp.int32)
+    kind = jnp.where(is_barrier, kind, NO_BARRIER).astype(jnp.int32)
     return progress._replace(barrier=jnp.maximum(progress.barrier, kind))
 
 
@@ -162,10 +167,10 @@ def is_fruitless(progress: Progress, f: Array, noise: Array) -> Array:
 
 
 def is_sliding(
-    problem: Problem, progress: Progress, x_size: Array, f: Array, g_sum: Array
+    problem: Problem, progress: Progress, x_size: Array, f: Array, x_rounding: Array
 ) -> Array:
     """Whether x has grown until rounding halts it, where f still falls as x doubles."""
-    is_steep = g_sum * x_size > _STILL_FALLING * jnp.abs(f)
+    is_steep = x_rounding > _STILL_FALLING * problem.objective.precision.value * jnp.abs(f)
     return is_steep & has_run_away(problem, progress.f_start, x_size, f, RUNAWAY_WHEN_HALTED)
 
 

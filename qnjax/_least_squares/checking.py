@@ -1,0 +1,75 @@
+"""Hand a halt of least squares that is in doubt to the check, and act on its trials.
+
+The check works on z = Dx, where D is about the length of each column of J. In x, the curvature of a
+variable in tiny units would overflow.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._check.check import Candidate, aim, free_variables, read
+from qnjax._core.linalg import matvec, overall_size, power_of_two, vecmat
+from qnjax._core.problem import Box, Problem
+from qnjax._core.status import RUNNING
+from qnjax._least_squares.model import Point
+from qnjax._least_squares.state import State
+from qnjax._least_squares.verdict import Noise
+from qnjax._xla.control_flow import select
+
+
+def aim_probe(problem: Problem, state: State, begins: Array) -> State:
+    check, step, status = aim(_candidate(problem, state), state.check, begins)
+    state = state._replace(check=check, is_checking=jnp.asarray(True), status=status)
+    return _with_step(problem, state, step)
+
+
+def read_probe(
+    problem: Problem, state: State, trial: Point, decrease: Array
+) -> tuple[State, Array]:
+    """The state, and whether to aim another probe."""
+    candidate, scale = _candidate(problem, state), power_of_two(state.model.scale)
+    values = trial.x * scale, candidate.f - decrease, trial.g / scale
+    check, step, decision = read(candidate, state.check, state.proposal.z, *values)
+    state = _with_step(problem, state._replace(check=check, status=decision.status), step)
+
+    # The method starts again by asking for the point once more, with its Jacobian.
+    point = select(decision.moves, trial._replace(anchor=state.point.anchor), state.point)
+    restarts = decision.sequel.restarts & (decision.status == RUNNING)
+    progress = state.progress.after_restart(point.effective, is_settled=jnp.asarray(False))
+    return state._replace(
+        point=point,
+        proposal=state.proposal._replace(x=jnp.where(restarts, point.x, state.proposal.x)),
+        trials=jnp.where(restarts, 0, state.trials),
+        is_checking=~restarts,
+        progress=select(restarts, progress, state.progress),
+        nit=state.nit + decision.moves,
+    ), decision.sequel.aims & (decision.status == RUNNING)
+
+
+def _with_step(problem: Problem, state: State, step: Array) -> State:
+    x = state.point.x + step / power_of_two(state.model.scale)
+    x = x if problem.box is None else problem.box.clip(x)
+    return state._replace(proposal=state.proposal._replace(x=x, z=step))
+
+
+def _candidate(problem: Problem, state: State) -> Candidate:
+    point, scale, root = state.point, power_of_two(state.model.scale), state.proposal.root
+    residuals, root = problem.objective.residuals, root * (scale / state.model.scale)[None]
+    assert residuals is not None
+    scaled = problem._replace(
+        objective=problem.objective._replace(precision=residuals.gradient_precision),
+        x0_size=jnp.maximum(overall_size(problem.x0 * scale), jnp.sqrt(2 * point.effective)),
+        box=problem.box and Box(*(side * scale for side in problem.box)),
+    )
+    return Candidate(
+        problem=scaled,
+        x=point.x * scale,
+        f=point.effective,
+        g=point.g / scale,
+        free=free_variables(problem, point.x, point.g),
+        progress=state.progress,
+        precondition=lambda r: vecmat(matvec(root, r), root),
+        diagonal=lambda: jnp.ones_like(scale),
+        predicted=state.proposal.edm,
+        rounding=Noise.at(problem, state.model, point).rounding / 4,  # that is a bound
+    )

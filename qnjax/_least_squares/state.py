@@ -1,0 +1,72 @@
+"""What a least-squares run carries from one evaluation to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._check.check import Check
+from qnjax._check.convergence import Progress
+from qnjax._core.driver import Stall
+from qnjax._core.problem import Problem, Solution
+from qnjax._core.status import first_status
+from qnjax._least_squares.detours import Detours
+from qnjax._least_squares.kink import Kink
+from qnjax._least_squares.model import Model, Point
+from qnjax._least_squares.trust_region import Proposal
+
+
+class State(NamedTuple):
+    point: Point
+    unit: Array  # of the residuals
+    model: Model
+    proposal: Proposal  # during the check: its trial, and the undamped root
+    radius: Array
+    kink: Kink  # for the next trial alone
+    kink_test: Array  # a trial that fails is tested for one if it has predicted less than this
+    trials: Array  # since the latest start; 0 while that is the trial
+    is_corrected: Array  # the trial is
+    avoids_bounds: Array  # a point on one was not finite
+    stall: Stall
+    is_checking: Array
+    check: Check
+    progress: Progress
+    is_degenerate: Array  # at the latest halt
+    detours: Detours
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "State":
+        x0, objective = problem.x0, problem.objective
+        assert objective.residuals is not None
+        zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
+        zeros, model = jnp.zeros_like(x0), Model.blank(x0)
+        aux, status = objective.aux_zeros, first_status()
+        nothing = Solution(
+            x0, zero, zeros, aux, model.columns, status, count, count, count, zero, no
+        )
+        return cls(
+            point=Point(x0, zero, zero, zero, aux, zeros, objective.residuals.blank_anchor),
+            unit=zero + 1,
+            model=model,
+            proposal=Proposal(x0, zeros, model.columns, is_damped=no, uses_secant=no, edm=zero),
+            radius=zero,
+            kink=Kink.none(x0),
+            kink_test=zero,
+            trials=count,
+            is_corrected=no,
+            avoids_bounds=no,
+            stall=Stall.none(),
+            is_checking=no,
+            check=Check.blank(x0),
+            progress=Progress.begin(zero),
+            is_degenerate=no,
+            detours=Detours(nothing, zero, no, no, count, no, zeros + jnp.nan, no),
+            status=status,
+            nit=count,
+            nfev=count,
+            njev=count,
+        )

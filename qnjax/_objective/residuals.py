@@ -1,0 +1,77 @@
+"""Answer a request of least squares, in units in which no square overflows or underflows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.exchange import Answer, Derivatives, Misfit, Request
+from qnjax._core.linalg import dot, matvec, max_abs, power_of_two, vecmat
+from qnjax._objective.functions import Outputs
+from qnjax._xla.namespace import namespace
+
+# The largest residual at x0 is scaled into this range. In float32, its square can then fall by 30
+# orders of magnitude, or be summed 10¹⁴ times.
+_SMALLEST, _LARGEST = 2.0**-10, 2.0**40
+# A residual is taken to be linear over a step if it departs from that by less than 4 roundings.
+_ROUNDINGS = 4
+
+
+class Anchor(NamedTuple):
+    """What least squares needs of its current point that is as long as the data."""
+
+    x: Array
+    f: Array
+    r: Array
+    jacobian: Array
+    unit: Array  # zero before the first evaluation
+
+    @classmethod
+    def blank(cls, x: Array, count: int) -> "Anchor":
+        xp = namespace(x)
+        zero = xp.zeros((), x.dtype)
+        return cls(x, zero, xp.zeros(count, x.dtype), xp.zeros((x.size, count), x.dtype), zero)
+
+    def bend(self, x: Array, r: Array) -> Array:
+        return matvec(self.jacobian, r - self.r - vecmat(x - self.x, self.jacobian))
+
+    def decrease(self, x: Array, r: Array) -> Array:
+        """f here less f at x, term by term.
+
+        A gross outlier's residual is too large to show its change, but its slope is still exact.
+        """
+        xp, linear = namespace(r), vecmat(x - self.x, self.jacobian)
+        is_lost = abs(r - self.r - linear) <= _ROUNDINGS * jnp.finfo(r.dtype).eps * abs(self.r)
+        change = xp.where(is_lost, linear, r - self.r)
+        return -dot(change, self.r + change / 2)
+
+
+def answer_with_residuals(
+    request: Request, r: Array, outputs: Outputs, jacobian: Callable[[], Array], is_robust: bool
+) -> Answer:
+    xp, x, old = namespace(r), request.x, request.anchor
+    largest = max_abs(r)
+    unit = power_of_two(largest / xp.clip(largest, _SMALLEST, _LARGEST))
+    unit = xp.where(old.unit > 0, old.unit, unit)
+    r = r / unit
+    f = dot(r, r) / 2
+    misfit = Misfit(unit, f, decrease=old.f - f, effective=f)
+    if is_robust:
+        assert outputs.terms is not None
+        pulls = r * xp.asarray(outputs.terms.slope)
+        misfit = misfit._replace(decrease=old.decrease(x, r), effective=dot(pulls, pulls) / 2)
+
+    def derivatives() -> Derivatives:
+        rows = jacobian() / unit
+        return Derivatives(
+            g=matvec(rows, r),
+            jacobian=rows,
+            r=r,
+            by_old_jacobian=matvec(old.jacobian, r),
+            anchor=Anchor(x, f, r, rows, unit),
+        )
+
+    return Answer(
+        x, outputs.f, outputs.aux, derivatives, misfit=misfit, bend=lambda: old.bend(x, r)
+    )

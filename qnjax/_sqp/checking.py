@@ -1,0 +1,170 @@
+"""Hand a point that meets the conditions of first order to the check.
+
+The check gets the Lagrangian, with the multipliers held, and the null space of the active
+constraints (Nocedal & Wright, Theorem 12.6). A point of least violation is checked in the same way
+before it is called infeasible. Its Lagrangian leaves out f.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._check import convergence
+from qnjax._check.check import Candidate, Subspace, aim, read
+from qnjax._check.verdict import SIGNIFICANT
+from qnjax._core.linalg import (
+    diagonal_matrix,
+    dot,
+    first_true,
+    matvec,
+    max_abs,
+    norm,
+    outer,
+    vecmat,
+)
+from qnjax._core.problem import Box
+from qnjax._core.status import RUNNING
+from qnjax._sqp.decision import Transition, after_check
+from qnjax._sqp.model import Point, violations
+from qnjax._sqp.scaling import largest_sizes
+from qnjax._sqp.state import Setting, State, Tangents
+from qnjax._sqp.verdict import is_feasible
+from qnjax._xla.control_flow import cond, select, while_loop
+
+# A run leaves a saddle by a step of at least this share of the sizes. From as near as a probe, the
+# curvature of the constraints makes the search refuse every step that would lead away.
+_ESCAPE = 0.1
+
+
+def aim_probe(setting: Setting, state: State, begins: Array) -> tuple[State, Array]:
+    """The state with the first trial of the next probe, and the check's status."""
+    seen = state.check.verification
+    retries = ~begins & seen.is_stiff_first & (seen.pairs == 0)
+    state = cond(begins | retries, lambda: _prepared(setting, state, retries), lambda: state)
+    check, step, status = aim(_candidate(setting, state), state.check, begins)
+    return _with_step(setting, state._replace(check=check), step), status
+
+
+def read_probe(setting: Setting, state: State, trial: Point) -> tuple[State, Array, Array]:
+    """The state, the `Transition` and the check's status."""
+    candidate, is_newton = _candidate(setting, state), ~jnp.isnan(state.check.verification.edm)
+    f, g = _lagrangian(state, trial, setting.sides)
+    check, step, decision = read(candidate, state.check, state.probe_step, trial.x, f, g)
+    state = _with_step(setting, state._replace(check=check), step)
+
+    # Newton's last step may leave a curved constraint, or cross one that is not active.
+    noise = check.verification.site.rounding + check.verification.noise
+    size, move = state.size(candidate.x), jnp.where(decision.moves, trial.x - candidate.x, 0)
+    is_usable = is_feasible(trial, setting.sides, size, setting.eps) & ~state.merit.is_restoring
+    transition, status = after_check(
+        decision.status,
+        aims=decision.sequel.aims,
+        restarts=decision.sequel.restarts,
+        is_left_behind=decision.moves & ~is_usable & (f < candidate.f - SIGNIFICANT * noise),
+        is_in_vain=decision.moves & convergence.is_fruitless(state.progress, candidate.f, noise),
+    )
+    v = violations(setting.sides, trial.c)
+    lower = state.best._replace(x=trial.x, f=trial.f, g=trial.g, aux=trial.aux, violations=v)
+    stretch = jnp.maximum(_ESCAPE / max_abs(jnp.where(size > 0, move / size, 0)), 1)
+    move *= jnp.where(decision.moves & ~is_newton, stretch, 1)
+    resumes = transition == Transition.RESUME
+    progress = state.progress.after_restart(candidate.f, is_settled=jnp.asarray(False))
+    state = state._replace(
+        best=select(decision.moves & is_usable & (decision.status != RUNNING), lower, state.best),
+        progress=select(resumes, progress, state.progress),
+        trial=jnp.where(resumes, setting.box.clip(candidate.x + move), state.trial),
+    )
+    return state, transition, status
+
+
+def _prepared(setting: Setting, state: State, retries: Array) -> State:
+    """Ready for a round of probes.
+
+    The first round is scaled by H. If that meets a flat direction, H may have hidden a slope in
+    some small variable. So the second gives each variable an equal effect of first order.
+    """
+    terms, size = _terms(state), state.size(state.point.x)
+    total = jnp.where(dot(terms, size) > 0, dot(terms, size), 1)
+    even = diagonal_matrix(jnp.where(terms > 0, total / terms, size) / jnp.sqrt(total))
+    # f may have risen on the way to feasibility, so its slope at the start stands for its range.
+    height = jnp.where(state.merit.is_restoring, 0, state.first_slope)
+    f_start = _lagrangian(state, state.point, setting.sides)[0] + height
+    return state._replace(
+        tangents=_tangents(setting, state, jnp.where(retries, even, state.factor)),
+        progress=state.progress._replace(f_start=f_start),
+        is_checking=jnp.asarray(True),
+    )
+
+
+def _with_step(setting: Setting, state: State, step: Array) -> State:
+    return state._replace(probe_step=step, trial=setting.box.clip(state.point.x + step))
+
+
+def _lagrangian(state: State, point: Point, sides: Box) -> tuple[Array, Array]:
+    """Its value and gradient. At the point being checked the value is f, or the weighted violation."""
+    multipliers, centre, is_restoring = state.way.multipliers, state.point, state.merit.is_restoring
+    violation = dot(jnp.abs(multipliers), violations(sides, centre.c))
+    f, g = select(is_restoring, (violation, jnp.zeros_like(point.g)), (point.f, point.g))
+    return f - dot(multipliers, point.c - centre.c), g - vecmat(multipliers, point.jacobian)
+
+
+def _terms(state: State) -> Array:
+    point, way = state.point, state.way
+    by_constraints = vecmat(jnp.abs(way.multipliers), jnp.abs(point.jacobian))
+    return jnp.where(state.merit.is_restoring, 0, jnp.abs(point.g)) + by_constraints
+
+
+def _candidate(setting: Setting, state: State) -> Candidate:
+    (basis, dimension, free, scales, extent), x = state.tangents, state.point.x
+    f, g = _lagrangian(state, state.point, setting.sides)
+    return Candidate(
+        problem=setting.problem,
+        x=x,
+        f=f,
+        g=jnp.where(free, g, 0),
+        free=free,
+        progress=state.progress,
+        precondition=lambda r: matvec(basis, vecmat(r, basis)),
+        diagonal=lambda: scales,
+        predicted=dot(state.way.z, state.way.z) / 2,
+        subspace=Subspace(dimension, _terms(state), extent),
+        rounding=state.rounding,
+    )
+
+
+def _tangents(setting: Setting, state: State, factor: Array) -> Tangents:
+    """Take the normal of each active constraint and bound out of the factor of H.
+
+    An inequality is active only if its multiplier accounts for more than rounding in some entry of
+    the gradient. Otherwise the probes must look across it.
+    """
+    point, way, sides = state.point, state.way, setting.sides
+    is_restoring, least = state.merit.is_restoring, setting.eps**0.5 * _terms(state)
+    pulls = jnp.abs(way.multipliers)
+    is_active = jnp.any(pulls[:, None] * jnp.abs(point.jacobian) > least[None], axis=1)
+    # At a least violation the active normals sum to zero, so the others imply the strongest.
+    strongest = jnp.arange(pulls.size) == jnp.argmax(pulls * state.merit.units)
+    is_active = jnp.where(
+        is_restoring, is_active & ~strongest, is_active | (sides.lower == sides.upper)
+    )
+    is_held, moves = jnp.abs(way.bound_multipliers) > least, setting.first_size > 0
+    normals = jnp.concatenate([jnp.eye(point.x.size, dtype=factor.dtype), point.jacobian])
+
+    def take_out(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, dimension, waiting = carry
+        row = first_true(waiting)
+        rest = vecmat(normals[row], basis)
+        is_new = norm(rest) > setting.eps**0.75 * norm(vecmat(normals[row], factor))
+        unit = jnp.where(is_new, rest / norm(rest), 0)
+        basis -= outer(matvec(basis, unit), unit)
+        return basis, dimension - is_new, waiting & (jnp.arange(waiting.size) != row)
+
+    first = factor, jnp.sum(moves, dtype=jnp.int32), jnp.concatenate([is_held & moves, is_active])
+    basis, dimension, _ = while_loop(lambda carry: jnp.any(carry[2]), take_out, first)
+    free, sizes = moves & ~is_held, largest_sizes(point, sides, setting.eps)
+    return Tangents(
+        basis=jnp.where(free[:, None], basis, 0),
+        dimension=dimension,
+        free=free,
+        scales=jnp.sum(factor * factor, axis=1),
+        extent=max_abs(jnp.where(sizes < jnp.inf, sizes, 0)),
+    )

@@ -1,0 +1,52 @@
+"""The size of each variable, from the derivatives of the constraints and of the objective.
+
+A start says little of a variable's unit: rounding leaves 1e-18 in a weight that a constraint held at
+zero, and a start of 1 may be far too large. So a size is compared with the change of the variable
+that would matter as much as all the terms of a row, a constraint or the objective, together.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.linalg import dot, matvec
+from qnjax._core.problem import Box
+from qnjax._sqp.model import Point, violations
+
+# A size under 1% of that change is raised to 10% of it. The gap leaves an ordinary start as it is.
+_TOO_SMALL, _RAISED = 0.01, 0.1
+
+
+def largest_sizes(point: Point, sides: Box, eps: float) -> Array:
+    """The least such change in any constraint that fixes a unit, or inf if none does.
+
+    A constraint without a constant term holds in any unit. One on a single variable is a bound,
+    which may lie anywhere, unless the variable has yet to reach it.
+    """
+    terms, constant = _terms(point, sides)
+    slopes = jnp.abs(point.jacobian)
+    couples = (jnp.sum(slopes > 0, axis=1) > 1) | (violations(sides, point.c) > 0)
+    fixes_unit = couples & (constant > eps**0.5 * terms)
+    changes = jnp.where(fixes_unit[:, None], terms[:, None] / slopes, jnp.inf)
+    return jnp.min(changes, axis=0)
+
+
+def corrected_sizes(point: Point, sides: Box, size: Array, ceiling: Array, eps: float) -> Array:
+    """`size`, lowered or raised where the derivatives contradict it. None is raised past `ceiling`.
+
+    The ceiling is needed because a slope may be small only by accident, as near the top of a sphere.
+    """
+    largest = largest_sizes(point, sides, eps)
+    terms = jnp.append(_terms(point, sides)[0], dot(jnp.abs(point.g), jnp.abs(point.x)))
+    slopes = jnp.abs(jnp.concatenate([point.jacobian, point.g[None]]))
+    in_any_row = jnp.max(jnp.where(slopes > 0, terms[:, None] / slopes, 0), axis=0)
+    change = jnp.where(largest < jnp.inf, largest, in_any_row)
+    raised = jnp.where(size < _TOO_SMALL * change, jnp.minimum(_RAISED * change, ceiling), 0)
+    return jnp.maximum(jnp.minimum(size, largest), raised)
+
+
+def _terms(point: Point, sides: Box) -> tuple[Array, Array]:
+    """Σ|∂c/∂xⱼ·xⱼ| + |b| and |b|, where b is the constant of c, linearised about its nearer side."""
+    side = jnp.where(point.c - sides.lower < sides.upper - point.c, sides.lower, sides.upper)
+    constant = jnp.abs(point.c - side - matvec(point.jacobian, point.x))
+    constant = jnp.where(jnp.isfinite(side), constant, 0)
+    return point.reach(jnp.abs(point.x)) + constant, constant
