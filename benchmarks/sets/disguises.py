@@ -1,4 +1,4 @@
-"""Pose the problems of a planted family in awkward units and from awkward starts, and judge them."""
+"""Pose the problems of a family in awkward units and from awkward starts, and judge the results."""
 
 import functools
 from collections.abc import Callable

@@ -59,7 +59,7 @@ class Candidate(NamedTuple):
     diagonal: Callable[[], Array | None]  # of H
     predicted: Array  # the decrease that H predicts
     rounding: Array | float = 0.0  # of f, as far as the method knows more of it than g shows
-    follows_kinks: bool = False
+    follows_kinks: Array | bool = False  # H can vouch for a minimum at a kink
     trusts_few_probes: Array | bool = True
     subspace: Subspace | None = None
 

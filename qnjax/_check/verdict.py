@@ -171,7 +171,7 @@ class Judge(NamedTuple):
     progress: Progress
     f: Array
     capacity: int  # the most directions that can be measured
-    follows_kinks: bool
+    follows_kinks: Array | bool
     trusts_few_probes: Array | bool = True  # see `patience`
 
     def __call__(self, check: Verification, reading: Reading) -> tuple[Verification, Decision]:

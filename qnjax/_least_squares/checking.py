@@ -56,6 +56,7 @@ def _candidate(problem: Problem, state: State) -> Candidate:
     point, scale, root = state.point, power_of_two(state.model.scale), state.proposal.root
     residuals, root = problem.objective.residuals, root * (scale / state.model.scale)[None]
     assert residuals is not None
+    rounding = Noise.at(problem, state.model, point).rounding
     scaled = problem._replace(
         objective=problem.objective._replace(precision=residuals.gradient_precision),
         x0_size=jnp.maximum(overall_size(problem.x0 * scale), jnp.sqrt(2 * point.effective)),
@@ -71,5 +72,6 @@ def _candidate(problem: Problem, state: State) -> Candidate:
         precondition=lambda r: vecmat(matvec(root, r), root),
         diagonal=lambda: jnp.ones_like(scale),
         predicted=state.proposal.edm,
-        rounding=Noise.at(problem, state.model, point).rounding / 4,  # that is a bound
+        rounding=rounding / 4,  # that is a bound
+        follows_kinks=state.proposal.edm <= rounding,
     )

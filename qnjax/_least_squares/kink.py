@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import dot, matvec, vecmat
+from qnjax._core.linalg import any_, dot, matvec, vecmat
 
 # Over a step z, an error of curvature makes f exceed the model by ½yᵀz, and a kink at its very start
 # by yᵀz. This share lies between the two.
@@ -27,14 +27,20 @@ class Kink(NamedTuple):
         return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
     @classmethod
-    def shown_by(cls, z: Array, excess: Array, jump: Array, noise: Array) -> tuple["Kink", Array]:
+    def shown_by(
+        cls, z: Array, slope: Array, excess: Array, jump: Array, noise: Array
+    ) -> tuple["Kink", Array]:
         """By a step after which f and g exceed the smooth model's by `excess` and `jump`.
 
-        Also return whether it is one.
+        Also return whether it is one, and large enough to turn the `slope` of the step uphill.
         """
         along = dot(jump, z)
-        is_kink = (excess > jnp.maximum(_SHARP * along, noise)) & (excess < along + noise)
-        return cls(jump, jnp.maximum(along - excess, 0)), is_kink & (along > 0)
+        is_kink = (along > -slope) & (excess > _SHARP * along - noise) & (excess < along + noise)
+        return cls(jump, jnp.clip(along - excess, 0, along)), is_kink
+
+    @property
+    def exists(self) -> Array:
+        return any_(self.jump != 0)
 
     def rise(self, z: Array) -> Array:
         return jnp.maximum(dot(self.jump, z) - self.gap, 0)

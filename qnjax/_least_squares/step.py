@@ -107,10 +107,14 @@ class LeastSquaresStepper:
         is_start, is_probe = state.trials == 0, state.is_checking
         trial = self._judge(state, x, misfit)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
-        state = state._replace(nfev=state.nfev + 1, trials=state.trials + 1, unit=misfit.unit)
+        state = state._replace(
+            nfev=state.nfev + 1, trials=state.trials + 1, unit=misfit.unit, kink=Kink.none(x)
+        )
 
         may_correct = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~trial.is_barrier
-        tests_kink = ~(trial.ratio > ACCEPTED) & (trial.predicted < state.kink_test)
+        tests_kink = (
+            (trial.decrease <= 0) & (trial.predicted > 0) & (trial.predicted < state.kink_test)
+        )
         tests_kink &= ~is_start & ~is_probe & ~state.is_corrected & ~trial.is_barrier
         may_correct &= ~trial.switches & ~is_probe & ~tests_kink
         target, corrects = cond(
@@ -131,14 +135,22 @@ class LeastSquaresStepper:
         if self.problem.objective.is_differenced:
             is_wanted &= affords & jnp.isfinite(misfit.f)
             state = state._replace(point=select(state.nfev == 1, tried, state.point))
+
+        def read_derivatives() -> tuple[State, Array, Array]:
+            told = answer.derivatives()
+            kink, is_kink = self._kink(state, trial, told.g)
+            is_kink &= tests_kink
+            new = state._replace(kink=select(is_kink, kink, state.kink))
+            return self._move(new, tried, told, is_start, may_move & ~is_kink)
+
         state, g, is_accepted = cond(
-            is_wanted,
-            lambda: self._move(state, tried, answer.derivatives(), is_start, may_move),
-            lambda: (state, tried.g, jnp.asarray(False)),
+            is_wanted, read_derivatives, lambda: (state, tried.g, jnp.asarray(False))
         )
 
         def iterate() -> tuple[State, Array]:
-            is_barrier = ~is_accepted & ((may_move & is_wanted) | trial.is_barrier)
+            is_barrier = ~is_accepted & (
+                (may_move & is_wanted & ~state.kink.exists) | trial.is_barrier
+            )
             seen = trial._replace(
                 is_barrier=is_barrier, ratio=jnp.where(is_barrier, -1, trial.ratio)
             )
@@ -159,7 +171,7 @@ class LeastSquaresStepper:
             return cond(
                 repeats | corrects | (status != RUNNING),
                 lambda: (new._replace(proposal=repeated), jnp.asarray(False)),
-                lambda: self._plan(new, seen, is_start, is_accepted, g),
+                lambda: self._plan(new, seen, is_start, is_accepted),
             )
 
         state, aims = cond(
@@ -216,6 +228,13 @@ class LeastSquaresStepper:
             is_barrier=~jnp.isfinite(misfit.f),
         )
 
+    def _kink(self, state: State, trial: _Trial, g: Array) -> tuple[Kink, Array]:
+        """That a trial with the gradient g has crossed, and whether it has."""
+        model, z = state.model, state.proposal.z
+        jump = (g - state.point.g) / model.scale - model.gradient_change(z)
+        noise = Noise.at(self.problem, model, state.point).rounding
+        return Kink.shown_by(z, trial.slope, trial.excess, jump, noise)
+
     def _move(
         self, state: State, point: Point, told: Derivatives, is_start: Array, may_move: Array
     ) -> tuple[State, Array, Array]:
@@ -260,7 +279,7 @@ class LeastSquaresStepper:
         return jnp.where(retreats, inside, box.clip(target)), retreats, state
 
     def _plan(
-        self, state: State, trial: _Trial, is_start: Array, is_accepted: Array, g: Array
+        self, state: State, trial: _Trial, is_start: Array, is_accepted: Array
     ) -> tuple[State, Array]:
         """Choose the next trial from the model, or halt. Also return whether to check the point."""
         problem, point, model, old = self.problem, state.point, state.model, state.proposal
@@ -269,11 +288,7 @@ class LeastSquaresStepper:
         )
         first = trust_region.first_radius(model, point, state.detours.has_started_over)
         noise = Noise.at(problem, model, point)
-        # g is that of the trial, and NaN unless the trial was accepted or is to be tested.
-        jump = (g - point.g) / model.scale - model.gradient_change(old.z)
-        kink, has_kink = Kink.shown_by(old.z, trial.excess, jump, noise.rounding)
-        has_kink &= ~is_accepted & (trial.predicted < state.kink_test)
-        kink = select(has_kink, kink, Kink.none(g))
+        kink, has_kink = state.kink, state.kink.exists
         radius = jnp.where(is_start, first, jnp.where(has_kink, jnp.sqrt(2 * old.edm), radius))
         box = problem.box and select(
             state.avoids_bounds, problem.box.inset(0, problem.x0_size), problem.box
@@ -283,12 +298,12 @@ class LeastSquaresStepper:
 
         has_progressed = is_start | (is_accepted & (trial.decrease > noise.rounding))
         stall = select(has_progressed | is_accepted, state.stall.after(has_progressed), state.stall)
+        first_test = _SUSPECT * proposal.edm + jnp.where(proposal.is_damped, noise.rounding, 0)
         kink_test = jnp.where(has_kink, _SUSPECT * trial.predicted, state.kink_test)
         state = state._replace(
             proposal=proposal,
             radius=radius,
-            kink=kink,
-            kink_test=jnp.where(is_accepted, _SUSPECT * proposal.edm, kink_test),
+            kink_test=jnp.where(is_accepted, first_test, kink_test),
             stall=stall,
         )
         is_within_noise = proposal.edm <= noise.rounding

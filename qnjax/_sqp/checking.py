@@ -30,9 +30,11 @@ from qnjax._sqp.state import Setting, State, Tangents
 from qnjax._sqp.verdict import is_feasible
 from qnjax._xla.control_flow import cond, select, while_loop
 
-# A run leaves a saddle by a step of at least this share of the sizes. From as near as a probe, the
-# curvature of the constraints makes the search refuse every step that would lead away.
-_ESCAPE = 0.1
+# A run leaves a saddle by a step that lowers the Lagrangian by this share of its terms. From as near
+# as a probe, the curvature of the constraints makes the search refuse every step that leads away.
+_ESCAPE = 0.01
+# The Lagrangian is quadratic along a trial if it departs from that by less than this share.
+_QUADRATIC = 0.15
 
 
 def aim_probe(setting: Setting, state: State, begins: Array) -> tuple[State, Array]:
@@ -55,21 +57,32 @@ def read_probe(setting: Setting, state: State, trial: Point) -> tuple[State, Arr
     noise = check.verification.site.rounding + check.verification.noise
     size, move = state.size(candidate.x), jnp.where(decision.moves, trial.x - candidate.x, 0)
     is_usable = is_feasible(trial, setting.sides, size, setting.eps) & ~state.merit.is_restoring
+    change, height = f - candidate.f, dot(move, g - candidate.g) / 2
+    mismatch = change - dot(candidate.g, move) - height
+    v = violations(setting.sides, trial.c)
+    crosses = jnp.any((v > violations(setting.sides, state.point.c)) & ~state.tangents.is_active)
+    may_mislead = crosses | (jnp.abs(mismatch) > _QUADRATIC * jnp.abs(height) + SIGNIFICANT * noise)
+    is_fruitless = convergence.is_fruitless(state.progress, candidate.f, noise)
     transition, status = after_check(
         decision.status,
         aims=decision.sequel.aims,
         restarts=decision.sequel.restarts,
-        is_left_behind=decision.moves & ~is_usable & (f < candidate.f - SIGNIFICANT * noise),
-        is_in_vain=decision.moves & convergence.is_fruitless(state.progress, candidate.f, noise),
+        is_left_behind=decision.moves & ~is_usable & (change < -SIGNIFICANT * noise),
+        is_in_vain=decision.moves & is_fruitless & may_mislead,
     )
-    v = violations(setting.sides, trial.c)
     lower = state.best._replace(x=trial.x, f=trial.f, g=trial.g, aux=trial.aux, violations=v)
-    stretch = jnp.maximum(_ESCAPE / max_abs(jnp.where(size > 0, move / size, 0)), 1)
+    terms = dot(jnp.abs(state.way.multipliers), state.point.reach(jnp.abs(candidate.x)))
+    stretch = jnp.maximum(jnp.sqrt(_ESCAPE * terms / jnp.abs(change)), 1)
     move *= jnp.where(decision.moves & ~is_newton, stretch, 1)
+    # Over this distance, a variable's curvature changes the Lagrangian as much as all its terms.
+    bent = jnp.sqrt(terms / check.curvature.diagonal)
     resumes = transition == Transition.RESUME
     progress = state.progress.after_restart(candidate.f, is_settled=jnp.asarray(False))
     state = state._replace(
         best=select(decision.moves & is_usable & (decision.status != RUNNING), lower, state.best),
+        least_size=jnp.where(
+            resumes & (terms > 0), jnp.minimum(state.least_size, bent), state.least_size
+        ),
         progress=select(resumes, progress, state.progress),
         trial=jnp.where(resumes, setting.box.clip(candidate.x + move), state.trial),
     )
@@ -114,7 +127,7 @@ def _terms(state: State) -> Array:
 
 
 def _candidate(setting: Setting, state: State) -> Candidate:
-    (basis, dimension, free, scales, extent), x = state.tangents, state.point.x
+    (basis, dimension, free, _, scales, extent), x = state.tangents, state.point.x
     f, g = _lagrangian(state, state.point, setting.sides)
     return Candidate(
         problem=setting.problem,
@@ -165,6 +178,7 @@ def _tangents(setting: Setting, state: State, factor: Array) -> Tangents:
         basis=jnp.where(free[:, None], basis, 0),
         dimension=dimension,
         free=free,
+        is_active=is_active,
         scales=jnp.sum(factor * factor, axis=1),
         extent=max_abs(jnp.where(sizes < jnp.inf, sizes, 0)),
     )

@@ -26,7 +26,8 @@ LEAST_SLOPE = 1e-3
 # The k-th restoration ends when the violation has shrunk by the k-th power of this. The first
 # ones thus hand back to the objective early, which keeps the run in its basin.
 _RESTORED = 0.1
-# No size is raised above 1 at the start. Each later phase may raise one by this factor.
+# No size is raised above 1 at the start. Each later phase may raise one by this factor, until the
+# constraints turn out to bend along it.
 _GROWTH = 100
 # These limits end a run that goes round in circles.
 _MOST_RESTARTS, _MOST_PHASES = 3, 24
@@ -35,7 +36,7 @@ _MOST_RESTARTS, _MOST_PHASES = 3, 24
 def begin(setting: Setting, state: State, point: Point) -> State:
     is_first, is_restoring = state.phases == 0, state.phase != Phase.OPTIMISE
     size = state.size(point.x)
-    ceiling = jnp.maximum(1, jnp.where(is_first, 0, _GROWTH * size))
+    ceiling = jnp.maximum(1, jnp.where(is_first | state.is_curved, 0, _GROWTH * size))
     size = corrected_sizes(point, setting.sides, size, ceiling, setting.eps)
     state = state._replace(least_size=jnp.minimum(size, setting.box.upper - setting.box.lower))
     size, v = state.size(point.x), violations(setting.sides, point.c)

@@ -61,10 +61,12 @@ def accept(setting: Setting, state: State, point: Point) -> State:
     before, after = (max_abs(v / setting.units(state, old)) for v in merit.violations[1::-1])
     is_adrift = (after > UNREDUCED * before) & ((after > setting.eps**0.25) | way.is_relaxed)
     is_adrift &= (state.t < _LEAST_SHARE) | way.is_relaxed
+    has_changed = jnp.abs(point.jacobian - old.jacobian) > jnp.abs(old.jacobian) / 2
     is_idle = -state.t * state.slope <= ROUNDINGS * state.noise
     is_idle |= is_adrift & ~merit.is_restoring
     return state._replace(
         point=point,
+        is_curved=state.is_curved | jnp.any(has_changed, axis=0),
         factor=jnp.where(learns, factor, state.factor),
         is_fresh=state.is_fresh & ~learns,
         merit=merit,

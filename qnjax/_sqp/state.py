@@ -40,6 +40,7 @@ class Tangents(NamedTuple):
     basis: Array  # Z, such that ZZᵀ is H on their null space
     dimension: Array
     free: Array  # the variables that no bound holds
+    is_active: Array  # for each constraint
     scales: Array  # the diagonal of H
     extent: Array  # the largest size that the constraints give to a variable
 
@@ -47,6 +48,7 @@ class Tangents(NamedTuple):
 class State(NamedTuple):
     point: Point
     least_size: Array  # of each variable; zero for one that is fixed
+    is_curved: Array  # for each variable: a step has changed its slope in some constraint
     largest_multipliers: Array
     funnel: Array  # the violations that a trial may have
     refuge: Array  # the last feasible x, or NaN
@@ -139,6 +141,7 @@ class Setting(NamedTuple):
         return State(
             point=Point(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype)),
             least_size=self.first_size,
+            is_curved=zeros > 0,
             largest_multipliers=c,
             funnel=c,
             refuge=zeros + nan,
@@ -165,7 +168,7 @@ class Setting(NamedTuple):
             best=Best(x=x0, f=zero, g=zeros, aux=aux, violations=c, multipliers=c),
             is_checking=no,
             check=Check.blank(x0),
-            tangents=Tangents(diagonal_matrix(zeros), count, zeros > 0, zeros, zero),
+            tangents=Tangents(diagonal_matrix(zeros), count, zeros > 0, c > 0, zeros, zero),
             probe_step=zeros,
             progress=Progress.begin(zero),
             status=first_status(),

@@ -7,7 +7,7 @@ from jax import Array
 
 from qnjax._core.driver import Solver, exceeds_budget, initial_status
 from qnjax._core.exchange import Answer, Request
-from qnjax._core.linalg import all_, max_abs, norm
+from qnjax._core.linalg import all_, dot, max_abs, norm
 from qnjax._core.problem import Problem, Solution
 from qnjax._core.status import RUNNING, Status
 from qnjax._sqp import checking, phases, search
@@ -156,7 +156,7 @@ class SQPStepper:
         way = subproblem.direction(units, force, is_restoring)
         merit = state.merit.along(way)
         measures = Measures.of(point, way, self.sides, size, state.first_slope, self.eps)
-        rounding = jnp.sqrt(2 * merit.latest) * max_abs(point.rounding(self.eps) / units)
+        rounding = dot(jnp.abs(way.multipliers), point.rounding(self.eps))
         rounding += self.eps**0.5 * merit.latest
         t = jnp.minimum(1, _LONGEST_STEP / max_abs(jnp.where(size > 0, way.d / size, 0)))
         slope = merit.slope(g, way)
