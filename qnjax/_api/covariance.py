@@ -133,7 +133,8 @@ def _of_a_fit(
         model, free = LinearModel.at(traced, constants, x, box), jnp.ones(x.shape, bool)
         if box is not None:
             free = ~box.active_set(x, model.gradient)
-        matrix, exists = model.covariance(free, absolute_sigma)
+        found = model.covariance(free, absolute_sigma)
+        matrix, exists = found.matrix, found.exists
         return matrix * jnp.where(exists, 1, jnp.nan)
 
     return lane_by_lane(traced, at, x)

@@ -25,7 +25,7 @@ from qnjax._check.verdict import (
     rounding_noise,
     wanted_height,
 )
-from qnjax._core.linalg import all_, dot, each_max_abs, each_sum, max_abs
+from qnjax._core.linalg import all_, any_, dot, each_max_abs, each_sum, max_abs
 from qnjax._core.problem import Problem
 from qnjax._core.status import Status, first_status
 from qnjax._xla.control_flow import select
@@ -42,6 +42,7 @@ class Subspace(NamedTuple):
     # For each variable, the sum of the sizes of the terms that cancel in the gradient. Their
     # rounding stays in f although the gradient no longer shows them.
     terms: Array
+    is_coupled: Array  # for each variable: an active constraint ties it to others
     extent: Array  # a size for x, where x and x0 may be smaller by accident
 
 
@@ -85,12 +86,16 @@ def free_variables(problem: Problem, x: Array, g: Array) -> Array:
 
 
 def _inside(candidate: Candidate, d: Array, is_probe: Array) -> Array:
-    """Reflect the parts of a probe that would leave the box. Clipping would lose them."""
+    """Keep a probe in the box. Clipping would lose parts of it.
+
+    It is reversed if that fits, which keeps it conjugate. Otherwise those parts are reflected.
+    """
     box, x = candidate.problem.box, candidate.x
     if box is None:
         return d
-    ahead, behind = (jnp.abs(box.clip(x + side) - x) for side in (d, -d))
-    return jnp.where(is_probe & (behind > 2 * ahead), -d, d)
+    ahead, behind = (box.clip(x + side) for side in (d, -d))
+    reverses = any_(ahead != x + d) & all_(behind == x - d)
+    return jnp.where(is_probe & (reverses | (abs(behind - x) > 2 * abs(ahead - x))), -d, d)
 
 
 def _emptied(
@@ -122,7 +127,7 @@ def aim(candidate: Candidate, old: Check, begins: Array) -> tuple[Check, Array, 
     free, g = candidate.free & ~curvature.is_frozen, candidate.projected_gradient
     roundings = jnp.asarray(precision.x, x.dtype) * x
     # The gradient of such a variable has been zero at every probe.
-    is_idle = (g == 0) & (curvature.diagonal == 0) & (subspace is None or subspace.terms == 0)
+    is_idle = (g == 0) & (curvature.diagonal == 0) & (subspace is None or ~subspace.is_coupled)
     q, from_x, g_sum, unresolved, free_count, idle_count = each_sum(
         curvature.diagonal * roundings * roundings,
         jnp.abs(g * roundings),
@@ -208,7 +213,7 @@ def read(
     is_silent = (candidate.g == 0) & (g == 0) & (curvature.diagonal == 0) & (step != 0)
     hidden = jnp.zeros_like(f)
     if candidate.subspace is not None:
-        is_silent &= candidate.subspace.terms == 0
+        is_silent &= ~candidate.subspace.is_coupled
         hidden = dot(candidate.subspace.terms, jnp.abs(roundings))
     slope, height, new_height, old_height, q, along, silent, sloping = each_sum(
         candidate.projected_gradient * step,

@@ -160,6 +160,9 @@ class Probe(NamedTuple):
         is_blocked |= is_short & reading.is_stopped
         goes_on = is_short | is_long | (is_mixed & (trials < _MOST_TRIALS_TO_CONJUGATE))
         goes_on &= ~is_endless & ~is_blocked & (trials < _MOST_TRIALS)
+        # A probe that is back on the floor of a valley, and on a parabola, shows that it rises.
+        is_rising = is_measured & ~is_mixed & reading.is_quadratic(wanted, 0 * noise)
+        is_curved &= ~is_rising
         goes_on = jnp.where(is_curved, trials < _MOST_TRIALS_IN_A_VALLEY, goes_on)
         # A fall along a parabola is left to Newton's step; one in doubt, to the other side.
         can_wait = is_measured & (is_quadratic | (reading.is_suspect & ~self.has_turned))

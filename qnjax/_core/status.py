@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 12
     STOPPED = 13
     INFEASIBLE = 14
+    OUT_OF_RANGE = 15
 
     @property
     def message(self) -> str:
@@ -88,6 +89,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No point near x meets the constraints, and x violates them least: look for two that "
         "contradict each other or the bounds, or start elsewhere."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The fit has converged, but a variance is too small or too large for the dtype: give the "
+        "data in units nearer to 1, use float64, or use least_squares, which needs no covariance."
     ),
 }
 

@@ -13,14 +13,14 @@ from qnjax._api.running import solved
 from qnjax._core.checks import is_traced, unknown_name
 from qnjax._core.problem import Solution
 from qnjax._core.result import message_of
-from qnjax._core.status import Status
+from qnjax._core.status import Status, first_status
 from qnjax._fitting.arguments import as_sides, as_vector, is_array, prepare_fit
 from qnjax._fitting.data import checked_data
-from qnjax._least_squares.errors import LinearModel
+from qnjax._least_squares.errors import Covariance, LinearModel
 from qnjax._objective.black_box import BlackBox, black_box
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._xla.namespace import namespace
+from qnjax._xla.namespace import is_on_host, namespace
 
 _SETTINGS = (
     "loss",
@@ -79,6 +79,7 @@ def curve_fit(
 
     Returns:
         `popt` and its covariance `pcov`, which is all inf if the data do not fix the parameters.
+        If a variance is out of float32's range, `pcov` is a NumPy array of float64.
         Under `jit` or `vmap`, both are NaN for a fit that fails. With `full_output`, also a dict
         of "status", "success", "degenerate", "cost", "fvec", "nfev" and "njev"; the message, which
         is None under `jit` or `vmap`; and 1 for a success, or else minus the `Status`.
@@ -118,10 +119,16 @@ def curve_fit(
         where=None if data.counts is None else data.counts.ravel(),
         **_checked_settings(settings),
     )
-    popt, pcov, info, ier = solved(_with_errors, task, p0, operands, bool(absolute_sigma))
+    popt, pcov, info, ier, covariance = solved(
+        _with_errors, task, p0, operands, bool(absolute_sigma)
+    )
     message = None
     if not is_traced((pcov, info)):
         message = message_of(info["status"], info["degenerate"])
+        covariance = Covariance(*map(np.asarray, covariance))
+        with np.errstate(all="ignore"):
+            if covariance.is_out_of_range:
+                pcov = covariance._replace(scales=covariance.scales.astype(np.float64)).matrix
         _report(message, bool(np.asarray(info["success"])), pcov)
     return (popt, pcov, info, message, ier) if full_output else (popt, pcov)
 
@@ -179,19 +186,23 @@ def _report(message: str, success: bool, pcov: Array) -> None:
 
 def _with_errors(
     task: Task, inputs: Inputs, solution: Solution, absolute_sigma: bool
-) -> tuple[Array, Array, dict[str, Array], Array]:
+) -> tuple[Array, Array, dict[str, Array], Array, Covariance]:
     xp, box = namespace(solution.x), inputs.box
 
-    def errors(x: Array) -> tuple[Array, Array, Array, int]:
+    def errors(x: Array) -> tuple[Covariance, Array, int]:
         model = LinearModel.at(task.objective, inputs.constants, x, box)
         free = xp.ones(x.shape, bool) if box is None else box.lower < box.upper
-        return *model.covariance(free, absolute_sigma), model.terms.raw, model.evaluations
+        return model.covariance(free, absolute_sigma), model.terms.raw, model.evaluations
 
-    pcov, exists, residuals, evaluations = lane_by_lane(task.objective, errors, solution.x)
-    success = solution.status == Status.SUCCESS
-    pcov = xp.where(exists & ~solution.degenerate, pcov, xp.inf)
+    covariance, residuals, evaluations = lane_by_lane(task.objective, errors, solution.x)
+    covariance = covariance._replace(exists=covariance.exists & ~solution.degenerate)
+    # From Python, such a covariance can be given in float64 instead.
+    can_widen = is_on_host(solution.x) and solution.x.dtype != np.float64
+    is_lost = (solution.status == Status.SUCCESS) & covariance.is_out_of_range & (not can_widen)
+    status = first_status((is_lost, Status.OUT_OF_RANGE), otherwise=solution.status)
+    success, pcov = status == Status.SUCCESS, xp.where(covariance.exists, covariance.matrix, xp.inf)
     info = {
-        "status": solution.status,
+        "status": status,
         "success": success,
         "degenerate": solution.degenerate,
         "cost": solution.f,
@@ -200,4 +211,4 @@ def _with_errors(
         "njev": solution.njev,
     }
     popt = task.objective.layout.unflatten(xp.where(success, solution.x, xp.nan))
-    return popt, xp.where(success, pcov, xp.nan), info, xp.where(success, 1, -solution.status)
+    return popt, xp.where(success, pcov, xp.nan), info, xp.where(success, 1, -status), covariance

@@ -33,6 +33,8 @@ from qnjax._xla.namespace import namespace
 # The search ends within this share of the rise, or so many roundings of f. One more step of
 # Newton's method then squares the error.
 _TOLERANCE, _ROUNDINGS = 1e-3, 8
+# If one rounding of f exceeds 5% of the rise, its values cannot place an end to a few percent.
+_BLURRED = 0.05
 # Until an end is bracketed, t grows by this factor at most. After so many solves there is none.
 _GROWTH, _MOST_SOLVES = 4, 30
 # Without a covariance, the first t is this share of the variable.
@@ -243,10 +245,13 @@ class _Profile(NamedTuple):
         solution, t = self._solve(search), search.t
         height, slope = solution.f - self.f, self._slope(solution)
         eps = float(jnp.finfo(self.task.objective.fun.output[0].dtype).eps)
-        tolerance = _TOLERANCE * self.rise + _ROUNDINGS * eps * xp.abs(self.f)
+        rounding = eps * xp.abs(self.f)
+        tolerance = _TOLERANCE * self.rise + _ROUNDINGS * rounding
         is_solved, is_inside = solution.status == Status.SUCCESS, height < self.rise
         is_there = xp.abs(height - self.rise) <= tolerance
-        is_found = is_there & is_solved & (self.sign * slope > 0)
+        is_found = (
+            is_there & is_solved & (self.sign * slope > 0) & (rounding <= _BLURRED * self.rise)
+        )
         inside, start = select(is_inside, (t, solution.x), (search.inside, search.start))
         outside = xp.where(is_inside, search.outside, t)
 

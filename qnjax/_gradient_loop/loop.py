@@ -163,10 +163,14 @@ class GradientStepper(Context):
             x_rounding = convergence.x_rounding(precision, new.x, g)
             negligible = convergence.negligible_decrease(precision, progress, new.f, x_rounding)
             due |= predicted <= negligible + state.check.verification.noise
+            # A first step that is this short and gains nothing shows a start at the answer.
+            is_short = search.step <= precision.coarsest**0.5
+            is_at_answer = (state.nit == 0) & is_short & (old.f - new.f <= search.line.noise)
             if state.patience is not None:
                 noise = next_search.line.noise + convergence.CLEAR_GAIN * negligible
                 patience = state.patience.after_step(new.f, state.nit, noise, progress.restarts)
                 state, due = state._replace(patience=patience), due & (state.nit >= patience.until)
+            due |= is_at_answer
             due |= search.is_fallback & (old.f - new.f < convergence.LEAST_PROGRESS * predicted)
         due |= ~((predicted > 0) & (predicted < jnp.inf))
         status = first_status(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.linalg import any_, dot, matvec
+from qnjax._core.linalg import any_, dot, matvec, max_abs, power_of_two
 from qnjax._core.problem import Box
 from qnjax._least_squares.factors import orthogonal_factors
 from qnjax._least_squares.model import Model
@@ -44,35 +44,51 @@ class LinearModel(NamedTuple):
             evaluations=1 + sides * x.size,
         )
 
-    def covariance(self, free: Array, absolute_sigma: bool) -> tuple[Array, Array]:
-        """s²(JᵀJ)⁻¹ over the free variables, and whether it exists.
-
-        s² is 1 for `absolute_sigma`, and otherwise 2f/(m − n).
-        """
+    def covariance(self, free: Array, absolute_sigma: bool) -> "Covariance":
+        """s²(JᵀJ)⁻¹ over the free variables. s² is 1 for `absolute_sigma`, or else 2f/(m − n)."""
         xp, r = namespace(self.jacobian), self.terms.reduced
         invert = _inverse_from_python if is_on_host(self.jacobian) else _inverse
-        inverse, exists = invert(
-            self.error, xp.where(free[:, None], self.jacobian, 0), r, free, free.size
-        )
+        rows, unit = xp.where(free[:, None], self.jacobian, 0), power_of_two(max_abs(r))
+        core, scales, exists = invert(self.error, rows, r / unit, free, free.size)
         if absolute_sigma:
-            return inverse, exists
+            return Covariance(core, 1 / scales, exists)
         spare = self.terms.points - xp.sum(free).astype(r.dtype)
-        return inverse * (dot(r, r) / xp.maximum(spare, 1)), exists & (spare > 0)
+        variance = dot(r / unit, r / unit) / xp.maximum(spare, 1)
+        return Covariance(core * variance, unit / scales, exists & (spare > 0))
 
 
-def _inverse(error: float, rows: Array, r: Array, free: Array, size: Any) -> tuple[Array, Array]:
+class Covariance(NamedTuple):
+    """diag(scales)·core·diag(scales). A variance can be out of range where its root is not."""
+
+    core: Array
+    scales: Array
+    exists: Array
+
+    @property
+    def matrix(self) -> Array:
+        return self.core * self.scales[:, None] * self.scales[None]
+
+    @property
+    def is_out_of_range(self) -> Array:
+        xp = namespace(self.core)
+        core, variances = xp.diagonal(self.core), xp.diagonal(self.matrix)
+        is_normal = (variances >= jnp.finfo(core.dtype).tiny) & (variances < xp.inf)
+        return self.exists & any_((core > 0) & ~is_normal)
+
+
+def _inverse(error: float, rows: Array, r: Array, free: Array, size: Any) -> tuple[Array, ...]:
+    """(JᵀJ)⁻¹ for columns of length 1, their true lengths, and whether it exists."""
     model = Model.blank(rows[:, 0]).at(orthogonal_factors(rows, r, error))
     spread = Spread.of(model, free, error, size)
-    return inverse_hessian(model, spread.root), ~any_(
-        spread.is_redundant | ~jnp.isfinite(model.lengths)
-    )
+    exists = ~any_(spread.is_redundant | ~jnp.isfinite(model.lengths))
+    return inverse_hessian(spread.root, jnp.ones_like(model.scale)), model.scale, exists
 
 
 def _inverse_from_python(
     error: float, rows: Array, r: Array, free: Array, size: Any
-) -> tuple[Any, Any]:
+) -> tuple[Any, ...]:
     """With the shapes of a padded step, so that one compilation serves all small fits."""
     (rows, r), width = shortened(rows, r), padded_width(size)
     arrays = filled(rows, width, width + 1), filled(r, width + 1), filled(free, width)
-    inverse, exists = map(np.asarray, call_stored(_inverse, error, *arrays, np.int32(size)))
-    return inverse[:size, :size], exists
+    core, scales, exists = map(np.asarray, call_stored(_inverse, error, *arrays, np.int32(size)))
+    return core[:size, :size], scales[:size], exists

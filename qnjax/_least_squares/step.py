@@ -85,7 +85,7 @@ class LeastSquaresStepper:
             f=point.value,
             g=point.g * unit * unit,
             aux=point.aux,
-            hess_inv=verdict.inverse_hessian(state.model, state.proposal.root, unit),
+            hess_inv=verdict.inverse_hessian(state.proposal.root, state.model.scale * unit),
             status=status,
             nit=state.nit,
             nfev=state.nfev,

@@ -65,8 +65,8 @@ class Spread(NamedTuple):
         )
 
 
-def inverse_hessian(model: Model, root: Array, unit: Array | float = 1) -> Array:
-    rows = root / (model.scale * unit)[None]
+def inverse_hessian(root: Array, scale: Array) -> Array:
+    rows = root / scale[None]
     return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
 
 

@@ -97,7 +97,10 @@ def _prepared(setting: Setting, state: State, retries: Array) -> State:
     """
     terms, size = _terms(state), state.size(state.point.x)
     total = jnp.where(dot(terms, size) > 0, dot(terms, size), 1)
-    even = diagonal_matrix(jnp.where(terms > 0, total / terms, size) / jnp.sqrt(total))
+    # A slope may be small by accident, so the curvature that was measured limits each variable too.
+    reach = jnp.minimum(total / terms, jnp.sqrt(total / state.check.curvature.diagonal))
+    reach = jnp.where(terms > 0, jnp.minimum(reach, size / setting.eps**0.5), size)
+    even = diagonal_matrix(reach / jnp.sqrt(total))
     # f may have risen on the way to feasibility, so its slope at the start stands for its range.
     height = jnp.where(state.merit.is_restoring, 0, state.first_slope)
     f_start = _lagrangian(state, state.point, setting.sides)[0] + height
@@ -127,7 +130,8 @@ def _terms(state: State) -> Array:
 
 
 def _candidate(setting: Setting, state: State) -> Candidate:
-    (basis, dimension, free, _, scales, extent), x = state.tangents, state.point.x
+    (basis, dimension, free, is_active, scales, extent), x = state.tangents, state.point.x
+    is_coupled = jnp.any(is_active[:, None] & (state.point.jacobian != 0), axis=0)
     f, g = _lagrangian(state, state.point, setting.sides)
     return Candidate(
         problem=setting.problem,
@@ -139,7 +143,7 @@ def _candidate(setting: Setting, state: State) -> Candidate:
         precondition=lambda r: matvec(basis, vecmat(r, basis)),
         diagonal=lambda: scales,
         predicted=dot(state.way.z, state.way.z) / 2,
-        subspace=Subspace(dimension, _terms(state), extent),
+        subspace=Subspace(dimension, _terms(state), is_coupled, extent),
         rounding=state.rounding,
     )
 
@@ -180,5 +184,5 @@ def _tangents(setting: Setting, state: State, factor: Array) -> Tangents:
         free=free,
         is_active=is_active,
         scales=jnp.sum(factor * factor, axis=1),
-        extent=max_abs(jnp.where(sizes < jnp.inf, sizes, 0)),
+        extent=max_abs(jnp.where((sizes < jnp.inf) & ~state.is_curved, sizes, state.size(point.x))),
     )

@@ -6,13 +6,16 @@ from jax import Array
 from qnjax._core.linalg import all_, any_, dot, max_abs, vecmat
 from qnjax._core.status import Status, first_status
 from qnjax._sqp.model import Point, updated_factor, violations
-from qnjax._sqp.state import Setting, State
+from qnjax._sqp.state import Phase, Setting, State
 from qnjax._sqp.verdict import BY_GRADIENTS, ROUNDINGS
 from qnjax._xla.control_flow import select
 
 _SUFFICIENT_DECREASE = 1e-4
 # An iteration that leaves this share of the violation makes no progress towards feasibility.
 UNREDUCED = 0.9
+# The verdict is in by the time of the polish, which ends once its steps gain less than this share.
+# Constraints in very different units would keep it crawling.
+_LEAST_POLISH = 1e-3
 # A step that fails is shortened to between these shares.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
 # A start on a bound that has no finite derivatives moves in by this share of its size.
@@ -63,7 +66,8 @@ def accept(setting: Setting, state: State, point: Point) -> State:
     is_adrift &= (state.t < _LEAST_SHARE) | way.is_relaxed
     has_changed = jnp.abs(point.jacobian - old.jacobian) > jnp.abs(old.jacobian) / 2
     is_idle = -state.t * state.slope <= ROUNDINGS * state.noise
-    is_idle |= is_adrift & ~merit.is_restoring
+    least = jnp.where(state.phase == Phase.POLISH, _LEAST_POLISH * merit.latest, state.noise)
+    is_idle |= jnp.where(merit.is_restoring, state.merit.latest - merit.latest <= least, is_adrift)
     return state._replace(
         point=point,
         is_curved=state.is_curved | jnp.any(has_changed, axis=0),

@@ -45,10 +45,12 @@ class SQPStepper:
         return state.is_checking
 
     def solution(self, state: State) -> Solution:
-        best, seen = state.best, state.check.verification
+        best, way, seen = state.best, state.way, state.check.verification
         is_measured = state.is_checking & ~state.merit.is_restoring
+        # A variable that a bound holds is reported on it, and not a rounding away.
+        is_near = jnp.abs(way.d) <= ROUNDINGS**2 * self.eps * state.size(best.x)
         return Solution(
-            x=best.x,
+            x=jnp.where(is_measured & is_near & (way.bound_multipliers != 0), way.end, best.x),
             f=best.f,
             g=best.g,
             aux=best.aux,

@@ -20,6 +20,8 @@ LinearMap = Callable[[Array], Array]
 LARGEST_DENSE = 500
 # The share by which rounding, or the error of x, may change a curvature that is to be trusted.
 CURVATURE_TOLERANCE = 0.1
+# A regular inverse is right to 10%, so each refinement gains a digit at least.
+_REFINEMENTS = 3
 # Products in one batch: enough to fill a matrix routine, and few enough to bound the memory.
 _COLUMNS_AT_ONCE = 64
 # Rounding makes an ill-conditioned solve take many times n, so the limit does not follow n.
@@ -61,6 +63,18 @@ def invert(hvp: LinearMap, x: Array, eps: float, dense: bool) -> Inverse:
     # Rounding can lift a zero eigenvalue further, but not by the same amount in a fresh product.
     repeatable = jnp.abs(dot(weakest, hvp(weakest)) - curvature) < CURVATURE_TOLERANCE * curvature
     return Inverse(solve, unit, weakest, above_rounding & repeatable)
+
+
+def refined(solve: LinearMap, hvp: LinearMap) -> LinearMap:
+    """`solve`, with iterative refinement.
+
+    The factored Hessian of a fit has the error ε·cond(J)², but a product Jᵀ(Jv) only ε·cond(J).
+    """
+
+    def improved(b: Array) -> Array:
+        return lax.fori_loop(0, _REFINEMENTS, lambda _, v: v + solve(b - hvp(v)), solve(b))
+
+    return improved
 
 
 def curvatures_agree(inverse: Inverse, here: LinearMap, there: LinearMap, share: float) -> Array:

@@ -23,6 +23,7 @@ from qnjax._transforms.optimality import Lagrangian, constrained_derivatives
 from qnjax._transforms.sensitivity import Site, derivatives_at
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import contents, is_reference, writes_to_references
+from qnjax.updates import Method
 
 T = TypeVar("T")
 
@@ -61,6 +62,9 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
         )
     # A run that is stopped only by the precision of the arithmetic is at a minimum too.
     solved = (solution.status == Status.SUCCESS) | (solution.status == Status.TOLERANCE_UNREACHABLE)
+    if isinstance(task.method, Method) and inputs.limits.tol is None and inputs.limits.ftol is None:
+        # The check measures no EDM at a kink, where even the derivative of f can be wrong.
+        solved &= ~jnp.isnan(solution.edm)
 
     def tangents(x: Array, d_theta: list[Array], d_box: Any) -> dict[str, Any]:
         site = Site(task.objective, constants_at, x, theta, inputs.box, jnp.ones(x.shape, bool))
@@ -117,7 +121,7 @@ def _constrained_tangents(
     g = lagrangian.gradient(lagrangian.w, site.theta)[:n]
     is_inside, d_active = _active_set(site.box, d_box, site.x, g)
     free = jnp.concatenate([is_inside, lagrangian.is_active])
-    maps = constrained_derivatives(lagrangian, free)
+    maps, has_multipliers = constrained_derivatives(lagrangian, free)
 
     def value_tangent(d_theta: list[Array], d_active: Array | None) -> Array:
         df = maps.of_value(d_theta)
@@ -131,7 +135,7 @@ def _constrained_tangents(
             among(free, maps.hvp), b, lambda _, b: maps.inverse(b), symmetric=True
         )
         dx, d_multipliers = jnp.split(dw if moved is None else dw + moved, [n])
-        found = {"x": dx, "multipliers": d_multipliers}
+        found = {"x": dx, "multipliers": _nan_unless(has_multipliers, lambda d: d, d_multipliers)}
         return {**found, "aux": site.aux_tangent(dx, d_theta)} if has_aux else found
 
     return {

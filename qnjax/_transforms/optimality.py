@@ -65,8 +65,12 @@ class Lagrangian(NamedTuple):
         return jnp.where(is_active, c - side, 0), jnp.where(is_active[:, None], jacobian(), 0)
 
 
-def constrained_derivatives(lagrangian: Lagrangian, free: Array) -> Derivatives:
-    """The maps act on w, of which `free` marks the free variables and the active rows."""
+def constrained_derivatives(lagrangian: Lagrangian, free: Array) -> tuple[Derivatives, Array]:
+    """The maps act on w, of which `free` marks the free variables and the active rows.
+
+    Also return whether the multipliers are unique. They are not if some active rows imply others,
+    as at a corner. K is then singular, but only along the multipliers, and x keeps its derivative.
+    """
     site, w = lagrangian.site, lagrangian.w
     by_transpose = any(map(lacks_forward_mode, site.traced.programs))
 
@@ -90,30 +94,45 @@ def constrained_derivatives(lagrangian: Lagrangian, free: Array) -> Derivatives:
     unit = _equilibrate(here, typical_x(fixed_w), n)
     eigenvalues, vectors = jnp.linalg.eigh(here * unit[:, None] * unit[None])
 
-    def inverse(b: Array) -> Array:
-        return unit * matvec(vectors, vecmat(unit * b, vectors) / eigenvalues)
-
-    # Independent rows, and a Hessian that is positive definite along them, give this inertia.
     eps = site.objective(fixed_theta).precision.coarsest
-    is_regular = (jnp.sum(eigenvalues < 0) == jnp.sum(free[n:])) & (
-        jnp.min(jnp.abs(eigenvalues)) > _ROUNDINGS * eps * max_abs(eigenvalues)
-    )
+    is_null = jnp.abs(eigenvalues) <= _ROUNDINGS * eps * max_abs(eigenvalues)
+
+    def inverse(b: Array) -> Array:
+        parts = vecmat(unit * b, vectors)
+        return unit * matvec(vectors, jnp.where(is_null, 0, parts / eigenvalues))
+
+    def inverse_if_consistent(b: Array) -> Array:
+        """A change that makes dependent rows contradict each other leaves no solution."""
+        parts = vecmat(unit * b, vectors)
+        contradicts = max_abs(jnp.where(is_null, parts, 0)) > eps**0.4 * max_abs(parts)
+        return jnp.where(contradicts, jnp.nan, inverse(b))
+
+    # A Hessian that is positive definite along the active rows gives this inertia.
+    is_regular = jnp.sum((eigenvalues < 0) | is_null) == jnp.sum(free[n:])
+    is_regular &= max_abs(jnp.where(is_null[None], vectors[:n], 0).ravel()) <= eps**0.4
     # A flat minimum looks regular only because x is not exact, so K changes within the error of x.
     residual = lax.stop_gradient(jnp.where(free, lagrangian.gradient(fixed_w, fixed_theta), 0))
-    change = matrix(fixed_w + MAGNIFICATION * inverse(residual)) - here
+    newton = inverse(residual)
+    change = matrix(fixed_w + MAGNIFICATION * newton) - here
     relative = jax.vmap(inverse)(change * unit[:, None]) / unit[None]
     is_steady = max_abs(relative.ravel()) <= MAGNIFICATION * CURVATURE_TOLERANCE
+    if site.box is not None:
+        # If Newton's step leaves the box, a bound that seems free holds its variable.
+        end = (fixed_w - newton)[:n]
+        beyond = jnp.abs(end - lax.stop_gradient(site.box).clip(end))
+        allowed = eps**0.25 * max_abs(fixed_w / unit) * unit[:n] + eps**0.75 * max_abs(end)
+        is_steady &= jnp.all(beyond <= allowed)
 
     def along(function: Any) -> Any:
         return lambda d_theta: jax.jvp(function, (site.theta,), (d_theta,))[1]
 
     return Derivatives(
         hvp=product(w, site.theta),
-        inverse=inverse,
+        inverse=inverse_if_consistent,
         is_isolated=is_regular & is_steady,
         of_value=along(lagrangian.value),
         of_gradient=along(functools.partial(lagrangian.gradient, w)),
-    )
+    ), ~jnp.any(is_null)
 
 
 def _equilibrate(matrix: Array, size: Array, n: int) -> Array:

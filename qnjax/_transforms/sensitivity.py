@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._core.linalg import matvec
+from qnjax._core.linalg import dot, matvec
 from qnjax._core.problem import Box, Objective
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._transforms.differenced import (
@@ -26,10 +26,13 @@ from qnjax._transforms.hessian import (
     curvatures_agree,
     hessian_product,
     invert,
+    refined,
 )
 
 # The Hessian is probed at this multiple of the error of x, which rounding inside f cannot hide.
 MAGNIFICATION = 4
+# A decrease is clear of rounding from 100 times its estimate.
+_CLEAR = 100
 # Forward mode makes one pass for each column of a Jacobian, so more would take too long.
 _MOST_COLUMNS = 1000
 
@@ -134,10 +137,23 @@ def _inverse_at_minimum(
 
     # At a degenerate minimum the Hessian at x looks regular only because x is not exact. Within
     # the error of x, a Newton step plus rounding, some curvature then changes by a large share.
-    newton = inverse.solve(jnp.where(free, gradient(x), 0))
+    at_x = objective.evaluate(x)
+    g = jnp.where(free, at_x.gradient(), 0)
+    newton = inverse.solve(g)
     rounding = jnp.asarray(objective.precision.x, x.dtype) * jnp.abs(x)
     nearby = x + MAGNIFICATION * jnp.where(free, newton + jnp.copysign(rounding, newton), 0)
     nearby = nearby if box is None else box.clip(nearby)
     there = among(free, hessian_product(gradient, nearby, by_transpose))
     share = MAGNIFICATION * CURVATURE_TOLERANCE
-    return inverse.solve, inverse.is_regular & curvatures_agree(inverse, here, there, share)
+    is_regular = inverse.is_regular & curvatures_agree(inverse, here, there, share)
+
+    # At a kink the gradient is not zero. Newton's step then promises more than rounding, and
+    # instead f rises, by no more than the slope at its end explains.
+    end = x - newton if box is None else box.clip(x - newton)
+    at_end = objective.evaluate(end)
+    rise, end_slope = at_end.value - at_x.value, dot(at_end.gradient(), end - x)
+    noise = _CLEAR * (
+        eps * jnp.abs(at_x.value) + dot(rounding / inverse.unit, rounding / inverse.unit)
+    )
+    is_kink = (dot(g, newton) > noise) & (rise > 0) & (rise <= 2 * end_slope)
+    return refined(inverse.solve, here) if dense else inverse.solve, is_regular & ~is_kink
