@@ -73,7 +73,7 @@ def _draw_linear(rng: np.random.Generator) -> tuple[Any, Data]:
 
 
 def _draw_contradiction(rng: np.random.Generator) -> tuple[Any, Data]:
-    """The last row is minus a positive mixture of three others, and asks for more than they leave."""
+    """The last row is minus a positive mixture of three others, and asks for more than is left."""
     answer, data = _draw_quadratic(rng)
     weights = rng.uniform(0.5, 1.5, 3)
     data["rows"][8] = -weights @ data["rows"][1:4]

@@ -24,6 +24,9 @@ _SHRINK, _GROW, _GROW_IN_A_VALLEY = 0.03, 100, 1.5
 # The least share of the height that must be new. On a tangent to a valley, about half of it is due
 # to leaving the floor; the second share is the least that counts as that.
 _LEAST_NEW, _OFF_THE_FLOOR = 0.05, 0.25
+# Below this share, a probe is back on the floor. With 0.5, half as many again of the redundant
+# products in float32 go unmarked.
+_ON_THE_FLOOR = 0.03
 # The step on the other side is so many times as long, so that its curvature tests the first's.
 _OTHER_SIDE = -3
 # Trials on one side: enough to bisect for the edge of a plateau. Fewer go to removing parts that
@@ -161,8 +164,8 @@ class Probe(NamedTuple):
         goes_on = is_short | is_long | (is_mixed & (trials < _MOST_TRIALS_TO_CONJUGATE))
         goes_on &= ~is_endless & ~is_blocked & (trials < _MOST_TRIALS)
         # A probe that is back on the floor of a valley, and on a parabola, shows that it rises.
-        is_rising = is_measured & ~is_mixed & reading.is_quadratic(wanted, 0 * noise)
-        is_curved &= ~is_rising
+        is_on_floor = is_measured & (reading.old_height < _ON_THE_FLOOR * h)
+        is_curved &= ~(is_on_floor & reading.is_quadratic(wanted, jnp.zeros_like(noise)))
         goes_on = jnp.where(is_curved, trials < _MOST_TRIALS_IN_A_VALLEY, goes_on)
         # A fall along a parabola is left to Newton's step; one in doubt, to the other side.
         can_wait = is_measured & (is_quadratic | (reading.is_suspect & ~self.has_turned))

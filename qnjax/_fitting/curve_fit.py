@@ -125,7 +125,7 @@ def curve_fit(
     message = None
     if not is_traced((pcov, info)):
         message = message_of(info["status"], info["degenerate"])
-        covariance = Covariance(*map(np.asarray, covariance))
+        covariance = Covariance._make(map(np.asarray, covariance))
         with np.errstate(all="ignore"):
             if covariance.is_out_of_range:
                 pcov = covariance._replace(scales=covariance.scales.astype(np.float64)).matrix

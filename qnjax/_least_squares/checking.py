@@ -42,7 +42,7 @@ def read_probe(
         trials=jnp.where(restarts, 0, state.trials),
         is_checking=~restarts,
         progress=select(restarts, progress, state.progress),
-        nit=state.nit + decision.moves,
+        nit=state.nit + decision.moves.astype(jnp.int32),
     ), decision.sequel.aims & (decision.status == RUNNING)
 
 

@@ -1,8 +1,8 @@
 """Two more tries for a run that has ended badly, after which the lower end is kept.
 
 In a curved valley, every step that the radius allows can be lost in rounding while the minimum is
-still far. A run so stuck *leaps* by the whole step of Gauss and Newton, which may first lead uphill.
-In float32 that solves Bennett5 and two of Lanczos's sums among NIST's problems.
+still far. A run so stuck *leaps* by the whole step of Gauss and Newton, which may first lead
+uphill. In float32 that solves Bennett5 and two of Lanczos's sums among NIST's problems.
 
 A run that ends on a plateau, as when a peak has left the data, *starts over* from x0 with a longer
 first step. That solves Eckerle4 from more of its starts.
@@ -50,7 +50,7 @@ class Detours(NamedTuple):
             f=jnp.where(returns, jnp.inf, f),
             is_active=jnp.asarray(True),
             is_leap=leaps,
-            leaps=self.leaps + leaps,
+            leaps=self.leaps + leaps.astype(jnp.int32),
             has_started_over=self.has_started_over | starts_over,
         )
         status = first_status((leaps | starts_over | returns, RUNNING), otherwise=found.status)

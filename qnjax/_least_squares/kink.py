@@ -13,8 +13,8 @@ from jax import Array
 
 from qnjax._core.linalg import any_, dot, matvec, vecmat
 
-# Over a step z, an error of curvature makes f exceed the model by ½yᵀz, and a kink at its very start
-# by yᵀz. This share lies between the two.
+# Over a step z, an error of curvature makes f exceed the model by ½yᵀz, and a kink at its very
+# start by yᵀz. This share lies between the two.
 _SHARP = 0.75
 
 

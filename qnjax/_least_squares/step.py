@@ -253,12 +253,13 @@ class LeastSquaresStepper:
         )
         margin, detours = CLEAR * Noise.at(self.problem, model, point).rounding, state.detours
         is_away = detours.is_active & ~(point.f < detours.f - margin)
+        is_iteration = moves & ~is_away & (detours.is_active | ~is_start)
         state = state._replace(
             point=point,
             model=model,
             detours=detours._replace(is_active=is_away),
             progress=select(is_first, Progress.begin(point.effective), state.progress),
-            nit=state.nit + (moves & ~is_away & (detours.is_active | ~is_start)),
+            nit=state.nit + is_iteration.astype(jnp.int32),
             nfev=state.nfev + self.problem.objective.values_per_derivative,
             njev=state.njev + 1,
         )

@@ -88,7 +88,7 @@ class Halt(NamedTuple):
         is_loose = spread.reach * jnp.sqrt(height) > size * model.scale
         is_degenerate = any_(spread.is_redundant | is_loose)
 
-        # A symmetry of the start is never broken: a variable stays where it was, or equal to another.
+        # No step breaks a symmetry of the start: a variable stays put, or equal to another.
         is_twin = jnp.abs(x[:, None] - x[None]) < eps**0.5 * jnp.abs(x)[None]
         has_twin = jnp.sum(is_twin & free[:, None], axis=0) > 1
         is_symmetric = any_(free & ((x == problem.x0) | has_twin))

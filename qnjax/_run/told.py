@@ -99,8 +99,9 @@ class Told:
 def shortened(jacobian: Any, r: Any) -> tuple[Any, Any]:
     """The n rows of J and r as vectors of length n + 1 at most, with the same inner products.
 
-    They are the columns of the triangular factor of [Jᵀ r]. With rows of zeros on top, Householder's
-    method is Gram-Schmidt's (Björck & Paige 1992), in which a huge residual blurs no other.
+    They are the columns of the triangular factor of [Jᵀ r]. With rows of zeros on top,
+    Householder's method is Gram-Schmidt's (Björck & Paige 1992), in which a huge residual blurs no
+    other.
     """
     rows = np.concatenate([jacobian, r[None]])
     zeros = np.zeros((len(rows), len(rows)), rows.dtype)

@@ -30,8 +30,8 @@ from qnjax._sqp.state import Setting, State, Tangents
 from qnjax._sqp.verdict import is_feasible
 from qnjax._xla.control_flow import cond, select, while_loop
 
-# A run leaves a saddle by a step that lowers the Lagrangian by this share of its terms. From as near
-# as a probe, the curvature of the constraints makes the search refuse every step that leads away.
+# A run leaves a saddle by a step that lowers the Lagrangian by this share of its terms. From as
+# near as a probe, the search would refuse every step away, for the curvature of the constraints.
 _ESCAPE = 0.01
 # The Lagrangian is quadratic along a trial if it departs from that by less than this share.
 _QUADRATIC = 0.15
@@ -116,7 +116,7 @@ def _with_step(setting: Setting, state: State, step: Array) -> State:
 
 
 def _lagrangian(state: State, point: Point, sides: Box) -> tuple[Array, Array]:
-    """Its value and gradient. At the point being checked the value is f, or the weighted violation."""
+    """Its value and gradient. At the checked point the value is f, or the weighted violation."""
     multipliers, centre, is_restoring = state.way.multipliers, state.point, state.merit.is_restoring
     violation = dot(jnp.abs(multipliers), violations(sides, centre.c))
     f, g = select(is_restoring, (violation, jnp.zeros_like(point.g)), (point.f, point.g))
@@ -173,7 +173,11 @@ def _tangents(setting: Setting, state: State, factor: Array) -> Tangents:
         is_new = norm(rest) > setting.eps**0.75 * norm(vecmat(normals[row], factor))
         unit = jnp.where(is_new, rest / norm(rest), 0)
         basis -= outer(matvec(basis, unit), unit)
-        return basis, dimension - is_new, waiting & (jnp.arange(waiting.size) != row)
+        return (
+            basis,
+            dimension - is_new.astype(jnp.int32),
+            waiting & (jnp.arange(waiting.size) != row),
+        )
 
     first = factor, jnp.sum(moves, dtype=jnp.int32), jnp.concatenate([is_held & moves, is_active])
     basis, dimension, _ = while_loop(lambda carry: jnp.any(carry[2]), take_out, first)

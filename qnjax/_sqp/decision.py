@@ -100,7 +100,7 @@ def after_check(
 
 
 def after_least_violation(was_feasible: Array, may_restart: Array) -> tuple[Array, Array]:
-    """No point nearby is less infeasible. But the constraints are consistent if a point met them."""
+    """No point nearby is less infeasible. But if any point was feasible, the problem is."""
     return _first_of((~was_feasible, Transition.POLISH), (may_restart, Transition.RETREAT))
 
 

@@ -152,7 +152,7 @@ def follow(state: State, transition: Array, status: Array) -> State:
         trial=jnp.where(resumes, state.trial, jnp.where(retreats, state.refuge, state.point.x)),
         trials=jnp.full_like(state.trials, -1),
         phase=phase,
-        restarts=state.restarts + (retreats | (transition == Transition.RESTART)),
+        restarts=state.restarts + (retreats | (transition == Transition.RESTART)).astype(jnp.int32),
         check=state.check._replace(verification=select(goes_on, blank, state.check.verification)),
         progress=state.progress._replace(
             restarts=jnp.where(phase == state.phase, state.progress.restarts, 0)

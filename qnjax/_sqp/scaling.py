@@ -1,8 +1,8 @@
 """The size of each variable, from the derivatives of the constraints and of the objective.
 
-A start says little of a variable's unit: rounding leaves 1e-18 in a weight that a constraint held at
-zero, and a start of 1 may be far too large. So a size is compared with the change of the variable
-that would matter as much as all the terms of a row, a constraint or the objective, together.
+A start says little of a variable's unit: rounding leaves 1e-18 in a weight that a constraint held
+at zero, and a start of 1 may be far too large. So a size is compared with the change of the
+variable that would matter as much as all the terms of a constraint, or of f, together.
 """
 
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def largest_sizes(point: Point, sides: Box, eps: float) -> Array:
 def corrected_sizes(point: Point, sides: Box, size: Array, ceiling: Array, eps: float) -> Array:
     """`size`, lowered or raised where the derivatives contradict it. None is raised past `ceiling`.
 
-    The ceiling is needed because a slope may be small only by accident, as near the top of a sphere.
+    The ceiling is there because a slope may be small by accident, as near the top of a sphere.
     """
     largest = largest_sizes(point, sides, eps)
     terms = jnp.append(_terms(point, sides)[0], dot(jnp.abs(point.g), jnp.abs(point.x)))
@@ -45,7 +45,7 @@ def corrected_sizes(point: Point, sides: Box, size: Array, ceiling: Array, eps: 
 
 
 def _terms(point: Point, sides: Box) -> tuple[Array, Array]:
-    """Σ|∂c/∂xⱼ·xⱼ| + |b| and |b|, where b is the constant of c, linearised about its nearer side."""
+    """Σ|∂c/∂xⱼ·xⱼ| + |b| and |b|, where b is the constant term of c less its nearer side."""
     side = jnp.where(point.c - sides.lower < sides.upper - point.c, sides.lower, sides.upper)
     constant = jnp.abs(point.c - side - matvec(point.jacobian, point.x))
     constant = jnp.where(jnp.isfinite(side), constant, 0)

@@ -74,7 +74,7 @@ class Measures(NamedTuple):
 
     @property
     def is_complementary(self) -> Array:
-        """Whether the gaps are negligible. The check, which holds the multipliers, cannot see them."""
+        """Whether the gaps are negligible. The check cannot see them."""
         return self.gaps <= self.rounding / self.eps**0.2 + ROUNDINGS * self.eps * self.slope
 
     @property
