@@ -51,7 +51,6 @@ def functions(case: Case, units: Units) -> tuple[Callable[..., Any], list[dict[s
 def solvers(case: Case) -> list[Callable[..., Any]]:
     """qnjax; SLSQP at ftol=1e-10; and the same at its default. All have exact derivatives."""
 
-    @jax.jit
     def ours(y0: Any, units: Units) -> Any:
         fun, constraints = functions(case, units)
         bounds = (case.lower / units.x, case.upper / units.x)

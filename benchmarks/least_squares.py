@@ -1,6 +1,7 @@
 """How often least squares finds the fit, beside SciPy: python -m benchmarks.least_squares FOLDER"""
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -66,7 +67,7 @@ def regressions(folder: str, dtype: str) -> None:
     ours, theirs, moved, moved_theirs = [], [], [], []
     rng, is_double = np.random.default_rng(0), dtype == "float64"
     for fit in nist.load(folder):
-        solve = jax.jit(lambda x0, fit=fit: qnjax.least_squares(fit.residuals, x0))
+        solve = functools.partial(qnjax.least_squares, jax.jit(fit.residuals))
         starts = np.r_[
             fit.starts,
             np.repeat(fit.starts, 4, 0) * rng.uniform(0.8, 1.2, (8, fit.starts.shape[1])),
@@ -150,14 +151,17 @@ def bounded(folder: str) -> None:
     for name, residuals, x0, _ in mgh.load():
         cases.append((name, residuals, [x0, x0], with_scipy(residuals, method="lm")(x0).x))
     for name, residuals, starts, best in cases:
-        solve = jax.jit(lambda x0, box, r=residuals: qnjax.least_squares(r, x0, bounds=box))
         peer = with_scipy(residuals, method="trf")
         for x0 in starts:
             is_cut = rng.permutation(x0.size) < -(-x0.size // 3)
             far = x0 + (best - x0) * np.where(is_cut, rng.uniform(0.5, 0.9, x0.size), 3)
             near = x0 - (best - x0) - np.copysign(1e-3, best - x0)
             box = np.minimum(far, near), np.maximum(far, near)
-            pairs.append(compared(f"{name};", solve(x0, box), peer(x0, bounds=box)))
+            pairs.append(
+                compared(
+                    f"{name};", qnjax.least_squares(residuals, x0, bounds=box), peer(x0, bounds=box)
+                )
+            )
     report("both sets with bounds", *map(list, zip(*pairs, strict=True)), "trf")
 
 

@@ -50,6 +50,7 @@ class Detours(NamedTuple):
             f=jnp.where(returns, jnp.inf, f),
             is_active=jnp.asarray(True),
             is_leap=leaps,
+            is_on_plateau=jnp.asarray(False),
             leaps=self.leaps + leaps.astype(jnp.int32),
             has_started_over=self.has_started_over | starts_over,
         )

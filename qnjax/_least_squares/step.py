@@ -1,7 +1,6 @@
 """The step of Levenberg-Marquardt's method, which asks for the residuals at one point."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +8,7 @@ from jax import Array
 from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
 from qnjax._core.driver import Solver, exceeds_budget, initial_status
-from qnjax._core.exchange import Answer, Derivatives, Misfit, Request
+from qnjax._core.exchange import Answer, Derivatives, Request
 from qnjax._core.linalg import all_, any_, max_abs, norm
 from qnjax._core.problem import Problem, Solution
 from qnjax._core.status import RUNNING, Status, first_status
@@ -19,18 +18,16 @@ from qnjax._least_squares.factors import quick_factors
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import Point
 from qnjax._least_squares.state import State
+from qnjax._least_squares.trial import Trial
 from qnjax._least_squares.trust_region import ACCEPTED, FAIR, GOOD, Proposal
 from qnjax._least_squares.verdict import CLEAR, Halt, Noise
 from qnjax._xla.control_flow import cond, select
 
 # Corrections begin after 10 trials. From the first, they jump out of basins.
 _PLAIN_TRIALS = 10
-# The model with S, or without, is dropped if it errs by this share and the other does so much
-# better (Dennis, Gay & Welsch 1981).
-_MODEL_ERROR, _BETTER = 0.1, 1.5
-# A trial that fails although it asks for only 1% of the EDM is tested for a kink, which costs a
-# Jacobian. At the second share, steps would creep on without end, so the check takes over.
-_SUSPECT, _CREEPING = 0.01, 1e-8
+# A trial that fails although it asks for only 1% of the EDM is tested for a kink. That costs a
+# Jacobian, which the failed trials of a smooth problem should be spared.
+_SUSPECT = 0.01
 # A start on a bound that has no finite Jacobian moves in by this share of its size.
 _INWARDS = 1e-3
 
@@ -44,24 +41,11 @@ class LevenbergMarquardt(Solver):
     gtol: float = 0
 
 
-class _Trial(NamedTuple):
-    decrease: Array
-    ratio: Array  # of that to the predicted decrease
-    slope: Array
-    predicted: Array
-    excess: Array  # of f over the model by JᵀJ alone
-    is_in_noise: Array  # both decreases are
-    is_futile: Array  # it predicted nothing
-    switches: Array  # the other model did better
-    is_barrier: Array
-
-
 class LeastSquaresStepper:
     def __init__(self, problem: Problem, method: LevenbergMarquardt) -> None:
         assert problem.objective.residuals is not None
         self.problem, self.method, self.residuals = problem, method, problem.objective.residuals
         self.step_cost = 1 + problem.objective.values_per_derivative
-        self.precision = problem.objective.precision
 
     def begin(self) -> State:
         return State.blank(self.problem)
@@ -79,7 +63,8 @@ class LeastSquaresStepper:
 
     def _here(self, state: State) -> Solution:
         point, unit, status = state.point, state.unit, state.status
-        edm = jnp.where(state.is_checking, state.check.verification.edm, state.proposal.edm)
+        measured = state.check.verification.edm
+        edm = jnp.where(state.is_checking & ~jnp.isnan(measured), measured, state.proposal.edm)
         return Solution(
             x=point.x,
             f=point.value,
@@ -105,25 +90,21 @@ class LeastSquaresStepper:
         x, misfit, bend = answer.x, answer.misfit, answer.bend
         assert misfit is not None and bend is not None
         is_start, is_probe = state.trials == 0, state.is_checking
-        trial = self._judge(state, x, misfit)
+        trial = Trial.of(self.problem, state, x, misfit)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
         state = state._replace(
             nfev=state.nfev + 1, trials=state.trials + 1, unit=misfit.unit, kink=Kink.none(x)
         )
 
         may_correct = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~trial.is_barrier
-        tests_kink = (
-            (trial.decrease <= 0) & (trial.predicted > 0) & (trial.predicted < state.kink_test)
-        )
-        tests_kink &= ~is_start & ~is_probe & ~state.is_corrected & ~trial.is_barrier
-        may_correct &= ~trial.switches & ~is_probe & ~tests_kink
+        may_correct &= ~trial.switches & ~is_probe & ~trial.may_cross_kink
         target, corrects = cond(
             may_correct & state.proposal.is_damped & (trial.ratio < GOOD) & ~trial.is_futile,
             lambda: trust_region.corrected(state.model, state.proposal, bend()),
             lambda: (x, jnp.asarray(False)),
         )
         may_move = is_start | (~is_probe & (trial.ratio > ACCEPTED) & ~corrects)
-        is_wanted = may_move | is_probe | tests_kink
+        is_wanted = may_move | is_probe | trial.may_cross_kink
         tried = state.point._replace(
             x=x,
             value=answer.f,
@@ -138,22 +119,19 @@ class LeastSquaresStepper:
 
         def read_derivatives() -> tuple[State, Array, Array]:
             told = answer.derivatives()
-            kink, is_kink = self._kink(state, trial, told.g)
-            is_kink &= tests_kink
-            new = state._replace(kink=select(is_kink, kink, state.kink))
-            return self._move(new, tried, told, is_start, may_move & ~is_kink)
+            kink = trial.kink(state, told.g)
+            moves = may_move & ~kink.exists
+            return self._move(state._replace(kink=kink), tried, told, is_start, moves)
 
         state, g, is_accepted = cond(
             is_wanted, read_derivatives, lambda: (state, tried.g, jnp.asarray(False))
         )
 
         def iterate() -> tuple[State, Array]:
-            is_barrier = ~is_accepted & (
-                (may_move & is_wanted & ~state.kink.exists) | trial.is_barrier
-            )
-            seen = trial._replace(
-                is_barrier=is_barrier, ratio=jnp.where(is_barrier, -1, trial.ratio)
-            )
+            lacks_jacobian = may_move & is_wanted & ~state.kink.exists
+            is_barrier = ~is_accepted & (lacks_jacobian | trial.is_barrier)
+            ratio = jnp.where(is_barrier, -1, trial.ratio)
+            seen = trial._replace(is_barrier=is_barrier, ratio=ratio)
             following, repeats, new = self._next_without_model(state, x, target, is_start, seen)
             status = initial_status(
                 x,
@@ -203,38 +181,6 @@ class LeastSquaresStepper:
             check=Check.blank(x),
         )
 
-    def _judge(self, state: State, x: Array, misfit: Misfit) -> _Trial:
-        point, proposal, decrease = state.point, state.proposal, misfit.decrease
-        slope, plain, by_secant = state.model.forecast(proposal.z)
-        predicted, other = select(
-            proposal.uses_secant, (plain - by_secant, plain), (plain, plain - by_secant)
-        )
-        predicted -= state.kink.rise(proposal.z)
-        rounding = Noise.at(self.problem, state.model, point).rounding
-        is_in_noise = (predicted < rounding) & (jnp.abs(decrease) < rounding)
-        error = jnp.abs(decrease - predicted)
-        least = jnp.maximum(self.precision.value * point.effective / 4, _CREEPING * proposal.edm)
-        return _Trial(
-            decrease=decrease,
-            ratio=jnp.where(is_in_noise, 1, jnp.where(predicted > 0, decrease / predicted, -1)),
-            slope=slope,
-            predicted=predicted,
-            excess=plain - decrease,
-            is_in_noise=is_in_noise,
-            is_futile=~(predicted > least) | all_(x == point.x),
-            switches=(error > _MODEL_ERROR * predicted + rounding)
-            & (_BETTER * jnp.abs(decrease - other) < error)
-            & ~state.is_corrected,
-            is_barrier=~jnp.isfinite(misfit.f),
-        )
-
-    def _kink(self, state: State, trial: _Trial, g: Array) -> tuple[Kink, Array]:
-        """That a trial with the gradient g has crossed, and whether it has."""
-        model, z = state.model, state.proposal.z
-        jump = (g - state.point.g) / model.scale - model.gradient_change(z)
-        noise = Noise.at(self.problem, model, state.point).rounding
-        return Kink.shown_by(z, trial.slope, trial.excess, jump, noise)
-
     def _move(
         self, state: State, point: Point, told: Derivatives, is_start: Array, may_move: Array
     ) -> tuple[State, Array, Array]:
@@ -266,7 +212,7 @@ class LeastSquaresStepper:
         return state, told.g, moves
 
     def _next_without_model(
-        self, state: State, x: Array, target: Array, is_start: Array, trial: _Trial
+        self, state: State, x: Array, target: Array, is_start: Array, trial: Trial
     ) -> tuple[Array, Array, State]:
         """`target`, or x moved off a bound on which it is not finite, and whether it is that."""
         if (box := self.problem.box) is None:
@@ -280,7 +226,7 @@ class LeastSquaresStepper:
         return jnp.where(retreats, inside, box.clip(target)), retreats, state
 
     def _plan(
-        self, state: State, trial: _Trial, is_start: Array, is_accepted: Array
+        self, state: State, trial: Trial, is_start: Array, is_accepted: Array
     ) -> tuple[State, Array]:
         """Choose the next trial from the model, or halt. Also return whether to check the point."""
         problem, point, model, old = self.problem, state.point, state.model, state.proposal
@@ -349,7 +295,7 @@ class LeastSquaresStepper:
         return meets_tolerance(self.problem, self.iterate(state)[2])
 
     def _meets_users_tolerances(
-        self, state: State, step: Proposal, trial: _Trial, is_start: Array
+        self, state: State, step: Proposal, trial: Trial, is_start: Array
     ) -> Array:
         method, point, met = self.method, state.point, jnp.asarray(False)
         if method.ftol:

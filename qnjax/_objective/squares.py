@@ -100,7 +100,8 @@ class SumOfSquares:
             z = _squares(r / scale.astype(r.dtype))
             rho, first, second = (jnp.asarray(part, z.dtype) for part in loss(z))
             is_tiny = z < jnp.finfo(z.dtype).eps
-            factor = jnp.sqrt(jnp.where(is_tiny, first, rho / jnp.where(is_tiny, 1, z)))
+            # Two roots, since XLA would merge ρ/z with a division in ρ, and that can overflow.
+            factor = jnp.sqrt(jnp.where(is_tiny, first, rho)) / jnp.sqrt(jnp.where(is_tiny, 1, z))
             value, slope = scale * (scale * sum_(rho * counts)) / 2, counts * first / factor
             curvature = counts * (first + 2 * z * second)
         reduced = r if factor is None else r * factor.astype(r.dtype)

@@ -156,11 +156,11 @@ def _is_small(setup: Setup) -> bool:
 def _is_worth_optimising(setup: Setup) -> bool:
     """Otherwise a small step takes about as long as its call, and compiles in half the time.
 
-    Levenberg-Marquardt's factorises several times over, and SQP's work grows with its constraints.
+    That of Levenberg-Marquardt or SQP factorises matrices, which shows from the second width on.
     """
-    if setup.sides is None:
-        return setup.residual_count is not None
-    return max(setup.x0.size, setup.sides.lower.size) > padded_width(1)
+    rows = 0 if setup.sides is None else setup.sides.lower.size
+    factorises = setup.sides is not None or setup.residual_count is not None
+    return factorises and max(setup.x0.size, rows) > padded_width(1)
 
 
 @functools.lru_cache(MOST_IN_MEMORY)

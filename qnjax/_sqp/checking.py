@@ -22,7 +22,7 @@ from qnjax._core.linalg import (
     vecmat,
 )
 from qnjax._core.problem import Box
-from qnjax._core.status import RUNNING
+from qnjax._core.status import RUNNING, Status
 from qnjax._sqp.decision import Transition, after_check
 from qnjax._sqp.model import Point, violations
 from qnjax._sqp.scaling import largest_sizes
@@ -51,42 +51,52 @@ def read_probe(setting: Setting, state: State, trial: Point) -> tuple[State, Arr
     candidate, is_newton = _candidate(setting, state), ~jnp.isnan(state.check.verification.edm)
     f, g = _lagrangian(state, trial, setting.sides)
     check, step, decision = read(candidate, state.check, state.probe_step, trial.x, f, g)
-    state = _with_step(setting, state._replace(check=check), step)
 
-    # Newton's last step may leave a curved constraint, or cross one that is not active.
-    noise = check.verification.site.rounding + check.verification.noise
-    size, move = state.size(candidate.x), jnp.where(decision.moves, trial.x - candidate.x, 0)
-    is_usable = is_feasible(trial, setting.sides, size, setting.eps) & ~state.merit.is_restoring
-    change, height = f - candidate.f, dot(move, g - candidate.g) / 2
-    mismatch = change - dot(candidate.g, move) - height
-    v = violations(setting.sides, trial.c)
-    crosses = jnp.any((v > violations(setting.sides, state.point.c)) & ~state.tangents.is_active)
-    may_mislead = crosses | (jnp.abs(mismatch) > _QUADRATIC * jnp.abs(height) + SIGNIFICANT * noise)
-    is_fruitless = convergence.is_fruitless(state.progress, candidate.f, noise)
+    seen, v = check.verification, violations(setting.sides, trial.c)
+    noise = seen.site.rounding + seen.noise
+    move, change = jnp.where(decision.moves, trial.x - candidate.x, 0), f - candidate.f
+    height = dot(move, g - candidate.g) / 2
+    mismatch = jnp.abs(change - dot(candidate.g, move) - height)
+    is_of_higher_order = mismatch > _QUADRATIC * jnp.abs(height) + SIGNIFICANT * noise
+    crosses = jnp.any((v > state.merit.violations[0]) & ~state.tangents.is_active)
+    is_fruitless = decision.moves & convergence.is_fruitless(state.progress, candidate.f, noise)
+    is_usable = is_feasible(trial, setting.sides, state.size(candidate.x), setting.eps)
+    is_usable &= decision.moves & ~state.merit.is_restoring
     transition, status = after_check(
         decision.status,
         aims=decision.sequel.aims,
         restarts=decision.sequel.restarts,
         is_left_behind=decision.moves & ~is_usable & (change < -SIGNIFICANT * noise),
-        is_in_vain=decision.moves & is_fruitless & may_mislead,
+        is_in_vain=is_fruitless & (crosses | is_of_higher_order),
+    )
+
+    # A point that stands although the Lagrangian falls from it has only the method's own EDM.
+    stands = (status == Status.SUCCESS) & (decision.status == RUNNING)
+    seen = seen._replace(
+        edm=jnp.where(stands, candidate.predicted, seen.edm),
+        is_degenerate=seen.is_degenerate | (stands & is_of_higher_order),
     )
     lower = state.best._replace(x=trial.x, f=trial.f, g=trial.g, aux=trial.aux, violations=v)
-    terms = dot(jnp.abs(state.way.multipliers), state.point.reach(jnp.abs(candidate.x)))
-    stretch = jnp.maximum(jnp.sqrt(_ESCAPE * terms / jnp.abs(change)), 1)
-    move *= jnp.where(decision.moves & ~is_newton, stretch, 1)
-    # Over this distance, a variable's curvature changes the Lagrangian as much as all its terms.
-    bent = jnp.sqrt(terms / check.curvature.diagonal)
-    resumes = transition == Transition.RESUME
-    progress = state.progress.after_restart(candidate.f, is_settled=jnp.asarray(False))
-    state = state._replace(
-        best=select(decision.moves & is_usable & (decision.status != RUNNING), lower, state.best),
-        least_size=jnp.where(
-            resumes & (terms > 0), jnp.minimum(state.least_size, bent), state.least_size
-        ),
-        progress=select(resumes, progress, state.progress),
-        trial=jnp.where(resumes, setting.box.clip(candidate.x + move), state.trial),
+    state = _with_step(setting, state, step)._replace(
+        check=check._replace(verification=seen),
+        best=select(is_usable & (decision.status != RUNNING), lower, state.best),
     )
-    return state, transition, status
+    resumed = _resumed(setting, state, move, jnp.where(is_newton, jnp.inf, change), candidate.f)
+    return select(transition == Transition.RESUME, resumed, state), transition, status
+
+
+def _resumed(setting: Setting, state: State, move: Array, change: Array, f: Array) -> State:
+    """Ready to go on along `move`, which is stretched if it makes only a small `change` of f."""
+    point = state.point
+    terms = dot(jnp.abs(state.way.multipliers), point.reach(jnp.abs(point.x)))
+    stretch = jnp.where(change < 0, jnp.maximum(jnp.sqrt(_ESCAPE * terms / -change), 1), 1)
+    # Over this distance, a variable's curvature changes the Lagrangian as much as all its terms.
+    longest = jnp.where(terms > 0, jnp.sqrt(terms / state.check.curvature.diagonal), jnp.inf)
+    return state._replace(
+        trial=setting.box.clip(point.x + stretch * move),
+        least_size=jnp.minimum(state.least_size, longest),
+        progress=state.progress.after_restart(f, is_settled=jnp.asarray(False)),
+    )
 
 
 def _prepared(setting: Setting, state: State, retries: Array) -> State:

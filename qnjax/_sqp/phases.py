@@ -5,7 +5,7 @@ from jax import Array
 
 from qnjax._check.check import Check
 from qnjax._core.driver import Stall
-from qnjax._core.linalg import all_, diagonal_matrix, dot, max_abs, norm
+from qnjax._core.linalg import all_, any_, diagonal_matrix, dot, max_abs, norm
 from qnjax._core.problem import Box
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away
@@ -130,7 +130,7 @@ def after_plan(
     return scalar_logic(decide)
 
 
-def follow(state: State, transition: Array, status: Array) -> State:
+def follow(setting: Setting, state: State, transition: Array, status: Array) -> State:
     """End the run, or prepare the start of another phase."""
     is_least = state.is_checking & state.merit.is_restoring & (status == Status.SUCCESS)
     onwards = decision.after_least_violation(
@@ -139,8 +139,10 @@ def follow(state: State, transition: Array, status: Array) -> State:
     transition, status = select(is_least, onwards, (transition, status))
     phase = first_status(
         ((transition == Transition.OPTIMISE) | (transition == Transition.RETREAT), Phase.OPTIMISE),
-        (transition == Transition.RESTORE, Phase.RESTORE),
         (transition == Transition.POLISH, Phase.POLISH),
+        # Sides that cross need no check to show that no point meets them.
+        (any_(setting.sides.lower > setting.sides.upper), Phase.POLISH),
+        (transition == Transition.RESTORE, Phase.RESTORE),
         otherwise=state.phase,
     )
     resumes, retreats = transition == Transition.RESUME, transition == Transition.RETREAT

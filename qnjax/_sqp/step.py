@@ -134,7 +134,11 @@ class SQPStepper:
         state, status = cond(
             aims, lambda: checking.aim_probe(self.setting, state, begins), lambda: (state, status)
         )
-        return select(aims & (status == RUNNING), state, phases.follow(state, transition, status))
+        return select(
+            aims & (status == RUNNING),
+            state,
+            phases.follow(self.setting, state, transition, status),
+        )
 
     def _move(self, state: State, point: Point, is_accepted: Array) -> State:
         return cond(

@@ -23,7 +23,6 @@ from qnjax._transforms.optimality import Lagrangian, constrained_derivatives
 from qnjax._transforms.sensitivity import Site, derivatives_at
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import contents, is_reference, writes_to_references
-from qnjax.updates import Method
 
 T = TypeVar("T")
 
@@ -62,9 +61,6 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
         )
     # A run that is stopped only by the precision of the arithmetic is at a minimum too.
     solved = (solution.status == Status.SUCCESS) | (solution.status == Status.TOLERANCE_UNREACHABLE)
-    if isinstance(task.method, Method) and inputs.limits.tol is None and inputs.limits.ftol is None:
-        # The check measures no EDM at a kink, where even the derivative of f can be wrong.
-        solved &= ~jnp.isnan(solution.edm)
 
     def tangents(x: Array, d_theta: list[Array], d_box: Any) -> dict[str, Any]:
         site = Site(task.objective, constants_at, x, theta, inputs.box, jnp.ones(x.shape, bool))

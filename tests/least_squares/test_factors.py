@@ -8,6 +8,7 @@ from scipy.optimize import lsq_linear
 
 from qnjax._core.problem import Box
 from qnjax._least_squares.factors import minimum, orthogonal_factors, quick_factors
+from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import Model, Point
 from qnjax._least_squares.trust_region import propose
 
@@ -22,7 +23,7 @@ def random_problem(n, condition=10.0, seed=0):
 
 
 def point_and_model(J, r):
-    point = Point(jnp.zeros(J.shape[1]), r @ r / 2, None, r @ J, None)
+    point = Point(jnp.zeros(J.shape[1]), *[r @ r / 2] * 3, None, r @ J, None)
     return point, Model.blank(point.x).at(orthogonal_factors(J.T, r, EPS))
 
 
@@ -74,9 +75,20 @@ def test_a_step_is_as_long_as_the_radius_and_stops_at_a_bound():
     free = np.linalg.lstsq(J, -r)[0]
     sides = np.sort([np.r_[free[0] / 2, 9 * free[1:]], -9 * free], axis=0)
 
-    short = propose(model, point, 0.1, jnp.asarray(False), None)
-    bounded = propose(model, point, 1e6, jnp.asarray(False), Box(*sides))
+    short = propose(model, Kink.none(point.x), point, 0.1, jnp.asarray(False), None)
+    bounded = propose(model, Kink.none(point.x), point, 1e6, jnp.asarray(False), Box(*sides))
 
     assert 0.1 <= np.linalg.norm(short.x * model.scale) <= 0.11
     np.testing.assert_allclose(short.edm, np.sum((J @ free) ** 2) / 2)
     np.testing.assert_allclose(bounded.x, lsq_linear(J, -r, sides, method="bvls").x)
+
+
+@pytest.mark.parametrize(("gap", "best", "edm"), [(0.25, [0.25, 1], 0.71875), (9, [1, 1], 1)])
+def test_a_step_follows_a_kink(gap, best, edm):
+    """The model is ½‖z − 1‖² + max(0, 4(z₀ − gap))."""
+    point, model = point_and_model(np.eye(2), -np.ones(2))
+    kink = Kink(jnp.array([4.0, 0]), jnp.asarray(4.0 * gap))
+
+    proposal = propose(model, kink, point, 1e6, jnp.asarray(False), None)
+
+    np.testing.assert_allclose([*proposal.x, proposal.edm], [*best, edm])

@@ -18,13 +18,6 @@ def test_a_kink_gives_nan_and_a_smooth_minimum_beside_it_does_not(dtype):
     np.testing.assert_allclose(slopes, [np.nan, np.nan, 1, 1], 1e-5)
 
 
-def test_the_value_at_a_kink_that_moves_has_no_derivative_by_the_formula():
-    def least(a):  # it is a²/2, but ∂f/∂a at the minimum is ±1
-        return qnjax.minimize(lambda x: x**2 / 2 + jnp.abs(x - a), 2.0).fun
-
-    assert np.isnan(jax.grad(least)(0.5))
-
-
 def test_the_projection_on_a_simplex_has_its_derivative_at_the_corners_too():
     scores, push = np.random.default_rng(0).normal(0, 1.5, (2, 200, 6)).astype(np.float32)
 

@@ -1,0 +1,71 @@
+"""Hold the value at a trial against what the model predicted."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._core.exchange import Misfit
+from qnjax._core.linalg import all_
+from qnjax._core.problem import Problem
+from qnjax._least_squares.kink import Kink
+from qnjax._least_squares.state import State
+from qnjax._least_squares.verdict import Noise
+from qnjax._xla.control_flow import select
+
+# The model with S, or without, is dropped if it errs by 10% and the other does 1.5 times better
+# (Dennis, Gay & Welsch 1981).
+_MODEL_ERROR, _BETTER = 0.1, 1.5
+# Steps that ask for less than this share of the EDM would creep on without end.
+_CREEPING = 1e-8
+
+
+class Trial(NamedTuple):
+    decrease: Array
+    predicted: Array
+    ratio: Array  # of those two
+    slope: Array
+    excess: Array  # of f over the model by JᵀJ alone
+    rounding: Array  # of f
+    is_in_noise: Array  # both decreases are
+    is_futile: Array  # it predicted nothing
+    switches: Array  # the other model did better
+    is_barrier: Array  # it is not finite
+    may_cross_kink: Array  # it has failed although it asked for little
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, x: Array, misfit: Misfit) -> "Trial":
+        point, proposal, decrease = state.point, state.proposal, misfit.decrease
+        slope, plain, by_secant = state.model.forecast(proposal.z)
+        predicted, other = select(
+            proposal.uses_secant, (plain - by_secant, plain), (plain, plain - by_secant)
+        )
+        predicted -= state.kink.rise(proposal.z)
+        rounding = Noise.at(problem, state.model, point).rounding
+        is_in_noise = (predicted < rounding) & (jnp.abs(decrease) < rounding)
+        error, is_barrier = jnp.abs(decrease - predicted), ~jnp.isfinite(misfit.f)
+        least = problem.objective.precision.value * point.effective / 4
+        is_plain = (state.trials > 0) & ~state.is_checking & ~state.is_corrected & ~is_barrier
+        is_short = (predicted > 0) & (predicted < state.kink_test)
+        is_poor = error > _MODEL_ERROR * predicted + rounding
+        return cls(
+            decrease=decrease,
+            predicted=predicted,
+            ratio=jnp.where(is_in_noise, 1, jnp.where(predicted > 0, decrease / predicted, -1)),
+            slope=slope,
+            excess=plain - decrease,
+            rounding=rounding,
+            is_in_noise=is_in_noise,
+            is_futile=~(predicted > jnp.maximum(least, _CREEPING * proposal.edm))
+            | all_(x == point.x),
+            switches=is_poor & (_BETTER * jnp.abs(decrease - other) < error) & ~state.is_corrected,
+            is_barrier=is_barrier,
+            may_cross_kink=is_plain & is_short & (decrease <= 0),
+        )
+
+    def kink(self, state: State, g: Array) -> Kink:
+        """That the trial has crossed, if any. g is the gradient there."""
+        model, z = state.model, state.proposal.z
+        jump = (g - state.point.g) / model.scale - model.gradient_change(z)
+        kink, is_kink = Kink.shown_by(z, self.slope, self.excess, jump, self.rounding)
+        return select(is_kink & self.may_cross_kink, kink, Kink.none(z))
