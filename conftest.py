@@ -1,6 +1,5 @@
 """What the tests and the examples in docstrings share."""
 
-import gc
 import os
 from pathlib import Path
 
@@ -13,9 +12,6 @@ import qnjax
 
 # The workers share their compiled steps, and leave the user's own cache alone.
 os.environ.setdefault("QNJAX_CACHE_DIR", str(Path(__file__).with_name(".step_cache")))
-
-# Tracing makes millions of objects that live on, and the collector would keep going over them.
-gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)
