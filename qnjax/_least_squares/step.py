@@ -97,7 +97,7 @@ class LeastSquaresStepper:
         )
 
         may_correct = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~trial.is_barrier
-        may_correct &= ~trial.switches & ~is_probe & ~trial.may_cross_kink
+        may_correct &= ~trial.switches & ~is_probe
         target, corrects = cond(
             may_correct & state.proposal.is_damped & (trial.ratio < GOOD) & ~trial.is_futile,
             lambda: trust_region.corrected(state.model, state.proposal, bend()),
@@ -126,6 +126,7 @@ class LeastSquaresStepper:
         state, g, is_accepted = cond(
             is_wanted, read_derivatives, lambda: (state, tried.g, jnp.asarray(False))
         )
+        corrects &= ~state.kink.exists
 
         def iterate() -> tuple[State, Array]:
             lacks_jacobian = may_move & is_wanted & ~state.kink.exists
@@ -261,7 +262,9 @@ class LeastSquaresStepper:
         )
         if problem.tol is None:
             succeeds = verdict.has_converged(problem, point, proposal.edm, noise)
-            succeeds |= has_kink & is_within_noise
+            # A kink that only gradients show may be their rounding, and leaves the run stuck.
+            succeeds |= has_kink & is_within_noise & ~trial.is_in_noise
+            is_stuck |= has_kink & is_within_noise
         else:
             succeeds = self._meets_tol(state)
         succeeds |= is_accepted & self._meets_users_tolerances(state, old, trial, is_start)
