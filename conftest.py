@@ -10,8 +10,11 @@ import pytest
 import problems
 import qnjax
 
-# The workers share their compiled steps, and leave the user's own cache alone.
-os.environ.setdefault("QNJAX_CACHE_DIR", str(Path(__file__).with_name(".step_cache")))
+# The workers, and later runs, share what is compiled. The user's own caches are left alone.
+CACHE = Path(__file__).with_name(".compilation_cache") / jax.__version__
+os.environ.setdefault("QNJAX_CACHE_DIR", str(CACHE))
+jax.config.update("jax_compilation_cache_dir", os.environ["QNJAX_CACHE_DIR"] + "/jax")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import os
 import re
 import stat
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +28,26 @@ MOST_IN_MEMORY = 64
 _MOST_BYTES = 2**27
 # A file is this line, the SHA-256 of its name and its payload, and the payload.
 _HEADER = b"qnjax step, format 1\n"
-# Only such files are ever deleted. The longer names belong to files that are being written.
+# Only such files are ever deleted. The longer names belong to locks and to drafts.
 _OWN_NAME = re.compile(r"[0-9a-f]{64}\.step(\.\w+)?")
+# A step compiles in about ten seconds. A process that holds its lock for ten times as long has been
+# suspended, and is not waited for.
+_LONGEST_WAIT = 100
+# The code that a step can hold. A change anywhere else leaves the stored steps valid.
+_STEP_SOURCES = (
+    *("_xla/*", "_core/*", "_check/*", "_run/*", "updates/*", "line_search/*"),
+    *("_gradient_loop/*", "_least_squares/*", "_sqp/*", "derivative_free/*", "_solve/recipe"),
+    *(f"_objective/{name}" for name in ("finite_differences", "noise", "pytree", "sampling")),
+)
+
+
+def _step_sources() -> list[Path]:
+    package = Path(__file__).parents[1]
+    return sorted(path for pattern in _STEP_SOURCES for path in package.glob(f"{pattern}.py"))
 
 
 def _digest_of_sources() -> str | None:
-    digest, paths = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest, paths = hashlib.sha256(), _step_sources()
     try:
         for path in paths:
             digest.update(path.read_bytes())
@@ -55,16 +69,41 @@ def stored(description: str, compile_: Callable[..., jax.stages.Compiled]) -> ja
         return compile_()
     name = hashlib.sha256(repr((description, environment(), _SOURCES)).encode()).hexdigest()
     path = folder / f"{name}.step"
-    # Loading and serialising are JAX's work, and may fail with an exception of any type.
-    with contextlib.suppress(Exception):
-        if (payload := _read(path)) is not None:
-            return from_bytes(payload)
-    compiled = compile_(is_for_bytes=True)
-    with contextlib.suppress(Exception):
-        _write(path, to_bytes(compiled))
+    if (compiled := _load(path)) is not None:
+        return compiled
+    with _alone(path):
+        if (compiled := _load(path)) is not None:  # another process has compiled it meanwhile
+            return compiled
+        compiled = compile_(is_for_bytes=True)
+        # Serialising is JAX's work, and may fail with an exception of any type.
+        with contextlib.suppress(Exception):
+            _write(path, to_bytes(compiled))
     with contextlib.suppress(OSError):
         _drop_least_recent(folder)
     return compiled
+
+
+def _load(path: Path) -> jax.stages.Compiled | None:
+    with contextlib.suppress(Exception):  # JAX's loading may fail with any type
+        if (payload := _read(path)) is not None:
+            return from_bytes(payload)
+    return None
+
+
+@contextlib.contextmanager
+def _alone(path: Path) -> Iterator[None]:
+    """Wait for any other process or thread that is compiling this step."""
+    import filelock  # slow to import
+
+    lock = filelock.FileLock(f"{path}.lock", _LONGEST_WAIT)
+    with contextlib.suppress(OSError):  # the wait has timed out, or the folder is read-only
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+        with contextlib.suppress(OSError):
+            Path(lock.lock_file).unlink()
 
 
 def call_stored(function: Callable[..., Any], setting: Any, *arrays: Any) -> Any:

@@ -3,6 +3,7 @@
 import concurrent.futures
 import errno
 import os
+import re
 import stat
 import subprocess
 import sys
@@ -80,6 +81,18 @@ def test_nothing_is_loaded_that_was_compiled_for_something_else(change, folder, 
     assert compiles()
 
 
+def test_the_key_holds_all_the_code_that_a_step_imports_and_not_the_entry_points():
+    keyed = {f"qnjax.{path.parent.name}.{path.stem}": path for path in store._step_sources()}
+    # These evaluate the objective for a step, or only name public functions.
+    outside_a_step = ("_run.python", "_run.loop", "_least_squares.errors", "__init__")
+    texts = (path.read_text() for name, path in keyed.items() if not name.endswith(outside_a_step))
+
+    imported = {name for text in texts for name in re.findall(r"from (qnjax\S*) import", text)}
+
+    assert {name for name in imported if not {name, f"{name}.__init__"} & keyed.keys()} == set()
+    assert len(imported) > 50 and not any("_fitting" in name or "_api" in name for name in keyed)
+
+
 def test_nor_for_other_settings_of_jax(folder):
     assert compiles()
     with jax.enable_x64(False):
@@ -153,7 +166,7 @@ def test_the_least_recently_used_go_first_and_only_our_own(folder, monkeypatch):
 
 def test_writers_and_readers_at_once(folder):
     with concurrent.futures.ThreadPoolExecutor(8) as pool:
-        assert any(list(pool.map(compiles, [2, 3] * 16)))
+        assert sum(pool.map(compiles, [2, 3] * 16)) == 2
 
     assert len(list(folder.iterdir())) == 2 and not compiles(2) and not compiles(3)
 
@@ -228,7 +241,7 @@ def test_two_processes_at_once_leave_a_third_its_steps_and_nothing_of_their_own(
         return done.stdout.strip()
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        assert "True" in list(pool.map(run, range(2)))
+        assert sorted(pool.map(run, range(2))) == ["False", "True"]
 
     assert run() == "False"
     content = b"".join(path.read_bytes() for path in folder.iterdir())
