@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
@@ -132,6 +133,9 @@ def _run(
     # A sequence reuses the one trace of the solver, so it gives the types at little cost.
     sequence = jax.make_jaxpr(_mapped(_in_sequence, one, levels))(*leaves)
     outputs = sequence.out_avals
+    if all(0 in kind.shape for kind in outputs):
+        # JAX 0.10 crashes while it compiles some loops over no lanes.
+        return [jnp.zeros(kind.shape, kind.dtype) for kind in outputs]
     return per_platform(choose, leaves, sequence)
 
 

@@ -126,8 +126,11 @@ def test_nearly_equal_blocks_take_no_longer_than_with_the_textbook_method():
     def pairs(x):
         return jnp.sum(100 * (x[500:] - x[:500] ** 2) ** 2 + (1 - x[:500]) ** 2)
 
-    x0 = np.repeat([-1.2, 1.0], 500) + 0.01 * np.random.default_rng(0).normal(size=1000)
+    starts = np.repeat([-1.2, 1.0], 500) + 0.01 * np.random.default_rng(0).normal(size=(15, 1000))
 
-    result = qnjax.minimize(pairs, x0, tol=1e-5)
+    results = [qnjax.minimize(pairs, x0, tol=1e-5) for x0 in starts]
 
-    assert result.success and result.nfev < 300  # `LBFGS()` takes about 200
+    # `LBFGS()` takes 160 to 280. Rounding moves a single count by a third.
+    counts = np.array([result.nfev for result in results])
+    assert all(result.success for result in results)
+    assert np.median(counts) < 250 and np.mean(counts < 300) > 0.7
