@@ -10,16 +10,19 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
+from qnjax._api.numpy_calls import check_precision
 from qnjax._api.options import read_options
 from qnjax._api.registry import choose_method, find_line_search, find_method
 from qnjax._core.checks import warn
 from qnjax._core.driver import Solver
+from qnjax._core.labels import check_start_labels
 from qnjax._core.problem import InverseHessian, Limits, PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.constraint_values import for_each_constraint, trace_with_constraints
 from qnjax._objective.constraints import read_constraints
+from qnjax._objective.journal import within_bounds
 from qnjax._objective.partition import Parts
 from qnjax._objective.pytree import Layout
 from qnjax._objective.rules import with_rules_in_key
@@ -62,14 +65,17 @@ def prepare(
     options: Mapping[str, Any] | None = None,
 ) -> tuple[Task, PyTree, Operands]:
     """Check the arguments. Return the task, the variables of x0, and the other arrays to pass."""
+    check_start_labels(x0, bounds, fixed)
     constraints = read_constraints(constraints)
     others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options, constraints))
     traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
     trace = functools.partial(
         trace_objective, fun, args=args, jac=jac, has_aux=has_aux, limits=traced, fixed=fixed
     )
-    objective, constants, parts = trace_with_constraints(trace, x0, constraints)
+    with within_bounds(bounds):
+        objective, constants, parts = trace_with_constraints(trace, x0, constraints)
     layout, x0 = objective.layout, parts.variables
+    check_precision(objective.programs, len(layout.shapes))
     settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
     bounds = bounds_of_variables(bounds, objective, parts.held)
     hess_inv0 = _checked_hess_inv0(hess_inv0, layout)

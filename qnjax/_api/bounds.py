@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.checks import is_traced, warn
+from qnjax._core.checks import is_traced
 from qnjax._core.problem import Box
 from qnjax._objective.names import side_in_full, sides_by_name
 from qnjax._objective.pytree import Layout, for_each_leaf
@@ -99,40 +99,35 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
         raise TypeError(f"bounds is {bounds!r}: write {_SPELLING}, or a scipy.optimize.Bounds.")
     is_array = jax.tree_util.treedef_is_leaf(layout.structure)
     is_vector = is_array or layout.structure == jax.tree.structure((0,) * layout.size)
-    reads_as_pairs = is_vector and len(bounds) == layout.size and all(map(_is_pair, bounds))
-    if reads_as_pairs and (len(bounds) != 2 or _means_pairs(bounds, is_array)):
+    are_pairs = len(bounds) > 0 and all(map(_is_pair, bounds))
+    if is_vector and len(bounds) == layout.size and are_pairs and _means_pairs(bounds):
         (lower, upper), shape = sides_of_pairs(bounds), layout.shapes[0] if is_array else -1
         return lower.reshape(shape), upper.reshape(shape)
+    if are_pairs and _is_scipys_form(bounds):
+        raise ValueError(
+            f"bounds is a list of {len(bounds)} (low, high) pairs, which needs an x0 of as many "
+            f"numbers, in one array or tuple: for this x0, write {_SPELLING}."
+        )
     if len(bounds) != 2:
         raise ValueError(f"bounds has {len(bounds)} entries: write {_SPELLING}.")
     return bounds[0], bounds[1]
 
 
-def _means_pairs(bounds: Any, is_x0_an_array: bool) -> bool:
-    """Whether 2 × 2 bounds are SciPy's (low, high) for each variable, and not (lower, upper)."""
-    (a, b), (c, d) = bounds
-    has_tuples = any(isinstance(entry, tuple) for entry in bounds)
-    is_scipys_form = isinstance(bounds, list) and has_tuples
-    is_our_form = not is_x0_an_array or (isinstance(bounds, tuple) and not has_tuples)
-    if is_traced((a, b, c, d)):
-        if is_our_form or is_scipys_form:
-            return not is_our_form
-    else:
-        as_pairs, as_sides = _ordered(a, b) and _ordered(c, d), _ordered(a, c) and _ordered(b, d)
-        if not as_pairs or (b == c and b is not None):  # if b == c, both readings agree
-            return False
-        pins = (a == c and a is not None) or (b == d and b is not None)
-        if is_our_form and as_sides:
-            if pins:
-                warn(
-                    f"bounds={bounds!r} is read as (lower, upper), which holds a variable at one "
-                    "value. If SciPy's (low, high) pairs were meant, pass them as a list of "
-                    "tuples, with x0 a list or an array. To hold a variable, use `fixed`.",
-                    UserWarning,
-                )
-            return False
-        if is_scipys_form or (has_tuples and pins) or not as_sides:
-            return has_tuples or not is_our_form
+def _means_pairs(bounds: Any) -> bool:
+    """Whether n pairs for n variables are SciPy's (low, high), and not (lower, upper).
+
+    For two variables the types tell. Tuples are pairs, but a tuple of them is refused if it would
+    also make an ordinary box as (lower, upper).
+    """
+    tuples = sum(type(entry) is tuple for entry in bounds)
+    if len(bounds) != 2 or _is_scipys_form(bounds):
+        return True
+    if isinstance(bounds, tuple) and not any(isinstance(entry, tuple) for entry in bounds):
+        return False
+    if isinstance(bounds, tuple) and tuples == 2 and not is_traced(bounds):
+        ends = zip(*bounds, strict=True)
+        if not all(is_ordered(low, high) and (low is None or low != high) for low, high in ends):
+            return True
     raise ValueError(
         "bounds is ambiguous for two variables: it reads both as SciPy's (low, high) pairs and as "
         "(lower, upper). Write bounds=(lower, upper) with two arrays or lists, such as "
@@ -140,7 +135,16 @@ def _means_pairs(bounds: Any, is_x0_an_array: bool) -> bool:
     )
 
 
-def _ordered(low: Any, high: Any) -> bool:
+def _is_scipys_form(bounds: Any) -> bool:
+    return isinstance(bounds, list) and all(type(entry) is tuple for entry in bounds)
+
+
+def is_two_by_two(bounds: Any) -> bool:
+    is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) == 2
+    return is_sequence and len(bounds) == 2 and all(map(_is_pair, bounds))
+
+
+def is_ordered(low: Any, high: Any) -> bool:
     return low is None or high is None or bool(low <= high)
 
 

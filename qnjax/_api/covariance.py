@@ -11,12 +11,15 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
-from qnjax._api.registry import for_least_squares
+from qnjax._api.numpy_calls import check_precision, in_precision, is_numpy_start
+from qnjax._api.registry import for_least_squares, shows_residuals
 from qnjax._core.checks import is_traced
+from qnjax._core.labels import check_start_labels
 from qnjax._core.linalg import diagonal_matrix, matvec
 from qnjax._core.problem import Box
 from qnjax._least_squares.errors import LinearModel
 from qnjax._objective.autodiff import pushed_forward
+from qnjax._objective.partition import Parts
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._objective.traced import DIFFERENCES, Constants, TracedObjective, trace_objective
 from qnjax._transforms.batching import lane_by_lane
@@ -75,13 +78,34 @@ def covariance(
         >>> round(float(qnjax.covariance(negative_log_likelihood, 3.0, (data,))[0, 0]), 4)
         0.25
     """
-    objective, constants, parts = trace_objective(fun, x, args, jac, has_aux, fixed=fixed, name="x")
-    x, is_fit = parts.variables, objective.is_sum_of_squares and objective.mode != "callable"
-    objective = (
-        for_least_squares(objective) if is_fit else twice_differentiable(objective, constants, x)
-    )
-    sides = bounds_of_variables(bounds, objective, parts.held)
-    objective, constants = with_rules_in_key(objective, constants, x, order=2, others=x)
+
+    def prepared() -> Callable[[], Array]:
+        objective, constants, parts = trace_objective(
+            fun, x, args, jac, has_aux, fixed=fixed, name="x"
+        )
+        check_precision(objective.programs, len(objective.layout.shapes))
+        point, is_fit = parts.variables, shows_residuals(objective)
+        objective = (
+            for_least_squares(objective)
+            if is_fit
+            else twice_differentiable(objective, constants, point)
+        )
+        sides = bounds_of_variables(bounds, objective, parts.held)
+        objective, constants = with_rules_in_key(objective, constants, point, 2, others=point)
+        return functools.partial(_covariance, objective, constants, parts, sides, absolute_sigma)
+
+    check_start_labels(x, bounds, fixed)
+    return in_precision(prepared, is_numpy_start(x))()
+
+
+def _covariance(
+    objective: TracedObjective,
+    constants: Constants,
+    parts: Parts,
+    sides: Bounds | None,
+    absolute_sigma: bool,
+) -> Array:
+    x, is_fit = parts.variables, shows_residuals(objective)
     if is_fit:
         matrix = _of_a_fit(objective, bool(absolute_sigma), constants, x, sides, parts.masks)
     else:

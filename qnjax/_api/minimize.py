@@ -1,12 +1,14 @@
 """`minimize`."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from jax import Array
 
-from qnjax._api.arguments import as_result, prepare, with_whole_x
+from qnjax._api.arguments import Operands, as_result, prepare, with_whole_x
+from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.resuming import Replay
 from qnjax._api.running import solved
 from qnjax._core.problem import InverseHessian, PyTree, Solution
@@ -44,6 +46,8 @@ def minimize(
         fun: The objective: `fun(x, *args)` is a real scalar.
         x0: The start: any pytree of arrays, numbers or lists of numbers, real or complex.
             Booleans, random keys and functions in it, as in an Equinox module, stay as they are.
+            Outside JAX's transformations, a start of Python's numbers and NumPy's float64 is
+            solved in float64, and the result holds NumPy's arrays.
         args: A tuple of further arguments for `fun` and `jac`.
         method: A name in any letter case, or a method object. "auto" is self-scaled BFGS up to
             100 variables, or 500 if `fun` is costly and in float64; `SelfScaledLBFGS` above that;
@@ -51,12 +55,13 @@ def minimize(
         line_search: A name or an object. None is the method's own.
         jac: None for reverse mode; "forward-mode"; "2-point" or "3-point" differences; a function
             `jac(x, *args)`; or True if `fun` returns (value, gradient).
-        bounds: `(lower, upper)`, each a number, or shaped like `x0` or a prefix of it; or a
-            `scipy.optimize.Bounds`. The objective is never evaluated outside them.
+        bounds: `(lower, upper)`, each a number, or shaped like `x0` or a prefix of it; a
+            `scipy.optimize.Bounds`; or SciPy's list of `(low, high)` tuples. The objective is never
+            evaluated outside them.
         fixed: True where a variable keeps its start: booleans or arrays of them, shaped like `x0`
             or a prefix of it. A leaf that a plain True holds has no part in `hess_inv`.
         constraints: One or a list of SciPy's forms: `{"type": "eq" or "ineq", "fun": c}`, with
-            "args" if c takes any, where "ineq" is c ≥ 0; a `LinearConstraint`; or a
+            "args" and "jac" if c has them, where "ineq" is c ≥ 0; a `LinearConstraint`; or a
             `NonlinearConstraint`. c takes x laid out as `x0`. "auto" is then "sqp".
         tol: Stop at max|gradient| ≤ `tol`. None is a rule that follows the dtype and ignores the
             units of the objective and the variables.
@@ -92,24 +97,26 @@ def minimize(
         >>> bool(results.success.all()), bool(jnp.allclose(results.x, 1, atol=1e-3))
         (True, True)
     """
-    task, x0, operands = prepare(
-        fun,
-        x0,
-        args,
-        method=method,
-        line_search=line_search,
-        jac=jac,
-        bounds=bounds,
-        fixed=fixed,
-        constraints=constraints,
-        tol=tol,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        has_aux=has_aux,
-        hess_inv0=hess_inv0,
-        callback=callback,
-        options=options,
-    )
+    settings: dict[str, Any] = {
+        "method": method,
+        "line_search": line_search,
+        "jac": jac,
+        "has_aux": has_aux,
+    }
+    settings |= {"bounds": bounds, "fixed": fixed, "constraints": constraints}
+    settings |= {"tol": tol, "maxiter": maxiter, "maxfev": maxfev, "hess_inv0": hess_inv0}
+    settings |= {"callback": callback, "options": options}
+
+    def prepared() -> Callable[[], Result]:
+        traced = prepare(fun, x0, args, **settings)
+        return functools.partial(_minimized, *traced, fun, jac, args, constraints)
+
+    return in_precision(prepared, is_numpy_start(x0))()
+
+
+def _minimized(
+    task: Task, x0: PyTree, operands: Operands, fun: Any, jac: Any, args: Any, constraints: Any
+) -> Result:
     boxes, constraints = (
         BlackBoxes(task.objective, x0, operands.constants.held),
         read_constraints(constraints),

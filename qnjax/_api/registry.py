@@ -113,7 +113,7 @@ def _resuming(hess_inv0: InverseHessian) -> Method | Solver:
     return SelfScaledLBFGS(memory=None if pairs == USUAL_MEMORY else pairs)
 
 
-def _shows_residuals(objective: TracedObjective) -> bool:
+def shows_residuals(objective: TracedObjective) -> bool:
     return objective.is_sum_of_squares and objective.mode != "callable"
 
 
@@ -144,7 +144,7 @@ def choose_method(
     if (
         is_auto(method)
         and line_search is None
-        and _shows_residuals(objective)
+        and shows_residuals(objective)
         and _has_small_jacobian(objective)
     ):
         chosen = LevenbergMarquardt()
@@ -197,7 +197,7 @@ def _for_constraints(
 
 
 def for_least_squares(objective: TracedObjective) -> TracedObjective:
-    if not _shows_residuals(objective):
+    if not shows_residuals(objective):
         raise ValueError(
             "method 'levenberg-marquardt' needs the residuals, and fun or jac hides them: minimise "
             "qnjax.sum_of_squares(residuals) itself, with no function as jac."

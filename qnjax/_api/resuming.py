@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from qnjax._core.problem import Box
+from qnjax._objective.black_box import value_dtype
+from qnjax._objective.digests import flat
 from qnjax._objective.direct import BlackBoxes, Source
-from qnjax._objective.journal import Journal, digest, flat
+from qnjax._objective.journal import Heading, Journal
 
 
 class BetterStart(BaseException):
@@ -28,16 +30,18 @@ class Replay:
     """
 
     def __init__(self, journal: Journal, boxes: BlackBoxes, args: Any, box: Box | None) -> None:
-        self._journal, self._boxes, self._args, self._box = journal, boxes, digest(args), box
+        self._journal, self._boxes, self._args, self._box = journal, boxes, args, box
         self._best: tuple[np.ndarray, float] | None = None
-        self._has_begun = False
+        self._headings: list[Heading] = []  # known from the first request on
 
     def watching(self, source: Source) -> Source:
         def watched(rows: np.ndarray) -> tuple[Any, Any]:
-            if not self._has_begun:
-                self._has_begun, self._best = True, self._best_stored(rows[0])
+            if not self._headings:
+                dtype = value_dtype(self._boxes.leaves_at(rows)).name
+                self._headings = self._journal.headings(self._args, dtype)
+                self._best = self._best_stored(rows[0])
             if self._best is not None:
-                answers = [self._journal.answer(x, self._args) for x in self._whole(rows)]
+                answers = [self._journal.stored(x, self._headings) for x in self._whole(rows)]
                 if any(answer["f"][0] <= self._best[1] for answer in answers if "f" in answer):
                     self._best = None
                 elif not all(answers):
@@ -52,9 +56,10 @@ class Replay:
 
     def _best_stored(self, x0: np.ndarray) -> tuple[np.ndarray, float] | None:
         """The lowest stored point that lies within this run's bounds and has its fixed values."""
-        entries = [e for e in self._journal if e.args == self._args and "f" in e.answer]
+        entries = [e for e in self._journal.entries(self._headings) if "f" in e.answer]
         start, zeros, ones = self._whole(np.stack([x0, np.zeros_like(x0), np.ones_like(x0)]))
-        if not entries or not np.array_equal(entries[0].x, start):
+        firsts = (*entries[:1], *self._journal.entries()[:1])
+        if not entries or not any(np.array_equal(first.x, start) for first in firsts):
             return None
         is_variable = zeros != ones
         every, values = (

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._core.float32 import is_ruined, warn_of_rounding
+from qnjax._core.float32 import check_rounding
+from qnjax._core.labels import check_lanes
 
 
 class Arrangement(NamedTuple):
@@ -51,12 +52,12 @@ def parted(
     axes = _axis_of_each_leaf(in_axes, args, kwargs)
     own, shared = [], []
     lengths: dict[int, str] = {}
+    mapped: dict[str, tuple[Any, int]] = {}
     for (path, leaf), axis in zip(named, axes, strict=True):
         name = ("kwargs" if path[0].idx else "args") + jax.tree_util.keystr(path[1:])
         array = _as_array(name, leaf)
         if axis is None:
-            if is_ruined(array):
-                warn_of_rounding(name, array)
+            check_rounding(name, array)
             is_foreign = isinstance(array, np.ndarray) and not array.dtype.isnative
             shared.append(array.astype(array.dtype.newbyteorder("=")) if is_foreign else array)
             continue
@@ -68,8 +69,8 @@ def parted(
         move = jnp.moveaxis if isinstance(array, jax.Array) else np.moveaxis
         own.append(move(array, axis, 0) if axis else array)
         is_table = isinstance(array, np.ndarray) and array.ndim > 1 and array.size > 0
-        if is_ruined(own[-1][0] if is_table else array):
-            warn_of_rounding(name, array)
+        check_rounding(name, own[-1][0] if is_table else array)
+        mapped[name] = leaf, axis
         lengths.setdefault(own[-1].shape[0], name)
     if not own:
         raise ValueError(f"in_axes={in_axes!r} maps over no array: give one argument an axis.")
@@ -79,6 +80,7 @@ def parted(
             f"The arguments differ in their number of lanes: {found}. Share an argument with None "
             "in in_axes."
         )
+    check_lanes(mapped)
     return Arrangement(structure, tuple(axis is not None for axis in axes)), own, shared
 
 

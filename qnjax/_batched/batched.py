@@ -14,6 +14,7 @@ from qnjax._batched.keys import is_key
 from qnjax._batched.placement import Placement
 from qnjax._batched.rows import count_of
 from qnjax._core.checks import is_traced, positive_integer
+from qnjax._core.float32 import refusing_ruin
 from qnjax._xla.cache import signature_of
 from qnjax._xla.eager import is_debugging, is_staged
 from qnjax._xla.inspection import Survey, survey
@@ -114,7 +115,8 @@ class _Lane:
         @jax.jit  # traced once, for the survey and for the chunks
         def lane(own: list[Any], shared: list[Any]) -> Any:
             args, kwargs = arrangement.arguments(own, shared)
-            return function(*args, **kwargs)
+            with refusing_ruin():
+                return function(*args, **kwargs)
 
         self._lane, self._batch = lane, jax.vmap(lane, (0, None))
         self._surveys: dict[Any, Survey] = {}

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+
+from qnjax._core.checks import warn
 
 # The most lanes and bytes of a chunk on one device. An accelerator needs many lanes to be busy.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
@@ -160,10 +161,10 @@ def warn_of_deadlock(mesh: Mesh | AbstractMesh | None) -> None:
     if mesh is None or jax.process_count() == 1 or jax.default_backend() != "cpu":
         return
     if jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache:
-        warnings.warn(
+        warn(
             "CPU processes can hang when one loads a program from JAX's persistent cache: call "
             "jax.config.update('jax_enable_compilation_cache', False) first.",
-            stacklevel=3,
+            UserWarning,
         )
 
 

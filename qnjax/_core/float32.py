@@ -1,12 +1,13 @@
-"""Warn of 64-bit data that JAX is about to round to 32 bits, if that would ruin them."""
+"""Refuse 64-bit data that JAX is about to round to 32 bits, if that would ruin them."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from qnjax._core.checks import warn
+from qnjax._xla.precision import noting_narrowed_arrays
 
 # Rounding does harm if it exceeds 2% of the median step from one value to the next, which is the
 # spacing of a grid or the noise of a signal. Julian dates an hour apart lose the whole step.
@@ -19,29 +20,59 @@ _LEAST_STEP = 1e-14
 _MOST_VALUES, _MOST_LINES = 2048, 64
 
 
-def is_ruined(array: Any) -> bool:
+class RuinedData(ValueError):
+    pass
+
+
+@contextlib.contextmanager
+def refusing_ruin(**handed: Any) -> Iterator[None]:
+    """After the block, raise if JAX has ruined an array in it, even one that is closed over.
+
+    The error names it after its place among the `handed` pytrees. A function that subtracts an
+    offset in NumPy does no harm, since JAX sees only the difference.
+    """
+    if jax.config.jax_enable_x64:
+        yield
+        return
+    with noting_narrowed_arrays() as narrowed:
+        yield
+    for array in {id(array): array for array in narrowed}.values():
+        if _is_ruined(array):
+            raise _ruined(_name_of(array, handed), array)
+
+
+def check_rounding(name: str, array: Any, dtype: Any = float) -> None:
+    """For an array that is certain to be taken in this dtype, or else in JAX's default one."""
+    if jax.numpy.finfo(jax.dtypes.canonicalize_dtype(dtype)).bits < 64 and _is_ruined(array):
+        raise _ruined(name, array)
+
+
+def _ruined(name: str, array: np.ndarray) -> RuinedData:
+    labels = " If they are seeds or labels, pass them as int32." * (array.dtype.kind != "f")
+    return RuinedData(
+        f"{name} is {array.dtype.name}, but this call runs in float32, which cannot resolve the "
+        "differences between its values. Subtract an offset, such as its first value, rescale it, "
+        "or keep float64 with jax.config.update('jax_enable_x64', True). A direct call on NumPy's "
+        f"arrays alone keeps float64 too, unless the function draws from jax.random.{labels}"
+    )
+
+
+def _name_of(array: np.ndarray, handed: dict[str, Any]) -> str:
+    for name, tree in handed.items():
+        with contextlib.suppress(TypeError, ValueError):  # a dict whose keys have no order
+            for path, leaf in jax.tree.leaves_with_path(tree):
+                if isinstance(leaf, np.ndarray) and np.may_share_memory(leaf, array):
+                    return name + jax.tree_util.keystr(path)
+    return f"An array of shape {array.shape} that the function reads, from {array.flat[0]:.12g},"
+
+
+def _is_ruined(array: Any) -> bool:
     """Whether this is a 64-bit NumPy array whose differences would be lost in float32."""
-    if jax.config.jax_enable_x64 or not isinstance(array, np.ndarray) or array.size < 3:
+    if not isinstance(array, np.ndarray) or array.size < 3:
         return False
     if array.dtype.kind not in "iuf" or array.dtype.itemsize < 8:
         return False
     return any(map(_is_line_ruined, _lines_of(np.asarray(array))))
-
-
-def is_coarse(array: Any) -> bool:
-    """Whether these numbers, already in 32 bits, may have lost their differences in rounding."""
-    if array.dtype.kind not in "iuf":
-        return False
-    return any(map(_is_far_from_zero, _lines_of(np.asarray(array))))
-
-
-def warn_of_rounding(name: str, array: np.ndarray) -> None:
-    warn(
-        f"{name} is {array.dtype.name}, but JAX will round it to float32, which cannot resolve the "
-        "differences between its values. Subtract an offset, such as its first value, rescale it, "
-        "or keep float64 with jax.config.update('jax_enable_x64', True).",
-        UserWarning,
-    )
 
 
 def _lines_of(array: np.ndarray) -> Iterable[np.ndarray]:

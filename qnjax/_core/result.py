@@ -38,9 +38,33 @@ class Trace(NamedTuple):
     step_norm: Array
 
 
+class ByName:
+    """The fields of a result by their names, as in SciPy's `OptimizeResult`, which is a dict."""
+
+    def keys(self) -> list[str]:
+        return ["message", *vars(self)]
+
+    def values(self) -> list[Any]:
+        return [getattr(self, key) for key in self.keys()]
+
+    def items(self) -> list[tuple[str, Any]]:
+        return list(zip(self.keys(), self.values(), strict=True))
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return getattr(self, key) if key in self else default
+
+    def __contains__(self, key: object) -> bool:
+        return key == "message" or key in vars(self)
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        return getattr(self, key)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(ByName):
     """The outcome of `minimize`: a pytree, so `vmap` gives every field a batch axis.
 
     Attributes:
@@ -113,20 +137,14 @@ class Result:
 
     def __contains__(self, key: object) -> bool:
         """Whether there is a field of this name, as in SciPy."""
-        if isinstance(key, str):
-            return key == "message" or key in vars(self)
-        return key in tuple(self)
+        return super().__contains__(key) if isinstance(key, str) else key in tuple(self)
 
     def __len__(self) -> int:
         return len(self._fields)
 
     def __getitem__(self, key: int | slice | str) -> Any:
         """A field by position, or by name as in SciPy. For one lane, use `jax.tree.map`."""
-        if not isinstance(key, str):
-            return tuple(self)[key]
-        if key != "message" and key not in vars(self):
-            raise KeyError(key)
-        return getattr(self, key)
+        return super().__getitem__(key) if isinstance(key, str) else tuple(self)[key]
 
     def _asdict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._fields}

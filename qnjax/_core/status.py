@@ -69,7 +69,7 @@ _MESSAGES = {
         "The objective seems unbounded below: check its sign, or add `bounds` or a penalty."
     ),
     Status.WRONG_GRADIENT: (
-        "The gradient from `jac` disagrees with differences of the objective: correct `jac`, "
+        "A `jac` disagrees with differences of the objective or of its constraint: correct it, "
         "or leave it out to use automatic differentiation."
     ),
     Status.TOLERANCE_UNREACHABLE: (

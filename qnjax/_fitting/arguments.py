@@ -10,6 +10,7 @@ import numpy as np
 
 from qnjax._api.arguments import Operands, prepare
 from qnjax._api.bounds import as_side
+from qnjax._api.numpy_calls import check_trace_of_a_fit
 from qnjax._core.checks import is_traced, warn
 from qnjax._core.problem import PyTree
 from qnjax._least_squares.step import LevenbergMarquardt
@@ -77,6 +78,7 @@ def prepare_fit(
         callback=callback,
         options=options,
     )
+    check_trace_of_a_fit(task.objective.fun, len(task.objective.layout.shapes))
     share = (
         None if diff_step is None else _checked_tolerance("diff_step", np.max(diff_step)) or None
     )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qnjax._fitting.bindings import Bindings
 from qnjax._fitting.problems import Curve, Likelihood
 
 
@@ -22,6 +23,7 @@ class Call:
     structure: Any
     leaves: tuple[Any, ...]  # None for each own array
     in_numpy: bool
+    bindings: Bindings  # of the functions among the leaves
 
     @classmethod
     def of(
@@ -31,11 +33,12 @@ class Call:
         is_own = [isinstance(a, jax.core.Tracer) or any(a is b for b in own) for a in leaves]
         rest = tuple(None if flag else leaf for leaf, flag in zip(leaves, is_own, strict=True))
         arrays = [leaf for leaf, flag in zip(leaves, is_own, strict=True) if flag]
-        return cls(tuple(arguments["start"]), structure, rest, in_numpy), arrays
+        return cls(tuple(arguments["start"]), structure, rest, in_numpy, Bindings(rest)), arrays
 
-    def arguments(self, arrays: Sequence[Any]) -> dict[str, Any]:
-        own = iter(arrays)
-        given = self.structure.unflatten(next(own) if a is None else a for a in self.leaves)
+    def arguments(self, arrays: Sequence[Any], to_pickle: bool = False) -> dict[str, Any]:
+        """Pickle finds a function by its name, and so needs the original and no frozen copy."""
+        own, leaves = iter(arrays), self.leaves if to_pickle else self.bindings.leaves
+        given = self.structure.unflatten(next(own) if a is None else a for a in leaves)
         return given | {"start": {name: given["start"][name] for name in self.order}}
 
     def problem(self, arrays: Sequence[Any]) -> Curve | Likelihood:
@@ -53,12 +56,32 @@ class Call:
         return own == others and all(map(_is_same, self.leaves, other.leaves))
 
 
+def copied(arguments: dict[str, Any]) -> dict[str, Any]:
+    """With copies of the arrays and tables, which the caller may go on to change."""
+
+    def copy(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            return leaf if _is_read_only_file(leaf) else leaf.copy()
+        is_table = type(leaf).__module__.partition(".")[0] in ("pandas", "xarray")
+        return leaf.copy(deep=True) if is_table and hasattr(leaf, "copy") else leaf
+
+    copies = jax.tree.map(copy, arguments)
+    return copies | {"start": {name: copies["start"][name] for name in arguments["start"]}}
+
+
+def _is_read_only_file(array: Any) -> bool:
+    """Such a file may be larger than memory."""
+    if isinstance(array, np.memmap) and array.mode == "r":
+        return True
+    return isinstance(array.base, np.ndarray) and _is_read_only_file(array.base)
+
+
 def _is_same(a: Any, b: Any) -> bool:
     if a is b or type(a) is not type(b):
         return a is b
     if isinstance(a, np.ndarray | np.generic | int | float | str):
         return bool(np.array_equal(a, b) or (np.shape(a) == np.shape(b) and _has_same_bits(a, b)))
-    return False
+    return hasattr(a, "equals") and bool(a.equals(b))  # as for pandas and xarray
 
 
 def _has_same_bits(a: Any, b: Any) -> bool:

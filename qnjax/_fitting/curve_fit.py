@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from qnjax._api.numpy_calls import has_numpy_data, in_jax_or_numpy
 from qnjax._api.running import solved
 from qnjax._core.checks import is_traced, unknown_name, warn
+from qnjax._core.host_arrays import widened
+from qnjax._core.labels import check_curve_labels, check_start_labels
 from qnjax._core.problem import Solution
 from qnjax._core.result import message_of
 from qnjax._core.status import Status, first_status
@@ -21,13 +24,14 @@ from qnjax._fitting.arguments import (
     prepare_fit,
     warn_of_idle_settings,
 )
-from qnjax._fitting.data import checked_data, numpy_for
-from qnjax._fitting.in_numpy import in_jax_or_numpy, widened
-from qnjax._fitting.model import CurveModel
+from qnjax._fitting.data import checked_data
+from qnjax._fitting.model import CurveModel, as_the_model_takes, shape_of_values
+from qnjax._fitting.predictors import numpy_for
 from qnjax._least_squares.errors import Covariance, LinearModel
 from qnjax._objective.black_box import BlackBox
 from qnjax._solve.task import Inputs, Task
 from qnjax._transforms.batching import lane_by_lane
+from qnjax._xla.eager import is_untransformed
 from qnjax._xla.namespace import is_on_host, namespace
 
 _SETTINGS = (
@@ -63,13 +67,16 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *p)` to `ydata`, as `scipy.optimize.curve_fit` does.
 
-    It works under `jit`, `vmap` and `grad`.
+    It works under `jit`, `vmap` and `grad`. Outside them it runs in float64 and returns NumPy's
+    arrays, unless all the data are JAX's.
 
     Args:
         f: The model. Outside JAX's transformations it may be written with NumPy: it is then
             fitted by differences, in float64, and the results are NumPy's arrays.
-        xdata: Its first argument. A list or a tuple becomes an array.
-        ydata: The observations: an array of any shape, real or complex.
+        xdata: Its first argument. A list or a tuple becomes an array. So does a Series, except for
+            a model in NumPy.
+        ydata: The observations: an array of the shape of the model's values, real or complex, or
+            one number for all.
         p0: The start. None is 1 for each parameter that `f` names, moved inside the bounds.
         sigma: The standard deviation of each observation, or of all, or their covariance matrix.
             An infinite one leaves its point out.
@@ -108,17 +115,27 @@ def curve_fit(
     """
     if not callable(f):
         raise TypeError(f"f is a {type(f).__name__}, not a function: pass the model f(xdata, *p).")
-    data, bounds = checked_data(xdata, ydata, sigma, where, nan_policy), as_sides(bounds)
+    check_curve_labels("xdata", xdata, "ydata", ydata, sigma=sigma, where=where)
+    check_start_labels(p0, bounds, fixed)
+    is_numpy, bounds = has_numpy_data((xdata, ydata, sigma)), as_sides(bounds)
     if settings.pop("col_deriv", False) and callable(jac):
         jac = functools.partial(_transposed, jac)
     settings = _checked_settings(settings)
 
     def prepared(in_numpy: bool) -> Callable[[], tuple[Any, ...]]:
         start = _checked_start(p0, f, bounds)
-        start, model = widened(start) if in_numpy else start, CurveModel.of(f, data, in_numpy)
+        start = widened(start) if in_numpy or (is_numpy and is_untransformed()) else start
+        start = as_vector(start)  # in float32 again, for a model that is tied to it
+        x, y = as_the_model_takes("xdata", xdata, f, tuple(start), in_numpy), ydata
+        if np.isscalar(y) or getattr(y, "ndim", None) == 0:
+            y = numpy_for(y).broadcast_to(y, shape_of_values(f, x, tuple(start), {}, in_numpy))
+        data = checked_data(
+            x, y, sigma, where, nan_policy, dtype=start.dtype, in_numpy=in_numpy, as_in_scipy=True
+        )
+        model = CurveModel.of(f, data, in_numpy)
         if in_numpy:
             with np.errstate(all="ignore"):
-                data.check_shape(model.on_host(tuple(start)).shape)
+                data.check_values(model.on_host(tuple(start)))
         slopes = CurveModel.of(jac, data, in_numpy, start.size) if callable(jac) else None
         task, start, operands = prepare_fit(
             lambda p: data.residuals(model(tuple(p))),
@@ -132,7 +149,7 @@ def curve_fit(
         )
         return lambda: _reported(*solved(_with_errors, task, start, operands, bool(absolute_sigma)))
 
-    outputs = in_jax_or_numpy(prepared)
+    outputs = in_jax_or_numpy(prepared, is_numpy)
     return outputs if full_output else outputs[:2]
 
 

@@ -9,8 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.checks import check_choice, is_traced, warn
+from qnjax._core.checks import check_choice, is_traced
+from qnjax._core.float32 import check_rounding
+from qnjax._core.host_arrays import numpy_mask, without_masks
 from qnjax._fitting.arguments import is_array
+from qnjax._fitting.predictors import (
+    arrays_in,
+    as_floats,
+    as_predictors,
+    as_spreads,
+    for_each_array,
+    in_precision_of,
+    is_column,
+    numpy_for,
+    plain_predictors,
+)
+from qnjax._xla.interrupts import Refusal
 
 
 class Data(NamedTuple):
@@ -20,27 +34,25 @@ class Data(NamedTuple):
     factor: Any  # None, or the Cholesky factor of the covariance of y
     counts: Any  # None, or a mask of the points that count in the fit
     kept: np.ndarray | None  # the points that the model is shown, if `nan_policy` omits some
+    column: Any  # x as it was given, if that is a Series or the like
     suffix: str  # "data" or "": error messages name the arguments "x" and "y" with this ending
 
     @property
     def x_has_points(self) -> bool:
         return _has_points(self.x, self.y.shape)
 
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        """Check the shape of the model's values against that of y."""
-        x, y, wanted = "x" + self.suffix, "y" + self.suffix, self.y.shape
+    def check_values(self, values: Any) -> None:
+        """Check the shape and the type of the model's values against those of y."""
+        x, y, shape, wanted = "x" + self.suffix, "y" + self.suffix, values.shape, self.y.shape
         if not broadcasts(shape, wanted):
             raise ValueError(
                 f"The model returns shape {shape}, and {y} has shape {wanted}: return one value "
                 f"for each point, and check that {x} is as long as {y}."
             )
         if 1 < math.prod(shape) < self.y.size:
-            warn(
-                f"{y} has shape {wanted}, and the model returns shape {shape}, so one curve is "
-                f"fitted to all of {y}. To fit each curve of a stack, use qnjax.fit, with the "
-                f"curves along the last axis. To fit them jointly, return shape {wanted}.",
-                UserWarning,
-            )
+            raise stack_error(y, wanted, shape)
+        if jnp.iscomplexobj(values) and not jnp.iscomplexobj(self.y):
+            raise complex_model_error(y)
 
     def check_each(self, name: str, values: Any, test: Callable[[Any], Any], fault: str) -> None:
         """Raise unless `test` holds at each point that counts. Traced data cannot be checked."""
@@ -53,12 +65,14 @@ class Data(NamedTuple):
             raise ValueError(f"{name} holds {fault}.")
 
     def conformed(self, values: Array) -> Array:
-        self.check_shape(values.shape)
+        self.check_values(values)
         return jnp.broadcast_to(values, self.y.shape)
 
     def residuals(self, values: Array) -> Array:
         dtype = values.dtype if jnp.iscomplexobj(values) == jnp.iscomplexobj(self.y) else complex
         values = self.conformed(values).astype(dtype)
+        if jnp.issubdtype(dtype, jnp.inexact):
+            check_rounding("y" + self.suffix, self.y, dtype)
         return self.weighted((values - jnp.asarray(self.y, dtype)).ravel())
 
     def weighted(self, rows: Array) -> Array:
@@ -81,17 +95,43 @@ class Data(NamedTuple):
         return rows / sigma.astype(rows.dtype)
 
 
+def stack_error(name: str, wanted: tuple[int, ...], shape: tuple[int, ...]) -> Refusal:
+    return Refusal(
+        f"{name} has shape {wanted}, and the model returns shape {shape}. To fit each curve of a "
+        "stack, use qnjax.fit, with the curves along the last axis. To fit one curve to them all, "
+        f"return jnp.broadcast_to(values, {wanted})."
+    )
+
+
+def complex_model_error(name: str) -> Refusal:
+    return Refusal(
+        f"The model returns complex numbers, and {name} is real: return the .real or the abs() "
+        f"that was measured, or pass {name} + 0j if the imaginary parts are to be zero."
+    )
+
+
 def checked_data(
-    x: Any, y: Any, sigma: Any, where: Any, nan_policy: str | None, suffix: str = "data"
+    x: Any,
+    y: Any,
+    sigma: Any,
+    where: Any,
+    nan_policy: str | None,
+    *,
+    dtype: Any,
+    in_numpy: bool,
+    as_in_scipy: bool,
 ) -> Data:
+    """`dtype` is that of the parameters. `as_in_scipy`, the model is not shown an omitted y's x."""
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    suffix, column = "data" * as_in_scipy, x if is_column(x) else None
     x_name, y_name = "x" + suffix, "y" + suffix
-    x_mask, y_mask, sigma_mask = map(numpy_mask, (x if _is_table(x) else None, y, sigma))
-    x, y = as_predictors(x_name, x), as_floats(y_name, y)
+    x, y_mask, sigma_mask = as_predictors(x_name, x), numpy_mask(y), numpy_mask(sigma)
+    x_masks = [mask for mask in map(numpy_mask, arrays_in(x)) if mask is not None]
+    arrays = plain_predictors(x_name, x), as_floats(y_name, y), as_spreads("sigma", sigma, y)
+    x, y, sigma = in_precision_of(dtype, in_numpy, arrays)
     if y.size == 0:
         raise ValueError(f"{y_name} is empty: give at least one point.")
-    sigma = None if sigma is None else as_floats("sigma", sigma)
     is_matrix = sigma is not None and sigma.shape == (y.size, y.size) != y.shape
     if sigma is not None and not is_matrix and not broadcasts(sigma.shape, y.shape):
         raise ValueError(
@@ -102,19 +142,17 @@ def checked_data(
     masks = [] if where is None else [checked_where(where, y.shape)]
     if sigma_mask is not None and is_matrix:
         raise ValueError("sigma is a masked matrix: fill it, and leave points out with `where`.")
-    if x_mask is not None and not x_has_points:
+    if not all(_has_points(mask, y.shape) for mask in x_masks):
         raise ValueError(f"{x_name} is masked, but has no entry for each point: use `where`.")
-    if x_mask is not None:
-        masks.append(_whole_points(x_mask, y.shape))
+    masks += [_whole_points(mask, y.shape) for mask in x_masks]
     masks += [~mask for mask in (y_mask, sigma_mask) if mask is not None]
     kept = None
     if nan_policy == "omit":
-        present = [~numpy_for(y).isnan(y)]
-        if x_has_points:
-            present.append(_whole_points(numpy_for(x).isnan(x), y.shape))
-        masks += present
+        has_y, columns = ~numpy_for(y).isnan(y), (a for a in arrays_in(x) if _may_lack(a, y.shape))
+        has_x = [_whole_points(numpy_for(a).isnan(a), y.shape) for a in columns]
+        masks += [has_y, *has_x]
         if x_has_points and y.ndim == 1 and not is_traced(x):
-            kept = np.all([mask for mask in present if not is_traced(mask)], axis=0)
+            kept = has_x[0] & has_y if as_in_scipy and not is_traced(y) else has_x[0]
             kept = kept if kept.any() and not kept.all() else None
     if sigma is not None and not is_matrix and (is_traced(sigma) or np.isinf(sigma).any()):
         masks.append(sigma != np.inf)
@@ -123,27 +161,26 @@ def checked_data(
         mask = numpy_for(mask).broadcast_to(mask, y.shape)
         counts = mask if counts is None else counts & mask
 
-    data = Data(x, y, None if is_matrix else sigma, None, counts, kept, suffix)
+    data = Data(x, y, None if is_matrix else sigma, None, counts, kept, column, suffix)
     data.check_each(y_name, y, np.isfinite, _NOT_FINITE)
     if is_array(x):
         data.check_each(x_name, x, np.isfinite, _NOT_FINITE)
     if data.sigma is not None:
         data.check_each("sigma", sigma, lambda sigma: sigma > 0, _NOT_POSITIVE)
-    if counts is not None and x_has_points and (is_traced(x) or np.isnan(x).any()):
-        xp, axes = numpy_for(x), tuple(range(-y.ndim, 0))
-        x = xp.where(xp.isnan(x), xp.where(xp.isnan(x), -np.inf, x).max(axes, keepdims=True), x)
+    x = x if counts is None else for_each_array(lambda array: _without_nan(array, y.shape), x)
     return data._replace(x=x, factor=_factor(sigma, counts) if is_matrix else None)
 
 
-def as_predictors(name: str, x: Any) -> Any:
-    """A list, a tuple or a column becomes an array. Any other object is passed on unchanged."""
-    return as_floats(name, x) if _is_table(x) else x
+def _without_nan(x: Any, shape: tuple[int, ...]) -> Any:
+    if not _may_lack(x, shape) or not (is_traced(x) or np.isnan(x).any()):
+        return x
+    xp, axes = numpy_for(x), tuple(range(-len(shape), 0))
+    return xp.where(xp.isnan(x), xp.where(xp.isnan(x), -np.inf, x).max(axes, keepdims=True), x)
 
 
-def _is_table(x: Any) -> bool:
-    return (
-        isinstance(x, list | tuple | range | np.ndarray | jax.Array) or getattr(x, "ndim", 0) == 1
-    )
+def _may_lack(x: Any, shape: tuple[int, ...]) -> bool:
+    """Whether it has a float, which may be NaN, for each point."""
+    return _has_points(x, shape) and jnp.issubdtype(x.dtype, jnp.inexact)
 
 
 def _has_points(x: Any, shape: tuple[int, ...]) -> bool:
@@ -156,36 +193,9 @@ _NOT_POSITIVE = (
 )
 
 
-def numpy_for(array: Any) -> Any:
-    """NumPy unless the array is traced, so that concrete data stay concrete under `jit`."""
-    return jnp if is_traced(array) else np
-
-
 def _whole_points(is_missing: Any, shape: tuple[int, ...]) -> Any:
     """The points that lack none of their predictors."""
     return ~is_missing.reshape(-1, *shape).any(axis=0)
-
-
-def numpy_mask(values: Any) -> np.ndarray | None:
-    """The entries that `numpy.ma` masks, if any. A conversion to a plain array forgets them."""
-    parts = values if isinstance(values, list | tuple) else [values]
-    if not any(isinstance(part, np.ma.MaskedArray) and part.mask.any() for part in parts):
-        return None
-    return np.ma.getmaskarray(np.ma.asarray(values))
-
-
-def as_floats(name: str, values: Any) -> Any:
-    try:
-        array = values if isinstance(values, jax.Array) else numpy_for(values).asarray(values)
-        if array.dtype.kind in "mM":  # dates and durations count in their own unit
-            return np.where(np.isnat(np.asarray(array)), np.nan, array.astype(float))
-        if isinstance(array, np.ndarray):
-            array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} is not an array of numbers: pass one, with no ragged rows."
-        ) from None
 
 
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
@@ -194,13 +204,13 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 
 
 def checked_where(where: Any, shape: tuple[int, ...]) -> Any:
-    mask = numpy_for(where).asarray(where)
+    unknown, mask = numpy_mask(where), numpy_for(where).asarray(without_masks(where))
     if mask.dtype != bool or not broadcasts(mask.shape, shape):
         raise ValueError(
             f"where is {mask.dtype} of shape {mask.shape}: pass booleans of the data's shape, "
             f"{shape}."
         )
-    return mask
+    return mask if unknown is None else mask & ~unknown
 
 
 def _factor(covariance: Any, counts: Any) -> Any:

@@ -1,21 +1,27 @@
 """`fit` and `fit_likelihood`."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from qnjax._core.checks import check_choice, unknown_name
-from qnjax._fitting.call import Call
-from qnjax._fitting.in_numpy import in_jax_or_numpy, widened
+from qnjax._api.numpy_calls import has_numpy_data, in_jax_or_numpy, in_precision, is_numpy_start
+from qnjax._core.checks import check_choice, is_traced, unknown_name
+from qnjax._core.host_arrays import widened, without_masks
+from qnjax._core.labels import check_curve_labels
+from qnjax._fitting.call import Call, copied
+from qnjax._fitting.dates import as_times
 from qnjax._fitting.lanes import batch_solver
+from qnjax._fitting.model import as_the_model_takes
 from qnjax._fitting.parameters import Parameters, checked_start
+from qnjax._fitting.predictors import as_predictors, is_column, is_table
 from qnjax._fitting.result import Fit, Origin
-from qnjax._fitting.stacks import as_stack, with_plain_arrays
+from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
 from qnjax._objective.black_box import BlackBox
 from qnjax._objective.losses import Loss
+from qnjax._xla.eager import is_untransformed
 
 
 def fit(
@@ -34,13 +40,17 @@ def fit(
     where: Any = None,
     nan_policy: str | None = None,
     maxfev: int | Array | None = None,
+    per_curve: Sequence[str] | None = None,
 ) -> Fit:
     """Fit `model(x, **parameters)` to `y`. It works under `jit`, `vmap` and `grad`.
+
+    Outside them it runs in float64, unless all the data are JAX's arrays.
 
     Args:
         model: Written with `jax.numpy`, or a `black_box`. Outside JAX's transformations it may be
             written with NumPy, and is then fitted by differences, in float64.
-        x: The model's first argument. A list, a tuple or a column of a table becomes an array.
+        x: The model's first argument. A list, a tuple or a column of a table becomes an array,
+            except that a model in NumPy gets a column as it is.
         y: The observations. Any axes before those of the model's values are a batch: each curve
             is fitted by itself, on all cores.
         start: A number, or an array, for each parameter's name. In a batch, an array with the
@@ -55,8 +65,11 @@ def fit(
         loss: As for `sum_of_squares`.
         f_scale: As for `sum_of_squares`, in units of `sigma`.
         where: False for each point to leave out.
-        nan_policy: "omit" leaves out each point at which `x` or `y` is NaN or NaT.
+        nan_policy: "omit" leaves out each point at which `x` or `y` is NaN or NaT. The model
+            still gets the x of a point that lacks only its y.
         maxfev: The most evaluations of the model.
+        per_curve: The names whose `start` has the axes of the batch in front. It is needed only
+            where a start could also be an array of parameters, or is one for each curve.
 
     Returns:
         A `Fit`. One that fails raises nothing: its `status` says why.
@@ -78,14 +91,18 @@ def fit(
             "likelihood='poisson' takes real counts, which set their own variance: leave sigma and "
             "x_sigma out."
         )
-    data = with_plain_arrays(x=x, y=y, sigma=sigma, x_sigma=x_sigma, where=where)
-    given = {"model": model, "start": start, "bounds": bounds, "fixed": _as_list(fixed), **data}
-    given |= {"likelihood": likelihood, "loss": loss, "f_scale": f_scale}
-    given |= {"nan_policy": nan_policy, "maxfev": maxfev}
+    check_curve_labels("x", x, "y", y, start, sigma=sigma, x_sigma=x_sigma, where=where)
+    is_numpy = has_numpy_data((x, y, sigma, x_sigma))
+    times = as_times(without_masks(x)) if is_table(x) and not is_traced(x) else None
+    settings = {"model": model, "bounds": bounds, "fixed": _as_list(fixed)}
+    settings |= {"likelihood": likelihood, "loss": loss, "f_scale": f_scale}
+    settings |= {"nan_policy": nan_policy, "maxfev": maxfev, "zone": times and times.zone}
 
     def prepared(in_numpy: bool) -> Callable[[], Fit]:
-        wide = given | {"start": {name: widened(value) for name, value in start.items()}}
-        stack = as_stack(wide if in_numpy else given, in_numpy)
+        given = settings | with_plain_arrays(x, y, sigma, x_sigma, where)
+        given |= {"x": x if is_column(x) else as_predictors("x", x)}
+        given |= {"start": _in_precision(start, is_numpy or in_numpy)}
+        stack = _stack_of(copied(given), per_curve, in_numpy)
         call, arrays = Call.of(stack.arguments, stack.own, in_numpy)
         arrays = [stack.for_each_lane(array) for array in arrays]
         shape, is_python = stack.shape, in_numpy or isinstance(model, BlackBox)
@@ -93,7 +110,27 @@ def fit(
         origin = Origin(Parameters.names_of(stack.start_of_a_lane), call, is_python)
         return lambda: Fit(origin, solve(), arrays)
 
-    return in_jax_or_numpy(prepared)
+    return in_jax_or_numpy(prepared, is_numpy)
+
+
+def _in_precision(start: dict[str, Any], is_numpy: bool) -> dict[str, Any]:
+    is_wide = is_numpy and is_untransformed()
+    return {name: widened(value) for name, value in start.items()} if is_wide else start
+
+
+def _stack_of(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> Stack:
+    """The batch, with x as an array unless it is a column that the model wants as it is."""
+    x = given["x"]
+    if not is_column(x):
+        return as_stack(given, per_curve, in_numpy)
+    try:
+        stack = as_stack(given | {"x": as_predictors("x", x)}, per_curve, in_numpy)
+    except Exception:
+        if not in_numpy:
+            raise
+        stack = as_stack(given, per_curve, in_numpy)
+    x = as_the_model_takes("x", x, given["model"], stack.start_of_a_lane, in_numpy)
+    return stack._replace(arguments=stack.arguments | {"x": x})
 
 
 def fit_likelihood(
@@ -107,7 +144,8 @@ def fit_likelihood(
 ) -> Fit:
     """Minimise a negative log-likelihood, with errors from its exact Hessian.
 
-    It works under `jit`, `vmap` and `grad`.
+    It works under `jit`, `vmap` and `grad`. Outside them it runs in float64, unless all the arrays
+    in `args` are JAX's, or there are none and `start` holds some.
 
     Args:
         nll: `nll(parameters, *args)`, where `parameters` is a dict with the keys of `start`. It is
@@ -132,10 +170,16 @@ def fit_likelihood(
     if not callable(nll):
         raise TypeError(f"nll is a {type(nll).__name__}, not a function: pass nll(parameters).")
     start = checked_start(start)
-    given = {"nll": nll, "start": start, "args": args, "bounds": bounds, "fixed": _as_list(fixed)}
-    call, arrays = Call.of(given | {"maxfev": maxfev}, (), in_numpy=False)
-    estimate = call.problem(arrays).solver()()
-    return Fit(Origin(Parameters.names_of(start), call, differenced=False), estimate, arrays)
+    is_numpy = has_numpy_data(args, otherwise=is_numpy_start(start))
+    given = {"nll": nll, "args": args, "bounds": bounds, "fixed": _as_list(fixed), "maxfev": maxfev}
+
+    def prepared() -> Callable[[], Fit]:
+        arguments = copied(given | {"start": _in_precision(start, is_numpy)})
+        call, arrays = Call.of(arguments, (), in_numpy=False)
+        solve, names = call.problem(arrays).solver(), Parameters.names_of(start)
+        return lambda: Fit(Origin(names, call, differenced=False), solve(), arrays)
+
+    return in_precision(prepared, is_numpy)()
 
 
 def _as_list(fixed: Any) -> Any:

@@ -6,14 +6,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
+from qnjax._api.numpy_calls import check_precision, check_trace_of_a_fit
 from qnjax._batched.batched import batched
 from qnjax._core.checks import is_traced
+from qnjax._core.float32 import refusing_ruin
+from qnjax._core.host_arrays import as_numpy
 from qnjax._fitting.call import Call
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.problems import Curve, Style
-from qnjax._objective.rounded_data import check_data
 from qnjax._xla.cache import compiled_for_each, kept_for_each
 from qnjax._xla.eager import as_host_array, is_untransformed
 from qnjax._xla.inspection import calls_python
@@ -48,8 +49,9 @@ def batch_solver(call: Call, arrays: list[Any], shape: tuple[int, ...]) -> Calla
 
     numbers, own_constants = trace(lambda own: curve_of(own).numbers, lane)
     x, style = numbers.output.start.x0, curves[0].style
-    residuals, constants = trace(lambda given: curve_of(given[1]).residuals(given[0]), (x, lane))
-    check_data(None, (curves[0].model,), constants)
+    residuals, constants = trace(lambda given: curve_of(given[0]).residuals(given[1]), (lane, x))
+    check_precision([residuals], 1)
+    check_trace_of_a_fit(residuals, 1)
     rules = hashable(curves[0].model.function) if residuals.has_custom_rules else None
     solve = _batched_solver(_FitKey((numbers, residuals), rules), style)
     return lambda: over_lanes(lambda own: solve(own, (own_constants, constants)), arrays, shape)
@@ -59,7 +61,7 @@ def batch_solver(call: Call, arrays: list[Any], shape: tuple[int, ...]) -> Calla
 def _batched_solver(key: _FitKey, style: Style) -> Callable[..., Estimate]:
     def solve(own: list[Any], constants: tuple[Any, Any]) -> Estimate:
         numbers = key.programs[0](constants[0], own)
-        prepared = style.prepared(lambda x: key.programs[1](constants[1], (x, own)), numbers)
+        prepared = style.prepared(lambda x: key.programs[1](constants[1], (own, x)), numbers)
         return style.estimate(prepared, numbers)
 
     return batched(solve, (0, None))
@@ -69,7 +71,7 @@ def over_lanes(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...]) 
     """Apply `function`, which takes one batch axis, to a `tree` with the batch axes `shape`."""
     count = math.prod(shape)
     results = function(jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :]), tree))
-    results = results if is_traced(results) else jax.tree.map(np.asarray, results)
+    results = results if is_traced(results) else as_numpy(results)
     return jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), results)
 
 
@@ -77,8 +79,9 @@ def run_compiled(function: Callable[[Any], T], arrays: Any) -> T:
     """`function(arrays)` as one program. Outside `jit`, each operation would compile by itself."""
     if not is_untransformed():
         return function(arrays)
-    program, constants = trace(function, arrays)
-    return jax.tree.map(lambda a: np.asarray(a)[()], _run(_FitKey((program,)), constants, arrays))
+    with refusing_ruin():
+        program, constants = trace(function, arrays)
+    return as_numpy(_run(_FitKey((program,)), constants, arrays))
 
 
 @compiled_for_each

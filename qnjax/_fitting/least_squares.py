@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+import types
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,13 +11,16 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.arguments import Operands, as_result, with_whole_x
+from qnjax._api.numpy_calls import in_jax_or_numpy, is_numpy_start
 from qnjax._api.running import solved
 from qnjax._core.checks import is_traced
+from qnjax._core.host_arrays import widened
+from qnjax._core.labels import check_start_labels
 from qnjax._core.linalg import max_abs
 from qnjax._core.problem import PyTree, Solution
-from qnjax._core.result import Result, Trace, message_of, summary_of
+from qnjax._core.result import ByName, Result, Trace, message_of, summary_of
 from qnjax._fitting.arguments import as_vector, prepare_fit, warn_of_idle_settings
-from qnjax._fitting.in_numpy import called_on_host, in_jax_or_numpy, widened
+from qnjax._fitting.model import called_on_host
 from qnjax._least_squares.errors import LinearModel
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
@@ -30,7 +34,7 @@ from qnjax._xla.namespace import is_on_host, namespace
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class LeastSquaresResult:
+class LeastSquaresResult(ByName):
     """The outcome of `least_squares`, under SciPy's names: a pytree.
 
     Attributes:
@@ -85,13 +89,8 @@ class LeastSquaresResult:
         # Format 2 did not record the source of its derivatives.
         vars(self).update({"differenced": np.zeros(np.shape(state["cost"]), bool), **state})
 
-    def __contains__(self, key: object) -> bool:
-        return key == "message" or key in vars(self)
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self:
-            raise KeyError(key)
-        return getattr(self, key)
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
 
     def __repr__(self) -> str:
         names = ("success", "status", "cost", "x", "fun", "grad", "nit", "nfev", "njev", "edm")
@@ -134,7 +133,8 @@ def least_squares(
         residuals: `residuals(x, *args, **kwargs)`, as for `sum_of_squares`. Outside JAX's
             transformations it may be written with NumPy: it is then differenced in float64, and
             the result holds NumPy's arrays.
-        x0: The start: a vector, or any pytree that `minimize` takes.
+        x0: The start: a vector, or any pytree that `minimize` takes. As there, it sets the
+            precision and the kind of the result's arrays.
         jac: None for automatic differentiation; "2-point" or "3-point" differences; or a function
             that returns the Jacobian over the flattened x.
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`.
@@ -184,14 +184,20 @@ def least_squares(
     )
     function: Any = fun if residuals is None else residuals
     args = tuple(args) if isinstance(args, list) else args
+    check_start_labels(x0, bounds, fixed)
 
     def prepared(in_numpy: bool) -> Callable[[], LeastSquaresResult]:
         start, own, slopes, further = as_vector(x0), function, jac, args
+        if kwargs and isinstance(args, tuple):  # among the arguments, where a journal sees them
+            own, slopes = _with_keywords(own), _with_keywords(jac)
+            further = (*args, tuple(kwargs.items()))
         if in_numpy:
-            start, further = widened(start), (function, jac, tuple((kwargs or {}).items()), *args)
-            own, slopes = _residuals_in_numpy, _jacobian_in_numpy if callable(jac) else jac
-        elif kwargs:
-            own, slopes = _with_keywords(own, kwargs), _with_keywords(jac, kwargs)
+            start = widened(start)
+            if not isinstance(own, BlackBox):
+                own, further = _residuals_in_numpy, (own, slopes, *further)
+                slopes = _jacobian_in_numpy if callable(jac) else jac
+            elif callable(slopes):
+                slopes = black_box(slopes)
         shaped = with_array_output(own, start, further) if isinstance(further, tuple) else own
         task, start, operands = prepare_fit(
             shaped,
@@ -214,7 +220,7 @@ def least_squares(
         )
         return functools.partial(_result, task, start, operands, calls=int(shaped is not own))
 
-    result = in_jax_or_numpy(prepared)
+    result = in_jax_or_numpy(prepared, is_numpy_start(x0))
     if verbose and not is_traced(result):
         print(result)
     return result
@@ -239,21 +245,25 @@ def _result(task: Task, x0: PyTree, operands: Operands, calls: int) -> LeastSqua
 
 # The user's functions are arguments, so that a second call with them shares the compilation.
 @black_box
-def _residuals_in_numpy(x: Any, residuals: Any, _: Any, kwargs: Any, *args: Any) -> np.ndarray:
-    return called_on_host(residuals, x, *args, **dict(kwargs))
+def _residuals_in_numpy(x: Any, residuals: Any, _: Any, *args: Any) -> np.ndarray:
+    return called_on_host(residuals, x, *args)
 
 
 @black_box
-def _jacobian_in_numpy(x: Any, _: Any, jac: Any, kwargs: Any, *args: Any) -> np.ndarray:
-    return called_on_host(jac, x, *args, **dict(kwargs))
+def _jacobian_in_numpy(x: Any, _: Any, jac: Any, *args: Any) -> np.ndarray:
+    return called_on_host(jac, x, *args)
 
 
-def _with_keywords(function: Any, keywords: Mapping[str, Any]) -> Any:
+def _last_as_keywords(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args[:-1], **dict(args[-1]))
+
+
+def _with_keywords(function: Any) -> Any:
+    """`function`, which now takes its keywords as pairs, in one last argument."""
     if isinstance(function, BlackBox):
-        return dataclasses.replace(
-            function, python_fun=functools.partial(function.python_fun, **keywords)
-        )
-    return functools.partial(function, **keywords) if callable(function) else function
+        return dataclasses.replace(function, python_fun=_with_keywords(function.python_fun))
+    # Bound methods of one function are equal, and so share a compilation.
+    return types.MethodType(_last_as_keywords, function) if callable(function) else function
 
 
 def _with_jacobian(task: Task, inputs: Inputs, solution: Solution) -> tuple[Result, dict[str, Any]]:

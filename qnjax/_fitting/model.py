@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._fitting.data import Data, broadcasts
-from qnjax._fitting.in_numpy import called_on_host
+from qnjax._api.numpy_calls import NeedsNumPy
+from qnjax._core.float32 import refusing_ruin
+from qnjax._core.host_arrays import as_numpy, in_float64, masked_as_nan
+from qnjax._fitting.data import Data, broadcasts, complex_model_error, stack_error
+from qnjax._fitting.predictors import as_predictors, is_column, plain_predictors
 from qnjax._objective.black_box import BlackBox
+from qnjax._xla.eager import is_untransformed
 
 ModelArguments = tuple[Any, ...] | dict[str, Any]  # passed by position, or by name
 
@@ -24,58 +28,131 @@ class CurveModel(NamedTuple):
     # JAX needs the shape and type of a Python model's values in advance.
     shape: tuple[int, ...]
     is_complex: bool
-    journal: Any = None
+    journal: Any
+    kind: str  # "values" or "jacobian"
 
     @classmethod
     def of(
         cls, function: Any, data: Data, in_numpy: bool, columns: int | None = None
     ) -> "CurveModel":
         """With `columns`, the function gives a row for each point, as a Jacobian does."""
-        journal = None
+        journal, x = None, data.x
         if is_box := isinstance(function, BlackBox):
             if function.batched:
                 raise ValueError(
                     "A model cannot be a black_box with batched=True: use least_squares."
                 )
             function, journal = function.python_fun, function.journal
+        elif in_numpy and data.column is not None:
+            x = data.column
         shape = data.y.shape if columns is None else (data.y.size, columns)
-        return cls(
-            function,
-            data.x,
-            data.kept,
-            in_numpy or is_box,
-            shape,
-            jnp.iscomplexobj(data.y),
-            journal,
-        )
+        is_complex = jnp.iscomplexobj(data.y)
+        kind = "values" if columns is None else "jacobian"
+        return cls(function, x, data.kept, in_numpy or is_box, shape, is_complex, journal, kind)
+
+    @property
+    def for_a_journal(self) -> tuple[Any, ...]:
+        """What tells one problem from another. The function is checked by evaluating it."""
+        return self.x, self.kept, self.shape, self.is_complex
 
     def __call__(self, parameters: ModelArguments, **held: Any) -> Array:
         """Its value at each point. `held` are further parameters, which are not variables."""
         if not self.in_python:
             call = _bound(self.function, parameters, held)
-            return self._at_points(lambda x: jnp.asarray(call(x)))
+            with refusing_ruin(x=self.x):
+                return self._at_points(lambda x: jnp.asarray(call(x)))
         box = BlackBox(_in_python, False, (1 + self.is_complex, *self.shape), journal=self.journal)
         parts = box(parameters, self, tuple(held.items()))
         return lax.complex(*parts) if self.is_complex else parts[0]
 
     def on_host(self, parameters: ModelArguments, **held: Any) -> np.ndarray:
-        # As in SciPy, the model gets scalars, which an in-place operation cannot change.
-        parameters = jax.tree.map(lambda p: np.array(p)[()], parameters)
-        call = _bound(self.function, parameters, held)
-        return self._at_points(functools.partial(called_on_host, call))
+        call = _bound(self.function, _as_scalars(parameters), held)
+        return self._at_points(lambda x: masked_as_nan(called_on_host(call, x)))
 
     def _at_points(self, call: Callable[[Any], Any]) -> Any:
         """Evaluate at the kept points. An omitted one gets a neighbour's value, masked later."""
         if self.kept is None:
             return call(self.x)
         try:
-            values = call(self.x[..., self.kept])
+            values = call(self.x[self.kept] if self.x.ndim == 1 else self.x[..., self.kept])
             if values.shape[:1] == (self.kept.sum(),):
                 return values[np.maximum(np.cumsum(self.kept) - 1, 0)]
             return values
         except (TypeError, ValueError, IndexError):
             # The model may hold an array of its own, with an entry for every point.
             return call(self.x)
+
+
+def called_on_host(function: Callable[..., Any], *args: Any) -> np.ndarray:
+    """Call with x64 on: the function may use `jax.numpy`, and this may be a callback's thread."""
+    with in_float64():
+        values = function(*args)
+        values = values.toarray() if hasattr(values, "toarray") else values
+        return values if isinstance(values, np.ma.MaskedArray) else masked_as_nan(values)
+
+
+def shape_of_values(
+    model: Any, x: Any, parameters: ModelArguments, held: dict[str, Any], in_numpy: bool
+) -> tuple[int, ...]:
+    """Found by tracing the model, or by one call of it."""
+    if isinstance(model, BlackBox) and model.shape is not None:
+        return model.shape
+    x = x if is_column(x) else plain_predictors("x", x)
+    if not in_numpy and not isinstance(model, BlackBox):
+        return jax.eval_shape(lambda p: jnp.asarray(_bound(model, p, held)(x)), parameters).shape
+
+    def concrete(leaf: Any) -> Any:
+        return np.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    parameters, held = jax.tree.map(concrete, (parameters, held))
+    call = _bound(getattr(model, "python_fun", model), _as_scalars(parameters), held)
+    with np.errstate(all="ignore"):
+        return called_on_host(call, as_numpy(concrete(x)) if isinstance(x, Array) else x).shape
+
+
+def as_the_model_takes(
+    name: str, x: Any, model: Any, parameters: ModelArguments, in_numpy: bool
+) -> Any:
+    """x, which stays a column such as a Series only for NumPy code that can compute with it.
+
+    SciPy passes a Series as it is, and its `std` or its `[0]` is not an array's. So a model that
+    JAX can trace is still fitted from Python, if it gives other values for the Series.
+    """
+    if not is_column(x):
+        return x
+    array = as_predictors(name, x)
+    if isinstance(model, BlackBox) or not is_untransformed():
+        return array
+    at = functools.partial(_values_in_numpy, _bound(model, _as_scalars(parameters), {}))
+    own = at(x)
+    if own is None or isinstance(own, Array):
+        return array
+    plain = at(plain_predictors(name, array))
+    if plain is not None:
+        # Slices of a Series are aligned by their labels, so x[1:] - x[:-1] is written for arrays.
+        is_for_arrays = own.shape != plain.shape or (np.isnan(own) & ~np.isnan(plain)).any()
+        is_same = not is_for_arrays and np.allclose(own, plain, 1e-12, 0, equal_nan=True)
+        if isinstance(plain, Array) or is_for_arrays or (is_same and not in_numpy):
+            return array
+    if not in_numpy:
+        raise NeedsNumPy
+    return x
+
+
+def _values_in_numpy(call: Callable[[Any], Any], x: Any) -> Any:
+    """None if the model cannot take this x."""
+    try:
+        with np.errstate(all="ignore"):
+            values = call(x)
+            values = values if isinstance(values, Array) else np.asarray(values)
+    except Exception:
+        return None
+    return values if values.dtype.kind in "iufc" else None
+
+
+def _as_scalars(parameters: ModelArguments) -> ModelArguments:
+    """As in SciPy, the model gets scalars, which an in-place operation cannot change."""
+    return jax.tree.map(lambda p: np.array(p)[()], parameters)
 
 
 def _bound(function: Any, parameters: ModelArguments, held: dict[str, Any]) -> Callable[[Any], Any]:
@@ -92,5 +169,9 @@ def _in_python(parameters: ModelArguments, model: CurveModel, held: tuple[Any, .
                 f"The model or jac returns shape {values.shape}: return {model.shape}."
             )
         values = values.reshape(model.shape)
+    elif 1 < values.size < np.prod(model.shape) and model.kind == "values":
+        raise stack_error("y", model.shape, values.shape)
+    if np.iscomplexobj(values) and not model.is_complex:
+        raise complex_model_error("y")
     values = np.broadcast_to(values, model.shape)
     return np.stack([values.real, values.imag]) if model.is_complex else values[None]

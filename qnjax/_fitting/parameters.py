@@ -10,7 +10,8 @@ from jax import Array
 
 from qnjax._api.bounds import as_side
 from qnjax._core.checks import is_traced, unknown_name
-from qnjax._fitting.data import broadcasts, numpy_for
+from qnjax._fitting.data import broadcasts
+from qnjax._fitting.predictors import numpy_for
 from qnjax._objective.names import fixed_in_full, sides_by_name
 from qnjax._objective.pytree import as_array
 
@@ -73,7 +74,10 @@ class Parameters(NamedTuple):
         every, masks = cls.names_of(start), _checked_fixed(fixed, start)
         held = {name: start[name] for name in start if masks[name] is True}
         if len(held) == len(start):
-            raise ValueError("fixed holds all of start: leave at least one parameter free.")
+            # The solver needs a variable, so one is held by a mask. An integer may be a count.
+            name = max(start, key=lambda name: jnp.result_type(start[name]).kind == "f")
+            masks[name] = np.True_
+            del held[name]
         variables = every.only(*(name for name in start if name not in held))
         dtype = np.result_type(np.float32, *(arrays[name].dtype for name in variables.names))
 

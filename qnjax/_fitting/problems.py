@@ -10,24 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._api.arguments import Operands, prepare
+from qnjax._api.arguments import Operands, flat_inputs, prepare
 from qnjax._api.covariance import twice_differentiable
-from qnjax._api.running import solved
+from qnjax._api.running import on_host, solved
 from qnjax._core.checks import is_traced
+from qnjax._core.margins import CLEAR, DISTINCT
 from qnjax._fitting.arguments import Sides, prepare_fit
-from qnjax._fitting.data import Data, broadcasts, checked_data, numpy_for
+from qnjax._fitting.data import Data, broadcasts, checked_data
 from qnjax._fitting.estimate import Estimate, Sample, estimate_of
 from qnjax._fitting.model import CurveModel
 from qnjax._fitting.parameters import Parameters, Start
 from qnjax._fitting.poisson import EMPTY_BIN_OFFSET, deviance_residuals, saturated_terms
+from qnjax._fitting.predictors import is_column, numpy_for
 from qnjax._fitting.uncertainty import with_errors
-from qnjax._objective.calling import CONCRETE_VALUE_ERRORS
+from qnjax._objective.calling import needs_values
 from qnjax._solve.task import Task
+from qnjax._xla.caught import raising_caught_errors
+from qnjax._xla.eager import running_from_python
 from qnjax._xla.strong_zeros import with_strong_zeros
 
 Prepared = tuple[Task, Array, Operands]
 # For a model in Python, ∂model/∂x is a central difference with a step of 1% of `x_sigma`.
 _SHARE_OF_X_SIGMA = 0.01
+# A model counts as the one that was fitted while χ² is within 0.001 of what it was, which is a move
+# of the curve by 3% of its error. Beyond that, it is compared with the noise of χ² at points that
+# lie these numbers of roundings from the minimum.
+_SAME_CHI2, _ROUNDINGS_AWAY = 1e-3, (-16, -8, -4, 4, 8, 16)
 
 
 class Numbers(NamedTuple):
@@ -70,13 +78,15 @@ class Curve(NamedTuple):
     @classmethod
     def of(cls, call: dict[str, Any], in_numpy: bool) -> "Curve":
         given = {name: call[name] for name in ("x", "y", "sigma", "where", "nan_policy")}
-        data, is_poisson = checked_data(**given, suffix=""), call["likelihood"] == "poisson"
+        parameters = Parameters.of(call["start"], call["bounds"], call["fixed"])
+        dtype, is_poisson = parameters.start.x0.dtype, call["likelihood"] == "poisson"
+        data = checked_data(**given, dtype=dtype, in_numpy=in_numpy, as_in_scipy=False)
         if is_poisson:
             data.check_each("y", data.y, lambda y: y >= 0, "a negative count: pass raw counts")
         if call["x_sigma"] is not None:
             _check_x_sigma(call["x_sigma"], data)
         return cls(
-            Parameters.of(call["start"], call["bounds"], call["fixed"]),
+            parameters,
             data,
             CurveModel.of(call["model"], data, in_numpy),
             *(call["x_sigma"], is_poisson, in_numpy, call["loss"], call["f_scale"], call["maxfev"]),
@@ -125,7 +135,7 @@ class Curve(NamedTuple):
             start, held = self.parameters.start.x0, self.parameters.held
             with np.errstate(all="ignore"):
                 values = self.model.on_host(self.parameters.variables.as_dict(start), **held)
-            self.data.check_shape(values.shape)
+            self.data.check_values(values)
         return functools.partial(self.style.estimate, self.prepared(), self.numbers)
 
     @property
@@ -138,11 +148,13 @@ class Curve(NamedTuple):
     def _effective_sigma(self, x: Array, values: Array) -> Array:
         """√(σ² + Σ(σₓ·∂f/∂x)²), with a term for each predictor (Orear 1982)."""
         model, shape = self.model, self.data.y.shape
-        places = model.x if model.in_python else jnp.asarray(model.x, x.dtype)
+        places = self.data.x if model.in_python else jnp.asarray(model.x, x.dtype)
         xp = numpy_for((places, self.x_sigma))
         spreads = xp.broadcast_to(xp.asarray(self.x_sigma, places.dtype), places.shape)
 
         def at(places: Any) -> Array:
+            if is_column(model.x):  # the same column, with other values
+                places = model.x + (places - self.data.x)
             return self._values(model._replace(x=places), x)
 
         def change(move: Any) -> Array:
@@ -161,7 +173,7 @@ class Curve(NamedTuple):
         return functools.reduce(jnp.hypot, (jnp.broadcast_to(term, shape) for term in terms))
 
     def _sample(self) -> Sample:
-        data, xp, dtype = self.data, numpy_for(self.data._replace(x=None)), self._dtype
+        data, xp, dtype = self.data, numpy_for(self.data._replace(x=None, column=None)), self._dtype
         counts = xp.ones(data.y.shape, bool) if data.counts is None else xp.asarray(data.counts)
         parts = 2 if jnp.iscomplexobj(data.y) else 1
 
@@ -203,8 +215,11 @@ class Likelihood(NamedTuple):
 
         def of_vector(x: Array, *args: Any) -> Any:
             try:
-                return nll(parameters.as_dict(x), *args)
-            except CONCRETE_VALUE_ERRORS as error:
+                with raising_caught_errors():
+                    return nll(parameters.as_dict(x), *args)
+            except Exception as error:
+                if not needs_values(error):
+                    raise
                 raise TypeError(
                     "nll needs the value of a traced array (NumPy, math, float() or an `if`?), and "
                     "so has no exact Hessian: write it with jax.numpy and jnp.where."
@@ -229,6 +244,35 @@ class Likelihood(NamedTuple):
     def solver(self) -> Callable[[], Estimate]:
         start, places = self.parameters.start, self.parameters.places
         return functools.partial(_estimate, self.prepared(), True, None, start, places)
+
+
+def check_model(problem: Curve | Likelihood, fit: Estimate) -> None:
+    """Raise unless the objective at the values of a successful `fit` is still what it was."""
+    scatter, floor, expected = fit.scatter, _SAME_CHI2, -2 * fit.log_likelihood
+    if isinstance(problem, Curve) and not problem.estimates_sigma:
+        expected = fit.chi2 + problem.numbers.sample.offset
+    elif isinstance(problem, Curve) and 0 < scatter < np.inf:
+        expected = fit.dof
+    elif isinstance(problem, Curve):  # the curve passes through every point, and χ² has no scale
+        scatter, floor, expected = np.ones_like(scatter), 0, fit.chi2
+    task, x0, operands = problem.prepared(scatter)
+    with running_from_python():
+        inputs = flat_inputs(task, *on_host(x0, operands))
+        value, x = task.oracle(inputs).value, fit.values[problem.parameters.places]
+        x, eps = x.astype(inputs.x0.dtype), np.finfo(x.dtype).eps
+        found = 2 * float(value(x))
+        excess = abs(found - float(expected)) - floor - CLEAR * eps * abs(found)
+        if excess <= 0:
+            return
+        nearby = (x + count * eps * x for count in _ROUNDINGS_AWAY)
+        nearby = nearby if inputs.box is None else (inputs.box.clip(point) for point in nearby)
+        if excess <= DISTINCT * max(abs(2 * float(value(point)) - found) for point in nearby):
+            return
+    raise ValueError(
+        "The model no longer gives the values that were fitted, so it, or an object that it reads, "
+        "has changed since: restore that, or fit again. To have a fit keep such data, pass them in "
+        "x or args, or as a fixed parameter."
+    )
 
 
 def _estimate(

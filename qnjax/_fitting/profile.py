@@ -7,6 +7,7 @@ contour is found in the same way, with two variables fixed on a ray from the min
 the target value of p − f*, which is z²/2.
 """
 
+import functools
 import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jax import Array
 
 from qnjax._api.arguments import Operands, flat_inputs, prepare
 from qnjax._api.covariance import inverse_hessian
+from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.running import concrete_operands
 from qnjax._core.checks import check_number, is_traced
 from qnjax._core.linalg import dot, typical_x
@@ -103,7 +105,15 @@ def profile_intervals(
         (0.75, 7.78)
     """
     check_number("level", level, above=0, below=1)
-    task, x, operands = prepare(fun, x, args, jac=jac, bounds=bounds, fixed=fixed, has_aux=has_aux)
+
+    def prepared() -> Callable[[], Intervals]:
+        traced = prepare(fun, x, args, jac=jac, bounds=bounds, fixed=fixed, has_aux=has_aux)
+        return functools.partial(_whole_intervals, *traced, level)
+
+    return in_precision(prepared, is_numpy_start(x))()
+
+
+def _whole_intervals(task: Task, x: PyTree, operands: Operands, level: float) -> Intervals:
     if task.objective.layout.is_complex:
         raise ValueError(
             "x holds complex numbers, which have no intervals: pass the real and imaginary parts "

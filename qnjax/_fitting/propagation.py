@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnjax._core.host_arrays import in_float64
 from qnjax._core.problem import Box
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.parameters import Parameters
@@ -43,7 +44,7 @@ def by_differences(function: Quantity, parameters: Parameters, fit: Estimate) ->
         width = (ahead - behind)[axis] or 1
         return jax.tree.map(lambda a, b: (a - b) / width, at(ahead), at(behind))
 
-    with jax.enable_x64(True):
+    with in_float64():
         value, slopes = (
             at(x),
             jax.tree.map(lambda *rows: np.stack(rows), *map(slope, range(x.size))),

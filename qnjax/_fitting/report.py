@@ -1,4 +1,4 @@
-"""A `Fit` as text and as HTML."""
+"""A `Fit` as text and as HTML. Its own words are ASCII, which every encoding can print."""
 
 import html
 import itertools
@@ -67,9 +67,9 @@ def report_of_one(fit: Estimate, labels: list[str], message: str, p_value: float
 def _goodness(fit: Estimate, p_value: float) -> str:
     if math.isnan(fit.dof):
         return f"Negative log-likelihood = {-fit.log_likelihood:.7g}, AIC = {fit.aic:.7g}"
-    line = f"χ² = {fit.chi2:.4g} with {fit.dof} degrees of freedom"
+    line = f"chi2 = {fit.chi2:.4g} with {fit.dof} degrees of freedom"
     if fit.scatter != 1:
-        return f"{line}; the errors use σ = {fit.scatter:.3g}, estimated from the residuals"
+        return f"{line}; the errors use sigma = {fit.scatter:.3g}, estimated from the residuals"
     return line if np.isnan(p_value) else f"{line}, p = {p_value:.2g}"
 
 
@@ -92,7 +92,7 @@ def report_of_many(fits: Estimate, labels: list[str], message: str) -> Report:
         remark = "fixed" if fits.is_fixed[:, k].all() else remark
         rows.append((label, *(cell[0] for cell in cells), cells[0][1], remark))
     goodness = (
-        f"Median χ² = {np.median(fits.chi2):.4g} with {np.median(fits.dof):g} degrees of freedom"
+        f"Median chi2 = {np.median(fits.chi2):.4g} with {np.median(fits.dof):g} degrees of freedom"
     )
     return Report(above, header, rows, [] if np.isnan(np.asarray(fits.dof)).all() else [goodness])
 

@@ -4,29 +4,32 @@ import contextlib
 import dataclasses
 import functools
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qnjax._api.numpy_calls import in_jax_or_numpy
 from qnjax._batched.batched import batched
 from qnjax._core.checks import check_number, is_traced, positive_integer, unknown_name
+from qnjax._core.float32 import refusing_ruin
+from qnjax._core.host_arrays import as_numpy, in_float64, is_narrow
 from qnjax._core.result import message_of
 from qnjax._core.status import Status
 from qnjax._fitting import propagation, regions
 from qnjax._fitting.call import Call
-from qnjax._fitting.data import as_predictors
 from qnjax._fitting.estimate import Estimate
-from qnjax._fitting.in_numpy import as_numpy, in_jax_or_numpy
 from qnjax._fitting.lanes import over_lanes, run_compiled
 from qnjax._fitting.parameters import Names, Parameters
-from qnjax._fitting.problems import Curve, Likelihood
+from qnjax._fitting.predictors import in_precision_of, like_fitted
+from qnjax._fitting.problems import Curve, Likelihood, check_model
 from qnjax._fitting.profile import Intervals
 from qnjax._fitting.report import Report, report_of_many, report_of_one
 from qnjax._objective.black_box import BlackBox
-from qnjax._xla.interrupts import in_float64
+from qnjax._xla.eager import is_untransformed, running_from_python
+from qnjax._xla.interrupts import with_own_errors
 from qnjax._xla.namespace import namespace
 
 _FORMAT = 1
@@ -50,6 +53,9 @@ class Fit:
     axes in front, and `fit[i, j]` is the fit of one curve. A fit that has failed has NaN for its
     errors, statistics and values, except that a single fit outside `jit` keeps its best values.
 
+    A fit keeps its own copy of the data, and calls the model with the variables that it had. If an
+    object that the model reads has been changed in place, the methods that need it raise an error.
+
     Examples:
         >>> fit = qnjax.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1.1, 2.9, 5.2], {"a": 0, "b": 1})
         >>> print(fit.names, f"{fit.values['b']:.2f} ± {fit.errors['b']:.2f}")
@@ -68,12 +74,12 @@ class Fit:
     @property
     def values(self) -> dict[str, Any]:
         """The best parameters, by name."""
-        return self._origin.names.as_dict(self._estimate.values)
+        return self._origin.names.as_dict(_copy(self._estimate.values))
 
     @property
     def errors(self) -> dict[str, Any]:
         """Standard errors: 0 if fixed or on a bound, and inf if the data do not determine one."""
-        return self._origin.names.as_dict(self._estimate.errors)
+        return self._origin.names.as_dict(_copy(self._estimate.errors))
 
     @property
     def at_bound(self) -> dict[str, Any]:
@@ -83,7 +89,7 @@ class Fit:
     @property
     def correlation(self) -> Any:
         """A matrix in the order of `names`, with a row for each entry of an array."""
-        return self._estimate.correlation
+        return _copy(self._estimate.correlation)
 
     @property
     def covariance(self) -> Any:
@@ -109,7 +115,7 @@ class Fit:
     @property
     def status(self) -> Any:
         """A `Status`, as an integer."""
-        return self._estimate.status
+        return _copy(self._estimate.status)
 
     @property
     def message(self) -> str:
@@ -120,22 +126,22 @@ class Fit:
     @property
     def degenerate(self) -> Any:
         """Whether the data leave some combination of the parameters undetermined."""
-        return self._estimate.degenerate
+        return _copy(self._estimate.degenerate)
 
     @property
     def nfev(self) -> Any:
         """The evaluations of the model that the minimisation took."""
-        return self._estimate.nfev
+        return _copy(self._estimate.nfev)
 
     @property
     def chi2(self) -> Any:
         """Σ(residual/σ)², with σ = 1 if none was given; the deviance for counts; else NaN."""
-        return self._estimate.chi2
+        return _copy(self._estimate.chi2)
 
     @property
     def dof(self) -> Any:
         """The degrees of freedom: points used, less parameters not fixed. NaN for a likelihood."""
-        return self._estimate.dof
+        return _copy(self._estimate.dof)
 
     @property
     def p_value(self) -> Any:
@@ -150,25 +156,32 @@ class Fit:
     @property
     def aic(self) -> Any:
         """2k − 2·ln L, for k parameters that are not fixed. An estimated σ is not counted."""
-        return self._estimate.aic
+        return _copy(self._estimate.aic)
 
     @property
     def bic(self) -> Any:
         """k·ln m − 2·ln L, for m points. NaN for a likelihood, whose m is not known."""
-        return self._estimate.bic
+        return _copy(self._estimate.bic)
 
     def predict(self, x: Any) -> tuple[Any, Any]:
-        """The fitted curve at `x`, and its standard error to first order."""
+        """The fitted curve at `x`, and its standard error to first order.
+
+        Dates and durations may have any unit: they are converted to that of the fit's own x.
+        """
         given = self._call.arguments(self._arrays)
         if "model" not in given:
             raise TypeError("A fit of a likelihood has no model to predict with: use propagate.")
-        model, x = given["model"], as_predictors("x", x)
+        self._check_model()
+        model, dtype = given["model"], self._estimate.values.dtype
         is_python = isinstance(model, BlackBox) or self._call.in_numpy
         model = model.python_fun if isinstance(model, BlackBox) else model
+        with self._precision():
+            x = like_fitted(x, given["x"], given.get("zone"))
+            x = in_precision_of(dtype if is_untransformed() else None, is_python, x)
 
         def curve(parameters: dict[str, Any]) -> Any:
-            values = model(x, **parameters)
-            values = (np if is_python else jnp).asarray(values)
+            with refusing_ruin(x=x):
+                values = (np if is_python else jnp).asarray(model(x, **parameters))
             # A model that is a constant need not repeat its value for each point.
             return values if values.ndim else namespace(values).broadcast_to(values, np.shape(x))
 
@@ -198,7 +211,7 @@ class Fit:
             return lambda: found
 
         with self._precision():
-            return in_jax_or_numpy(prepared)
+            return in_jax_or_numpy(prepared, is_numpy=False)
 
     def intervals(self, *names: str, level: float = 0.95) -> Intervals:
         """Profile-likelihood intervals of these parameters, or of all, as dicts by name.
@@ -263,7 +276,7 @@ class Fit:
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return np.shape(self.status)
+        return np.shape(self._estimate.status)
 
     @property
     def _call(self) -> Call:
@@ -278,12 +291,32 @@ class Fit:
     def _problem(self) -> Curve | Likelihood:
         return self._call.problem(self._arrays)
 
-    def _precision(self) -> contextlib.AbstractContextManager[Any]:
-        """A context with the precision in which the fit was made."""
-        is_wide = self._estimate.values.dtype == np.float64 and not is_traced(self)
-        return in_float64() if is_wide else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def _precision(self) -> Iterator[None]:
+        """The precision in which the fit was made. Under a transformation, it is the caller's."""
+        context: Any = contextlib.nullcontext()
+        if is_untransformed() and self._estimate.values.dtype == np.float64:
+            context = in_float64()
+        elif is_untransformed():
+            # Without a start in float32, the fit can only have been made with x64 off.
+            start = self._call.arguments(self._arrays)["start"].values()
+            if not any(is_narrow(getattr(value, "dtype", float)) for value in start):
+                context = jax.enable_x64(False)
+        with context, with_own_errors():
+            yield
+
+    def _check_model(self) -> None:
+        """On the first fit that has succeeded, since all of a batch share the model."""
+        if is_traced(self) or not np.any(success := np.asarray(self.status) == Status.SUCCESS):
+            return
+        with running_from_python(), self._precision():
+            index = np.unravel_index(success.argmax(), self._shape)
+            fit = as_numpy(jax.tree.map(lambda rows: rows[index], self) if index else self)
+            check_model(fit._problem, fit._estimate)
 
     def _for_each_lane(self, function: Callable[..., Any], *settings: Any) -> Any:
+        self._check_model()
+
         def of_lane(fit: Fit) -> Any:
             return function(fit._problem, fit._estimate, *settings)
 
@@ -306,7 +339,7 @@ class Fit:
         def of_lane(index: tuple[int, ...]) -> Any:
             fit = jax.tree.map(lambda rows: rows[index], fits)
             given = fit._call.arguments(fit._arrays)
-            with jax.enable_x64(True):
+            with in_float64():
                 parameters = Parameters.of(given["start"], given["bounds"], given["fixed"])
             return propagation.by_differences(function, parameters, fit._estimate)
 
@@ -325,8 +358,9 @@ class Fit:
         """Plain containers and NumPy arrays. The call is pickled separately, as that may fail."""
         (names, call, differenced), fit, stored = self._origin, as_numpy(self), None
         if call is not None:
-            with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-                stored = pickle.dumps((call.arguments(fit._arrays), fit._arrays, call.in_numpy))
+            with contextlib.suppress(Exception):  # an object may refuse with any type
+                arguments = call.arguments(fit._arrays, to_pickle=True)
+                stored = pickle.dumps((arguments, fit._arrays, call.in_numpy))
         return {
             "format": _FORMAT,
             "shapes": dict(zip(*names, strict=True)),
@@ -340,11 +374,16 @@ class Fit:
             raise ValueError(f"This Fit has format {state['format']}: upgrade qnjax to open it.")
         call, arrays = None, list[Any]()
         if state["call"] is not None:
-            with contextlib.suppress(ImportError, AttributeError):  # the model cannot be imported
+            with contextlib.suppress(Exception):  # loading the model runs the user's code
                 call, arrays = Call.of(*pickle.loads(state["call"]))
         names = Names(tuple(state["shapes"]), tuple(state["shapes"].values()))
         origin, estimate = Origin(names, call, state["differenced"]), Estimate(**state["estimate"])
         vars(self).update(_origin=origin, _estimate=estimate, _arrays=arrays)
+
+
+def _copy(array: Any) -> Any:
+    """What the caller does to a result must not reach the fit."""
+    return array.copy() if isinstance(array, np.ndarray) else array
 
 
 jax.tree_util.register_dataclass(Fit, ["_estimate", "_arrays"], ["_origin"])

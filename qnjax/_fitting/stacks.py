@@ -1,16 +1,20 @@
 """Tell the axes of a batch from those of one curve, in the arguments of `fit`."""
 
 import contextlib
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from qnjax._core.float32 import is_ruined, warn_of_rounding
-from qnjax._fitting.data import as_floats, as_predictors, broadcasts, numpy_for, numpy_mask
-from qnjax._fitting.in_numpy import called_on_host
+from qnjax._core.float32 import check_rounding
+from qnjax._core.host_arrays import numpy_mask
+from qnjax._fitting.data import broadcasts, checked_where
+from qnjax._fitting.model import shape_of_values
 from qnjax._fitting.parameters import Parameters
+from qnjax._fitting.predictors import as_floats, as_spreads, numpy_for
 from qnjax._objective.black_box import BlackBox
+from qnjax._objective.names import check_names
 
 
 class Stack(NamedTuple):
@@ -25,81 +29,132 @@ class Stack(NamedTuple):
         return numpy_for(array).broadcast_to(array, self.shape + array.shape)
 
 
+class _Reading(NamedTuple):
+    """One way to read the shapes in `start`."""
+
+    axes: int  # of the batch
+    per_curve: tuple[str, ...]  # the names that have a start for each curve
+
+
 def with_plain_arrays(x: Any, y: Any, sigma: Any, x_sigma: Any, where: Any) -> dict[str, Any]:
-    """Convert the data to arrays. Any `numpy.ma` masks on y and its errors go into `where`."""
-    given = {"y": y, "sigma": sigma, "x_sigma": x_sigma}
-    arrays: dict[str, Any]
-    arrays = {name: None if a is None else as_floats(name, a) for name, a in given.items()}
-    y = arrays["y"] = arrays["y"] if np.ndim(arrays["y"]) else np.reshape(arrays["y"], 1)
-    where = None if where is None else numpy_for(where).asarray(where)
-    if where is not None and (where.dtype != bool or not broadcasts(where.shape, y.shape)):
-        raise ValueError(
-            f"where is {where.dtype} of shape {where.shape}: pass booleans of y's shape, {y.shape}."
-        )
-    for name, mask in ((name, numpy_mask(a)) for name, a in given.items()):
-        if mask is not None and not broadcasts(mask.shape, y.shape):
+    """Convert all but x to arrays. Any `numpy.ma` masks on y and its errors go into `where`."""
+    arrays = {"y": as_floats("y", y), "sigma": as_spreads("sigma", sigma, y)}
+    arrays["x_sigma"], shape = as_spreads("x_sigma", x_sigma, x), arrays["y"].shape
+    where = None if where is None else checked_where(where, shape or np.shape(where))
+    for name, given in (("y", y), ("sigma", sigma), ("x_sigma", x_sigma)):
+        if (mask := numpy_mask(given)) is None:
+            continue
+        mask = mask[..., 0] if mask.shape == (*shape, 1) else mask
+        if not broadcasts(mask.shape, shape):
             raise ValueError(f"{name} is masked, but not point by point: use `where`.")
-        if mask is not None:
-            where = ~mask if where is None else where & np.broadcast_to(~mask, y.shape)
-    is_masked = isinstance(x, np.ma.MaskedArray)
-    arrays |= {"x": x if is_masked else as_predictors("x", x), "where": where}
-    # Copy, because the `Fit` keeps these arrays and the user may reuse a buffer. Data of two or
-    # more dimensions can be large, and are not copied unless they are x.
-    return {
-        name: a.copy() if isinstance(a, np.ndarray) and (name == "x" or a.ndim < 2) else a
-        for name, a in arrays.items()
-    }
+        where = ~mask if where is None else where & np.broadcast_to(~mask, shape)
+    return arrays | {"where": where}
 
 
-def as_stack(given: dict[str, Any], in_numpy: bool) -> Stack:
-    y, start = given["y"], given["start"]
-    if y.ndim == 1:
-        return Stack(given, (), [y], start)
-    axes, lane_start = _axes_of_the_batch(given, in_numpy)
-    shape, given = y.shape[:axes], given | {"start": dict(start)}
+def as_stack(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> Stack:
+    start = given["start"]
+    if given["y"].ndim == 0:
+        shape = _shape_of_a_curve(given, start, in_numpy) or (1,)
+        given = given | {"y": numpy_for(given["y"]).broadcast_to(given["y"], shape)}
+    y, reading = given["y"], _only_reading(given, per_curve, in_numpy)
+    shape, given = y.shape[: reading.axes], given | {"start": dict(start)}
     if not shape:
         return Stack(given, (), [y], start)
-    if y.size and is_ruined(y[(0,) * axes]):
-        warn_of_rounding("y", y)
+    if y.size:
+        check_rounding("y", y[(0,) * len(shape)])
 
-    own = [y]
+    own, sigma, points = [y], given["sigma"], math.prod(y.shape[len(shape) :])
+    if sigma is not None and points > 1:
+        if sigma.shape == (points, points) and broadcasts(sigma.shape, y.shape):
+            raise ValueError(
+                f"sigma has shape {sigma.shape} and y {y.shape}, so sigma reads both as a standard "
+                "deviation for each point and as the covariance of a curve. For the first, pass "
+                "np.broadcast_to(sigma, y.shape)[..., None]. For the second, pass "
+                f"np.broadcast_to(sigma, {(*shape, points, points)})."
+            )
+        if sigma.shape == (*shape, points, points):
+            own.append(sigma)
+        elif sigma.shape == (*y.shape, 1):
+            given["sigma"] = sigma[..., 0]
     for name in ("sigma", "x_sigma", "where"):
-        array = given[name]
-        if array is not None and array.ndim > y.ndim - axes and broadcasts(array.shape, y.shape):
+        array, curve = given[name], y.shape[len(shape) :]
+        if array is not None and array.ndim > len(curve) and broadcasts(array.shape, y.shape):
             given[name] = numpy_for(array).broadcast_to(array, y.shape)
             own.append(given[name])
-    for name in start:
-        if lane_start[name] is not start[name]:
-            given["start"][name] = as_floats(f"start[{name!r}]", start[name])
-            own.append(given["start"][name])
-    return Stack(given, shape, own, lane_start)
+    for name in reading.per_curve:
+        given["start"][name] = as_floats(f"start[{name!r}]", start[name])
+        own.append(given["start"][name])
+    return Stack(given, shape, own, _first_start(start, reading))
 
 
-def _axes_of_the_batch(given: dict[str, Any], in_numpy: bool) -> tuple[int, dict[str, Any]]:
-    """The number of batch axes in y, and a start for one curve.
+def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _Reading:
+    """The one reading of `start` under which the model returns the shape of a curve of y."""
+    shape, start, model = given["y"].shape, given["start"], given["model"]
+    if per_curve is not None:
+        per_curve = (per_curve,) if isinstance(per_curve, str) else tuple(per_curve)
+        check_names("per_curve", per_curve, start)
+    readings = list(_readings(shape, start, per_curve))
+    if not readings and not per_curve:
+        if len(shape) == 1:
+            return _Reading(0, ())
+        is_unknown = isinstance(model, BlackBox) and model.shape is None  # and costly to call
+        curve = shape[-1:] if is_unknown else _shape_of_a_curve(given, start, in_numpy)
+        return _Reading(max(len(shape) - (len(curve) or 1), 0), ())
 
-    An array in `start` with the shape of the batch gives each curve its own start, provided that
-    the model then returns the right number of axes.
-    """
-    shape, start = given["y"].shape, given["start"]
-    for axes in range(len(shape) - 1, 0, -1):
-        maps = [name for name, value in start.items() if np.shape(value) == shape[:axes]]
-        lane_start = start | dict.fromkeys(maps, 1.0)
+    valid = []
+    for reading in readings:
         with contextlib.suppress(TypeError, ValueError, IndexError):
-            if maps and _axes_of_a_curve(given, lane_start, in_numpy) == len(shape) - axes:
-                return axes, lane_start
-    return max(len(shape) - _axes_of_a_curve(given, start, in_numpy), 0), start
+            curve = _shape_of_a_curve(given, _first_start(start, reading), in_numpy)
+            if (len(curve) or 1) == len(shape) - reading.axes and broadcasts(curve, shape):
+                valid.append(reading)
+    if per_curve and not valid:
+        raise ValueError(
+            f"per_curve names {list(per_curve)}, but with one curve's share of those starts the "
+            f"model does not return a curve of y, whose shape is {shape}: put the axes of the "
+            "batch in front in each."
+        )
+    if not valid:  # the model's own error says most
+        return _only_reading(given, (), in_numpy)
+    with contextlib.suppress(TypeError, ValueError, IndexError):
+        if per_curve is None and broadcasts(_shape_of_a_curve(given, start, in_numpy), shape):
+            valid.append(_Reading(0, ()))
+    if len(valid) > 1:
+        names = sorted({name for reading in valid for name in reading.per_curve})
+        raise ValueError(
+            f"start has the shape of the batch for {names}, which reads both as a start for each "
+            f"curve and as an array of parameters in every curve. Pass per_curve={names} for the "
+            "first, or per_curve=[] for the second, or name just those that are for each curve."
+        )
+    return valid[0]
 
 
-def _axes_of_a_curve(given: dict[str, Any], start: dict[str, Any], in_numpy: bool) -> int:
-    """The number of axes of the model's values: at least one, even for a constant."""
-    model, x = given["model"], as_predictors("x", given["x"])
-    if isinstance(model, BlackBox):
-        return len(model.shape or ()) or 1
+def _readings(
+    shape: tuple[int, ...], start: dict[str, Any], per_curve: tuple[str, ...] | None
+) -> Iterator[_Reading]:
+    """Those in which some name has a start for each curve."""
+    for axes in range(len(shape) - 1, 0, -1):
+        if per_curve is not None:
+            if per_curve and all(np.shape(start[k])[:axes] == shape[:axes] for k in per_curve):
+                yield _Reading(axes, per_curve)
+            continue
+        names = tuple(name for name, value in start.items() if np.shape(value) == shape[:axes])
+        # Of the 2ⁿ subsets, these show whether any one name can be read in two ways.
+        subsets = [names, *(tuple(k for k in names if k != name) for name in names)]
+        subsets += [(name,) for name in names]
+        yield from (_Reading(axes, subset) for subset in dict.fromkeys(subsets) if subset)
+
+
+def _first_start(start: dict[str, Any], reading: _Reading) -> dict[str, Any]:
+    def first(name: str) -> Any:
+        rows = as_floats(f"start[{name!r}]", start[name])
+        return rows[(0,) * reading.axes] if rows.size else np.ones(rows.shape[reading.axes :])
+
+    return start | {name: first(name) for name in reading.per_curve}
+
+
+def _shape_of_a_curve(
+    given: dict[str, Any], start: dict[str, Any], in_numpy: bool
+) -> tuple[int, ...]:
     parameters = Parameters.of(start, None, given["fixed"])
-    x0 = parameters.start.x0
-    if in_numpy:
-        with np.errstate(all="ignore"):
-            return called_on_host(model, x, **parameters.as_dict(x0)).ndim or 1
-    values = jax.eval_shape(lambda p: jax.numpy.asarray(model(x, **parameters.as_dict(p))), x0)
-    return values.ndim or 1
+    variables = parameters.variables.as_dict(parameters.start.x0)
+    return shape_of_values(given["model"], given["x"], variables, parameters.held, in_numpy)

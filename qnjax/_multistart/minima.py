@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.checks import is_traced, positive_integer
+from qnjax._core.host_arrays import like_its_result
 from qnjax._core.problem import PyTree
 from qnjax._core.result import Result
 from qnjax._xla.control_flow import gathered, vary, varying_axes, while_loop
@@ -38,6 +39,7 @@ class MultistartResult:
     best: Result
     all: Result
 
+    @like_its_result
     def minima(
         self, size: int | None = None, *, xtol: float | None = None, ftol: float = 1e-3
     ) -> tuple[Result, Array]:
@@ -87,6 +89,7 @@ class MultistartResult:
         return f"MultistartResult(\nbest={self.best!r},\nall={self.all!r}\n)"
 
 
+@like_its_result
 def label_minima(results: Result, most: int | None, xtol: float | None, ftol: float) -> Array:
     """The rank of each start's minimum; UNASSIGNED if it failed or is not in the best `most`."""
     for name, tolerance in (("xtol", xtol), ("ftol", ftol)):

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from qnjax._api.arguments import Operands, as_result, prepare, with_whole_x
 from qnjax._api.minimize import minimize
+from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._batched.placement import (
     check_devices,
     choose_mesh,
@@ -21,7 +21,7 @@ from qnjax._batched.placement import (
     warn_of_deadlock,
 )
 from qnjax._batched.rows import count_of
-from qnjax._core.checks import is_traced, positive_integer, unknown_name
+from qnjax._core.checks import is_traced, positive_integer, unknown_name, warn
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._multistart.compiled import (
@@ -58,7 +58,7 @@ def multistart(
     Args:
         fun: The objective: `fun(x, *args)` is a real scalar.
         starts: A pytree like one start, each leaf with a leading axis over the starts.
-            `starts_in_box` draws them.
+            `starts_in_box` draws them as JAX's arrays. NumPy's float64 are solved as by `minimize`.
         args: A tuple of further arguments for `fun`. Each device gets a copy.
         chunk_size: The most starts that a core or a device takes at a time. Lower it to save
             memory, or for finer progress.
@@ -84,8 +84,23 @@ def multistart(
     """
     _check_keywords(settings)
     check_devices(devices)
-    whole, starts = _checked_starts(starts, settings.get("fixed"))
-    task, first, operands = prepare(fun, whole.merge(*lane(starts, 0)), args, **settings)
+
+    def prepared() -> Callable[[], MultistartResult]:
+        whole, lanes = _checked_starts(starts, settings.get("fixed"))
+        traced = prepare(fun, whole.merge(*lane(lanes, 0)), args, **settings)
+        return functools.partial(_searched, *traced, lanes, chunk_size, devices)
+
+    return in_precision(prepared, is_numpy_start(starts))()
+
+
+def _searched(
+    task: Task,
+    first: PyTree,
+    operands: Operands,
+    starts: LaneStart,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+) -> MultistartResult:
     starts = starts._replace(variables=vary(starts.variables, varying_axes(first)))
     task, progress = _without_progress(task)
     chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
@@ -112,10 +127,10 @@ def multistart(
     if in_python:
         return search_in_chunks(task, plan, starts, operands, progress, complete)
     if progress:
-        warnings.warn(
+        warn(
             "options['progress'] has no effect when multistart is traced or debugged, or its "
             "starts are sharded: call it outside jit, with starts on one device.",
-            stacklevel=2,
+            UserWarning,
         )
     return complete(_search(task, plan, starts, operands))
 

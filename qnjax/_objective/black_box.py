@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._core.checks import is_traced, positive_integer
+from qnjax._core.host_arrays import masked_as_nan, numpy_mask
+from qnjax._objective.digests import digest, flat
 from qnjax._objective.host import Parcel, call_pure, pack
-from qnjax._objective.journal import Entry, Journal, digest, flat
+from qnjax._objective.journal import Journal, Values
 from qnjax._objective.pytree import as_array, is_number_list
 from qnjax._xla.interrupts import noting_errors
 from qnjax._xla.programs import hashable
@@ -31,7 +33,7 @@ def black_box(
 
     The objective works under `jit` and `vmap`, and has no derivative: `minimize` uses the method
     "derivative-free" for it, or 3-point differences with a gradient method. `python_fun` is called
-    exactly `nfev` times, less those that a `journal` answers. An exception in it ends the run with
+    exactly `nfev` times, apart from what a `journal` answers and checks. An exception in it ends the run with
     a `JaxRuntimeError`. Outside `jit`, that error has the exception as its `__cause__`, and the
     best point so far in its attribute `result`.
 
@@ -45,9 +47,10 @@ def black_box(
             and so has the answer; `args` have not. `nfev` counts the points.
         shape: The shape of the answer, if it is an array of residuals. Without it, `sum_of_squares`
             makes one more call to find out: at the start, with ones for any traced array.
-        journal: A file to which each evaluation is appended as it comes. A point that is in it is
-            never evaluated again, so a run that was interrupted catches up at no cost. A journal
-            belongs to one function: delete it when the function changes.
+        journal: A file to which each evaluation is appended as it comes, so that a run that was
+            interrupted catches up from it. `args` and the dtype tell evaluations apart. Such a run
+            evaluates one stored point again, or two if the function is noisy, and raises a
+            `ValueError` if the function has changed. It also tries each stored failure again.
 
     Returns:
         A function `(x, *args)` whose value has the dtype of `x`, and float32 at least.
@@ -76,7 +79,7 @@ def with_array_output(function: Any, x: Any, args: tuple[Any, ...]) -> Any:
         return function
     if function.journal is not None:
         function.journal.read()
-        for entry in function.journal:
+        for entry in function.journal.entries():
             if "f" in entry.answer:
                 shape = entry.shape or entry.answer["f"].squeeze().shape
                 return dataclasses.replace(function, shape=shape)
@@ -99,7 +102,10 @@ def with_array_output(function: Any, x: Any, args: tuple[Any, ...]) -> Any:
     except Exception as error:
         error.add_note("This call was to find the number of residuals: black_box(shape=) gives it.")
         raise
-    return dataclasses.replace(function, shape=np.shape(answer)[function.batched :])
+    shape, mask = np.shape(answer)[function.batched :], numpy_mask(answer)
+    return dataclasses.replace(
+        function, shape=shape, mask=mask if mask is None else mask.reshape(shape)
+    )
 
 
 def with_roles(fun: Any, jac: Any, has_aux: bool) -> tuple[Any, Any]:
@@ -123,6 +129,7 @@ class BlackBox:
     shape: tuple[int, ...] | None = None  # of the value
     returns: str = "value"  # or "gradient", or "pair" for both
     journal: Journal | None = None
+    mask: np.ndarray | None = None  # the entries of the value that `numpy.ma` masks at the start
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         journal = None if self.journal is None else str(self.journal.path)
@@ -141,10 +148,10 @@ class BlackBox:
         """The callback, the leaves of x, and the arrays in `args`."""
         leaves, structure = jax.tree.flatten(_with_booleans_kept(x))
         like_x = tuple(map(Parcel.of, leaves))
-        is_double = any(leaf.dtype in (np.float64, np.complex128) for leaf in leaves)
-        value = Parcel(self.shape or (), np.dtype(np.float64 if is_double else np.float32))
+        value = Parcel(self.shape or (), value_dtype(like_x))
         outputs = {"value": (value,), "gradient": like_x, "pair": (value, *like_x)}[self.returns]
         if self.journal is not None:
+            digest(args)  # refuse now what it cannot read
             self.journal.read()
             size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
             self.journal.check_sizes(size, math.prod(value.shape))
@@ -156,11 +163,18 @@ class BlackBox:
 
     def __call__(self, x: Any, *args: Any) -> Any:
         host, leaves, arrays = self._bound(x, args)
+        if self.journal is not None and is_traced(leaves):  # each run traces its functions
+            self.journal.begin_run()
         results, structure = call_pure(host, host.outputs, leaves, arrays), host.structure
         if self.returns == "value":
             return results[0]
         gradient = jax.tree.unflatten(structure, results[-len(leaves) :])
         return gradient if self.returns == "gradient" else (results[0], gradient)
+
+
+def value_dtype(leaves: Sequence[Any]) -> np.dtype:
+    is_double = any(leaf.dtype in (np.float64, np.complex128) for leaf in leaves)
+    return np.dtype(np.float64 if is_double else np.float32)
 
 
 def _with_booleans_kept(x: Any) -> Any:
@@ -279,46 +293,45 @@ class _Host:
         """The outputs at points that share their `args`."""
         args = [recipe.rebuild(operands) for recipe in self.recipes]
 
-        def call(rows: Any, batch: tuple[int, ...]) -> list[np.ndarray]:
-            # A copy, since the function may keep its argument or write to it.
-            x = self.structure.unflatten(np.array(leaf[rows]) for leaf in points)
-            with noting_errors():
+        def outputs_at(points: list[np.ndarray]) -> Iterator[Sequence[np.ndarray]]:
+            def call(rows: Any, batch: tuple[int, ...]) -> list[np.ndarray]:
+                # A copy, since the function may keep its argument or write to it.
+                x = self.structure.unflatten(np.array(leaf[rows]) for leaf in points)
                 return self._checked(self.function.value(x, *args), batch)
 
-        count = len(points[0])
-        if self.journal is not None:
-            rows = self._with_journal(self.journal, points, digest(args), call)
-        elif self.batched:
-            return call(slice(None), (count,))
-        else:
-            rows = [call(row, ()) for row in range(count)]
+            count = len(points[0])
+            if self.batched:
+                return zip(*call(slice(None), (count,)), strict=True)
+            return (call(row, ()) for row in range(count))
+
+        with noting_errors():
+            if self.journal is None:
+                rows = list(outputs_at(points))
+            else:
+                rows = self._with_journal(self.journal, points, args, outputs_at)
         return [np.stack(column) for column in zip(*rows, strict=True)]
 
     def _with_journal(
-        self, journal: Journal, points: list[np.ndarray], args: str, call: Callable[..., Any]
-    ) -> list[list[np.ndarray]]:
-        """The outputs for each point. Only those that the journal lacks are evaluated."""
-        names = {"value": ["f"], "gradient": ["jac"], "pair": ["f", "jac"]}[self.returns]
+        self,
+        journal: Journal,
+        points: list[np.ndarray],
+        args: list[Any],
+        outputs_at: Callable[[list[np.ndarray]], Iterator[Sequence[np.ndarray]]],
+    ) -> list[Sequence[np.ndarray]]:
+        """The outputs for each point, which the journal knows as flat vectors."""
+        names = {"value": ("f",), "gradient": ("jac",), "pair": ("f", "jac")}[self.returns]
+
+        def evaluate(flats: list[np.ndarray]) -> Iterator[Values]:
+            leaves = zip(*(_as_arrays(x, self.like_x) for x in flats), strict=True)
+            for outputs in outputs_at([np.stack(leaf) for leaf in leaves]):
+                parts = [outputs[:1], outputs[1:]] if self.returns == "pair" else [outputs]
+                yield dict(zip(names, map(flat, parts), strict=True))
+
         flats = list(map(flat, zip(*points, strict=True)))
-        lacking = {
-            x.tobytes(): k
-            for k, x in enumerate(flats)
-            if set(names) - journal.answer(x, args).keys()
-        }
-        new = list(lacking.values())
-        if self.batched and new:
-            answers: Any = zip(*call(new, (len(new),)), strict=True)
-        else:
-            answers = (call(row, ()) for row in new)
-        for row, outputs in zip(new, answers, strict=True):
-            parts = [outputs[:1], outputs[1:]] if self.returns == "pair" else [outputs]
-            answer = dict(zip(names, map(flat, parts), strict=True))
-            is_table = "f" in answer and len(self.outputs[0].shape) > 1
-            journal.append(
-                Entry(flats[row], args, answer, self.outputs[0].shape if is_table else ())
-            )
-        stored = (np.concatenate([journal.answer(x, args)[name] for name in names]) for x in flats)
-        return [_as_outputs(numbers, self.outputs) for numbers in stored]
+        headings = journal.headings(args, value_dtype(self.like_x).name)
+        answers = journal.answers(flats, headings, names, self.outputs[0].shape, evaluate)
+        stored = (np.concatenate([answer[name] for name in names]) for answer in answers)
+        return [_as_arrays(numbers, self.outputs) for numbers in stored]
 
     def _checked(self, answer: Any, batch: tuple[int, ...]) -> list[np.ndarray]:
         try:
@@ -334,7 +347,7 @@ class _Host:
                     np.broadcast_to(part, batch + kind.shape)
             with np.errstate(over="ignore"):
                 return [
-                    np.asarray(part)
+                    masked_as_nan(part)
                     .astype(kind.dtype, casting="same_kind")
                     .reshape(batch + kind.shape)
                     for part, kind in zip(parts, self.outputs, strict=True)
@@ -352,7 +365,7 @@ class _Host:
             ) from None
 
 
-def _as_outputs(numbers: np.ndarray, kinds: tuple[Parcel, ...]) -> list[np.ndarray]:
+def _as_arrays(numbers: np.ndarray, kinds: tuple[Parcel, ...]) -> list[np.ndarray]:
     """The inverse of `flat`."""
     outputs = []
     for shape, dtype in kinds:

@@ -1,20 +1,27 @@
 """Trace `fun` or `jac` with the very objects that the user passed, and explain a failure."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from qnjax._core.float32 import refusing_ruin
 from qnjax._xla.programs import Program, trace
 
-CONCRETE_VALUE_ERRORS = (
+_CONCRETE_VALUE_ERRORS = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+def needs_values(error: BaseException | None) -> bool:
+    """Whether it, or a cause of it, is JAX's refusal to give the value of a traced array."""
+    return error is not None and (
+        isinstance(error, _CONCRETE_VALUE_ERRORS) or needs_values(error.__cause__)
+    )
 
 
 def trace_call(
@@ -22,24 +29,27 @@ def trace_call(
 ) -> tuple[Program, list[Any]]:
     """The program of `function(x, *args)`, and its constants."""
     try:
-        return trace(lambda x: function(x, *args), x)
+        with refusing_ruin(args=args):
+            return trace(lambda x: function(x, *args), x)
     except Exception as error:
         leaves = jax.tree.leaves(args)
-        if any(map(_is_number, leaves)) and (found := _with_array_numbers(function, x, args)):
-            return found
-        is_about_types = isinstance(error, (*CONCRETE_VALUE_ERRORS, TypeError))
+        is_about_types = needs_values(error) or isinstance(error, TypeError)
         if is_about_types and (tables := [leaf for leaf in leaves if _is_from_pandas(leaf)]):
             raise TypeError(
                 f"{name} fails, and args holds a pandas {type(tables[0]).__name__}, with which JAX "
                 "cannot compute: pass data.to_numpy() in its place."
             ) from error
-        if isinstance(error, CONCRETE_VALUE_ERRORS):
+        if needs_values(error) and not _is_explained(error):
             raise TypeError(
                 f"{name} needs the value of a traced array (NumPy, pandas, math, float() or an "
                 "`if` on x?): write it with jax.numpy and jnp.where, convert tables with "
                 f"to_numpy(), or {_wrapping(name)}."
             ) from error
         raise
+
+
+def _is_explained(error: Exception) -> bool:
+    return type(error) is TypeError and "needs the value of a traced array" in str(error)
 
 
 def _wrapping(name: str) -> str:
@@ -64,26 +74,6 @@ def in_native_order(args: tuple[Any, ...]) -> tuple[Any, ...]:
             return False
 
     return tuple(jax.tree.map(native, arg) if has_foreign(arg) else arg for arg in args)
-
-
-def _with_array_numbers(
-    function: Callable[..., Any], x: Any, args: tuple[Any, ...]
-) -> tuple[Program, list[Any]] | None:
-    """Trace again with the numbers in `args` as arrays, or return None if that fails too.
-
-    A function written for release 0.1, which passed them so, may call `t.astype` on one.
-    """
-
-    def call(x: Any) -> Any:
-        return function(x, *jax.tree.map(lambda a: jnp.asarray(a) if _is_number(a) else a, args))
-
-    with contextlib.suppress(Exception):  # the first error is the one to report
-        return trace(call, x)
-    return None
-
-
-def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, int | float | np.floating) and not isinstance(leaf, bool)
 
 
 def _is_from_pandas(leaf: Any) -> bool:

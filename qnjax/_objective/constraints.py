@@ -1,6 +1,9 @@
 """From SciPy's three forms of a constraint to traced functions with lower and upper limits."""
 
 import dataclasses
+import functools
+import math
+import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,10 +15,11 @@ from jax import Array
 from qnjax._core.checks import check_choice, is_traced, unknown_name
 from qnjax._core.problem import Box
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
-from qnjax._objective.calling import trace_call
+from qnjax._objective.calling import needs_values, trace_call
 from qnjax._objective.partition import Partition, Parts
 from qnjax._objective.pytree import Layout
 from qnjax._xla.inspection import is_opaque
+from qnjax._xla.interrupts import Refusal
 from qnjax._xla.jitted import trace_once
 from qnjax._xla.programs import Program
 
@@ -41,7 +45,7 @@ class Constraint(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class TracedConstraint:
     fun: Program  # gives the values, laid out as the user's
-    jac: Program | None  # the user's Jacobian, which is used only if `fun` calls Python
+    jac: Program | None  # the user's Jacobian
     is_opaque: bool
 
     @property
@@ -118,24 +122,65 @@ def trace_constraint(
     known = trace_once(fun, x0, constraint.args, checked, given, (whole, "constraint"))
     program, constants = known or trace_call(name, checked, given, constraint.args)
     sides = _flat_sides(constraint, program.output, layout.dtype)
-    # Custom derivative rules do not show in the program, so it must not equal any other.
+    calls_python, jac, jac_constants = is_opaque(program, len(layout.shapes)), None, list[Any]()
+    if callable(constraint.jac):
+        jac, jac_constants = _trace_jacobian(
+            constraint, whole, parts, places, (len(sides[0]), count)
+        )
+    # Custom derivative rules do not show in a program, so it must not equal any other.
     if program.has_custom_rules:
         program = program.told_apart_by(object())
-    calls_python = is_opaque(program, len(layout.shapes))
-    if not (calls_python and callable(constraint.jac)):
-        return TracedConstraint(program, None, calls_python), ConstraintData(constants, [], sides)
+    traced = TracedConstraint(program, jac, calls_python)
+    return traced, ConstraintData(constants, jac_constants, sides)
 
-    shape = (sides.lower.size, count)
-    is_python = isinstance(constraint.fun, BlackBox) or isinstance(constraint.jac, BlackBox)
-    jac = black_box(constraint.jac, shape=shape) if is_python else constraint.jac
 
-    def rows(inputs: Any, *args: Any) -> Array:
-        return jnp.reshape(jac(whole.merge(inputs[1], inputs[0]), *args), shape)[:, places]
+def _trace_jacobian(
+    constraint: Constraint, whole: Partition, parts: Parts, places: Any, shape: tuple[int, int]
+) -> tuple[Program, list[Any]]:
+    """The user's, over the variables. One that JAX cannot trace is called back."""
 
-    jac_program, jac_constants = trace_call(f"The 'jac' of {name}", rows, given, constraint.args)
-    return TracedConstraint(program, jac_program, True), ConstraintData(
-        constants, jac_constants, sides
-    )
+    def traced(jac: Any) -> tuple[Program, list[Any]]:
+        def rows(inputs: Any, *args: Any) -> Array:
+            matrix = jac(whole.merge(inputs[1], inputs[0]), *args)
+            return _as_matrix(constraint.name, matrix, shape, jnp)[:, places]
+
+        name, given = f"The 'jac' of {constraint.name}", (parts.held, parts.variables)
+        return trace_call(name, rows, given, constraint.args)
+
+    if not isinstance(constraint.fun, BlackBox) and not isinstance(constraint.jac, BlackBox):
+        try:
+            return traced(constraint.jac)
+        except TypeError as error:
+            if not needs_values(error):
+                raise
+    return traced(jacobian_box(constraint, shape))
+
+
+def jacobian_box(constraint: Constraint, shape: tuple[int, int]) -> Any:
+    if isinstance(constraint.jac, BlackBox):
+        return black_box(constraint.jac, shape=shape)
+    # Bound methods of one function are equal, and so share a compilation.
+    return black_box(types.MethodType(_matrix_in_numpy(shape), constraint.jac), shape=shape)
+
+
+@functools.cache
+def _matrix_in_numpy(shape: tuple[int, int]) -> Callable[..., Any]:
+    return lambda jac, *args: _as_matrix("a constraint", jac(*args), shape, np)
+
+
+def _as_matrix(name: str, matrix: Any, shape: tuple[int, int], xp: Any) -> Any:
+    """From SciPy's forms, or from what `jax.jacobian` gives for an x that is a pytree."""
+    matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    is_rows = isinstance(matrix, list) or hasattr(matrix, "shape") or np.isscalar(matrix)
+    is_rows = is_rows or (type(matrix) is tuple and np.shape(matrix[0]) == shape[1:] != shape[:1])
+    blocks = [xp.asarray(matrix)] if is_rows else list(map(xp.asarray, jax.tree.leaves(matrix)))
+    is_turned = blocks[0].ndim == 2 and min(shape) > 1 and blocks[0].shape[0] != shape[0]
+    if is_turned or sum(block.size for block in blocks) != math.prod(shape):
+        raise Refusal(
+            f"The 'jac' of {name} gives shape {', '.join(str(b.shape) for b in blocks)}: return a matrix of "
+            f"shape {shape}, with a row for each value and a column for each number in x0."
+        )
+    return xp.concatenate([block.reshape(shape[0], -1) for block in blocks], axis=1)
 
 
 def _linear(

@@ -9,7 +9,7 @@ import numpy as np
 
 from qnjax._core.exchange import Request
 from qnjax._objective.black_box import BlackBox, black_box, with_roles
-from qnjax._objective.constraints import Constraint
+from qnjax._objective.constraints import Constraint, jacobian_box
 from qnjax._objective.functions import Function, Outputs
 from qnjax._objective.traced import TracedObjective
 from qnjax._xla.eager import as_the_caller_set_numpy
@@ -110,7 +110,7 @@ class BlackBoxes:
         def read(_: BlackBox, outputs: list[Any]) -> tuple[None, Any]:
             return None, outputs[0][:, :, places].swapaxes(1, 2)
 
-        jac = black_box(given.jac, shape=(traced.size, count))
+        jac = jacobian_box(given, (traced.size, count))
         return Direct(values, self._source(jac, given.args, read))
 
     def leaves_at(self, rows: np.ndarray) -> list[np.ndarray]:

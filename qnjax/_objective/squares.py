@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,11 @@ from jax import Array
 
 from qnjax._core.checks import check_choice, is_traced
 from qnjax._core.linalg import sum_
-from qnjax._objective.black_box import with_array_output
+from qnjax._objective.black_box import BlackBox, with_array_output
+from qnjax._objective.calling import needs_values
 from qnjax._objective.losses import LOSSES, Loss
 from qnjax._objective.pytree import for_each_leaf
+from qnjax._xla.caught import raising_caught_errors
 
 
 def sum_of_squares(
@@ -33,7 +35,7 @@ def sum_of_squares(
         residuals: `residuals(x, *args)` is an array or a pytree of them, real or complex. It may
             be a `black_box`. With `has_aux=True` it returns (residuals, aux).
         loss: ρ: "linear", "soft_l1", "huber", "cauchy" or "arctan". Or, as in SciPy, a function
-            of z that returns ρ, ρ′ and ρ″.
+            of z that returns ρ, ρ′ and ρ″, which may be written with NumPy.
         f_scale: C, the size from which a robust loss takes a residual for an outlier.
         where: False for each residual to leave out: booleans, laid out as the residuals.
 
@@ -81,7 +83,15 @@ class SumOfSquares:
         return build, (self.residuals, self.loss, self.f_scale)
 
     def __call__(self, x: Any, *args: Any) -> Array:
-        return self.reduce(with_array_output(self.residuals, x, args)(x, *args))[0]
+        residuals = with_array_output(self.residuals, x, args)
+        return self.without_masked(residuals).reduce(residuals(x, *args))[0]
+
+    def without_masked(self, residuals: Any) -> "SumOfSquares":
+        """Leave out the residuals that a black box has masked at the start, with `numpy.ma`."""
+        if not isinstance(residuals, BlackBox) or residuals.mask is None:
+            return self
+        where = ~residuals.mask if self.where is None else self.where & ~residuals.mask
+        return dataclasses.replace(self, where=where)
 
     @property
     def settings(self) -> tuple[str, float] | None:
@@ -98,7 +108,7 @@ class SumOfSquares:
             scale = jnp.asarray(self.f_scale, counts.dtype)
             scale = jnp.where(scale > 0, scale, jnp.nan)
             z = _squares(r / scale.astype(r.dtype))
-            rho, first, second = (jnp.asarray(part, z.dtype) for part in loss(z))
+            rho, first, second = (jnp.asarray(part, z.dtype) for part in _loss_at(loss, z))
             is_tiny = z < jnp.finfo(z.dtype).eps
             # Two roots, since XLA would merge ρ/z with a division in ρ, and that can overflow.
             factor = jnp.sqrt(jnp.where(is_tiny, first, rho)) / jnp.sqrt(jnp.where(is_tiny, 1, z))
@@ -109,6 +119,24 @@ class SumOfSquares:
             r, reduced = (jnp.concatenate([v.real, v.imag]) for v in (r, reduced))
             slope, curvature, counts = (jnp.tile(v, 2) for v in (slope, curvature, counts))
         return value, Terms(r, reduced, slope, curvature, jnp.sum(counts > 0))
+
+
+def _loss_at(loss: Loss, z: Array) -> Sequence[Array]:
+    """ρ, ρ′ and ρ″. A loss in NumPy is called back, and its own ρ′ and ρ″ are its derivatives."""
+    try:
+        with raising_caught_errors():
+            return loss(z)
+    except Exception as error:
+        if not needs_values(error):
+            raise
+    held = jax.lax.stop_gradient(z)
+    rho, first, second = BlackBox(_loss_in_numpy, False, (3, z.size))(held, loss)
+    change = z - held  # zero, with the derivative of z
+    return rho + change * (first + change * second / 2), first + change * second, second
+
+
+def _loss_in_numpy(z: np.ndarray, loss: Any) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(*loss(z)))
 
 
 def _squares(r: Array) -> Array:

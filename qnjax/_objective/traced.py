@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from qnjax._core.checks import unknown_name
+from qnjax._core.float32 import refusing_ruin
 from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
 from qnjax._objective.autodiff import pulled_back, pushed_forward
@@ -19,7 +20,6 @@ from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, Role, partition
 from qnjax._objective.pytree import Layout
-from qnjax._objective.rounded_data import check_data
 from qnjax._objective.squares import SumOfSquares, Terms
 from qnjax._xla.control_flow import gathered, vary, varying_axes
 from qnjax._xla.inspection import (
@@ -202,6 +202,7 @@ def trace_objective(
     squares = fun if isinstance(fun, SumOfSquares) and mode != "paired" else None
     if squares is not None:
         fun = with_array_output(squares.residuals, whole.merge(x0, held), args)
+        squares = squares.without_masked(fun)
         if squares.jacobian is not None:
             mode = "jacobian"
     fun, jac = with_roles(fun, jac, has_aux)
@@ -225,9 +226,9 @@ def trace_objective(
     known = None
     if squares is None or squares.settings is not None:
         key = (whole, mode, has_aux, squares and squares.settings)
-        known = trace_once(fun, whole.merge(x0, held), args, checked_fun, (held, x0), key)
+        with refusing_ruin(args=args):
+            known = trace_once(fun, whole.merge(x0, held), args, checked_fun, (held, x0), key)
     program, constants = known or trace_call("fun", checked_fun, (held, x0), args)
-    check_data(fun, args, constants)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
     axes = varying_axes((x0, limits, parts.masks)) | axes_of_value(program)
     if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):

@@ -10,12 +10,13 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from qnjax._api.numpy_calls import in_jax_or_numpy
 from qnjax._core.checks import check_number
-from qnjax._fitting.data import as_floats
-from qnjax._fitting.in_numpy import in_jax_or_numpy
+from qnjax._fitting.predictors import as_floats
 from qnjax._fitting.problems import Curve
 from qnjax._fitting.result import Fit
 from qnjax._objective.black_box import BlackBox
+from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.strong_zeros import with_strong_zeros
 
 _DATA = "0.3"
@@ -137,7 +138,8 @@ def _prediction(model: Any, popt: Any, pcov: Any) -> Prediction:
 
     def in_jax(x: np.ndarray) -> tuple[Any, Any]:
         at = jnp.asarray(p, float)
-        curve, slope = jax.linearize(lambda p: jnp.broadcast_to(model(x, *p), x.shape), at)
+        with raising_caught_errors():
+            curve, slope = jax.linearize(lambda p: jnp.broadcast_to(model(x, *p), x.shape), at)
         return curve, jax.vmap(with_strong_zeros(slope))(jnp.eye(p.size, dtype=at.dtype))
 
     def predict(x: np.ndarray) -> tuple[Any, Any]:
@@ -145,7 +147,7 @@ def _prediction(model: Any, popt: Any, pcov: Any) -> Prediction:
             found = in_python(x) if in_numpy or isinstance(model, BlackBox) else in_jax(x)
             return lambda: found
 
-        curve, rows = map(np.asarray, in_jax_or_numpy(prepared))
+        curve, rows = map(np.asarray, in_jax_or_numpy(prepared, is_numpy=True))
         variance = np.maximum(np.sum(rows * (matrix @ rows), axis=0), 0)
         return curve, np.sqrt(variance) if has_band else None
 

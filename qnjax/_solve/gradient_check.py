@@ -1,4 +1,4 @@
-"""Test a gradient that the user wrote, at the point where the run ended.
+"""Test the derivatives that the user wrote, at the point where the run ended.
 
 A wrong gradient can vanish away from the minimum, and nothing in the run need show it. So this is
 the last part of the convergence check, and a run with too few evaluations left for it does not
@@ -11,10 +11,11 @@ from jax import Array
 
 from qnjax._core.driver import concluded, exceeds_budget
 from qnjax._core.exchange import Request
-from qnjax._core.linalg import GOLDEN_ANGLE, dot, typical_x
+from qnjax._core.linalg import GOLDEN_ANGLE, any_, dot, typical_x, vecmat
 from qnjax._core.problem import Minimisation, Solution
 from qnjax._core.status import Status, first_status
 from qnjax._core.termination import rounding_error
+from qnjax._objective.functions import Function
 from qnjax._xla.control_flow import cond
 from qnjax._xla.namespace import namespace
 
@@ -31,15 +32,15 @@ def check_gradient(
     problem: Minimisation, solution: Solution, values_at: Callable[[Request], Array]
 ) -> Solution:
     xp, status = namespace(solution.x), solution.status
-    stalled = (status == Status.LINE_SEARCH_FAILED) | (status == Status.BLOCKED)
-    stalled |= status == Status.NOISE_LIMIT
-    converged = (status == Status.SUCCESS) | (status == Status.TOLERANCE_UNREACHABLE)
     affords = ~exceeds_budget(problem, solution.nfev, len(_OFFSETS))
-    wanted, probe = (stalled | converged) & affords, _probe(problem, solution.x)
+    wanted, probe = _has_halted(status) & affords, _probe(problem, solution.x)
     request = Request(solution.x[None] + xp.asarray(_OFFSETS, probe.dtype)[:, None] * probe[None])
-    is_wrong = cond(
-        wanted, lambda: _disagrees(problem, solution, probe, values_at(request)), lambda: wanted
-    )
+
+    def disagrees() -> Array:
+        claimed = dot(xp.where(probe == 0, 0, solution.g), probe)
+        return _disagrees(problem, values_at(request) - solution.f, claimed, solution.f)
+
+    is_wrong = cond(wanted, disagrees, lambda: wanted)
     cost = xp.where(wanted, len(_OFFSETS), 0).astype(xp.int32)
     solution = solution._replace(
         nfev=solution.nfev + cost,
@@ -47,10 +48,43 @@ def check_gradient(
     )
     status = first_status(
         (is_wrong, Status.WRONG_GRADIENT),
-        (converged & ~affords, Status.MAX_EVALUATIONS),
+        (_has_converged(status) & ~affords, Status.MAX_EVALUATIONS),
         otherwise=status,
     )
     return concluded(solution, status)
+
+
+def check_jacobians(problem: Minimisation, solution: Solution, given: list[Function]) -> Solution:
+    """For the constraints that have a `jac`. Their evaluations are not those that `nfev` counts."""
+    xp, x, status, probe = (
+        namespace(solution.x),
+        solution.x,
+        solution.status,
+        _probe(problem, solution.x),
+    )
+    points = x[None] + xp.asarray(_OFFSETS, x.dtype)[:, None] * probe[None]
+
+    def disagrees(function: Function) -> Array:
+        assert function.given is not None
+        c, rows = function.value(x)[0], function.given(x, None)
+        rows = xp.where(probe[:, None] == 0, 0, rows)
+        # An active constraint is near zero, and has the rounding error of its terms.
+        size = abs(c) + vecmat(abs(x), abs(rows))
+        changes = function.rows(points) - c[None]
+        return any_(_disagrees(problem, changes, vecmat(probe, rows), size))
+
+    wanted = _has_halted(status) | (status == Status.INFEASIBLE)
+    is_wrong = cond(wanted, lambda: any_(xp.stack(list(map(disagrees, given)))), lambda: wanted)
+    return concluded(solution, first_status((is_wrong, Status.WRONG_GRADIENT), otherwise=status))
+
+
+def _has_halted(status: Array) -> Array:
+    is_stalled = (status == Status.LINE_SEARCH_FAILED) | (status == Status.BLOCKED)
+    return is_stalled | (status == Status.NOISE_LIMIT) | _has_converged(status)
+
+
+def _has_converged(status: Array) -> Array:
+    return (status == Status.SUCCESS) | (status == Status.TOLERANCE_UNREACHABLE)
 
 
 def _probe(problem: Minimisation, x: Array) -> Array:
@@ -66,13 +100,13 @@ def _probe(problem: Minimisation, x: Array) -> Array:
     return xp.where(room > 3 * abs(probe), probe, 0)
 
 
-def _disagrees(problem: Minimisation, solution: Solution, probe: Array, values: Array) -> Array:
-    far_left, left, right, far_right = values - solution.f
+def _disagrees(problem: Minimisation, changes: Array, claimed: Array, size: Array) -> Array:
+    """Whether the `changes` at the offsets belie the slope `claimed` for a value of this `size`."""
+    far_left, left, right, far_right = changes
     near, far = (right - left) / 2, (far_right - far_left) / 4
     # What the difference may be off by: a kink, terms beyond the quadratic, and rounding.
     kink = 4 * (right + left) - (far_right + far_left)
     truncation = abs(kink) + _CURVATURE_MARGIN * abs(right + left)
-    rounding = rounding_error(problem.objective.precision, solution.f)
+    rounding = rounding_error(problem.objective.precision, size)
     error = truncation + _ERROR_MARGIN * (abs(near - far) + rounding)
-    claimed = dot(namespace(probe).where(probe == 0, 0, solution.g), probe)
     return abs(near - claimed) > error + _SLOPE_MARGIN * abs(claimed)

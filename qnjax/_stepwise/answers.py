@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qnjax._core.host_arrays import masked_as_nan
 from qnjax._objective.partition import Partition
 from qnjax._objective.pytree import Layout
 from qnjax._stepwise.record import StoredEvaluation
@@ -50,7 +51,7 @@ class AnswerFormat(NamedTuple):
 
     def _numbers(self, part: Any, size: int | None, name: str, symbol: str) -> np.ndarray:
         try:
-            array = np.asarray(part)
+            array = masked_as_nan(part)
         except ValueError:  # ragged
             array = np.asarray(None)
         if array.dtype.kind in "iuf":
@@ -65,12 +66,12 @@ class AnswerFormat(NamedTuple):
         )
 
     def _gradient(self, gradient: Any, name: str) -> np.ndarray:
-        if isinstance(gradient, float) and np.isnan(gradient):
+        if gradient is np.ma.masked or (isinstance(gradient, float) and np.isnan(gradient)):
             return np.full(self.layout.size, np.nan)
         try:
             leaves = self.partition.of_variables(self.partition.structure.flatten_up_to(gradient))
             leaves = [
-                np.asarray(a).astype(d, casting="same_kind")
+                masked_as_nan(a).astype(d, casting="same_kind")
                 for a, d in zip(leaves, self.layout.dtypes, strict=True)
             ]
         except (TypeError, ValueError):

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from qnjax._api.arguments import as_result, flat_inputs, prepare, with_whole_x
-from qnjax._api.bounds import as_side
+from qnjax._api.bounds import as_side, is_ordered, is_two_by_two
 from qnjax._api.running import on_host
+from qnjax._core.host_arrays import as_numpy, widened
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
-from qnjax._fitting.in_numpy import as_numpy, widened
 from qnjax._objective.black_box import black_box
 from qnjax._objective.direct import Direct
 from qnjax._run.python import Session
@@ -168,14 +168,27 @@ class Stepwise:
             raise ValueError(
                 f"This Stepwise has format {state['format']}: upgrade qnjax to open it."
             )
-        self._settings, self._asked, self._result = (
-            state["settings"],
-            state["asked"],
-            state["result"],
-        )
+        self._settings = state["settings"] | {"bounds": _as_once_read(state["settings"])}
+        self._asked, self._result = state["asked"], state["result"]
         self._evaluations = [StoredEvaluation(**each) for each in state["evaluations"]]
         self._earlier = [StoredEvaluation(**each) for each in state["earlier"]]
         self._solver = None
+
+
+def _as_once_read(settings: dict[str, Any]) -> Any:
+    """A stored run's 2 × 2 bounds, in a form that is read as their values once decided."""
+    x0, bounds = settings["x0"], settings["bounds"]
+    is_vector = isinstance(x0, list | tuple) or hasattr(x0, "shape")
+    if not (is_vector and is_two_by_two(bounds) and sum(map(np.size, jax.tree.leaves(x0))) == 2):
+        return bounds
+    (a, b), (c, d) = bounds
+    has_tuples = any(isinstance(entry, tuple) for entry in bounds)
+    as_pairs, as_sides = (
+        is_ordered(a, b) and is_ordered(c, d),
+        is_ordered(a, c) and is_ordered(b, d),
+    )
+    are_pairs = as_pairs and (has_tuples or not (as_sides or isinstance(bounds, tuple)))
+    return [(a, b), (c, d)] if are_pairs else ([a, b], [c, d])
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ gradient of L in (x, λ) is zero for every θ. So d(x, λ) = −K⁻¹·∂(∇L
 is the Hessian of L in the free variables and the multipliers of the active constraints.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from qnjax._transforms.differenced import succeeds
 from qnjax._transforms.hessian import CURVATURE_TOLERANCE, among, hessian_product
 from qnjax._transforms.sensitivity import MAGNIFICATION, ParametricProblem, SensitivityMaps
 from qnjax._xla.control_flow import vary, varying_axes
-from qnjax._xla.inspection import lacks_forward_mode
+from qnjax._xla.inspection import calls_python, lacks_forward_mode
 
 # Each sweep of Ruiz's iteration halves the exponent of a bad scale.
 _SWEEPS = 12
@@ -58,7 +59,13 @@ class Lagrangian(NamedTuple):
     def _gaps(self, x: Array, theta: list[Array]) -> tuple[Array, Array]:
         """c − side and its Jacobian, with zeros for the inactive constraints."""
         site, constants = self.site, self.site.constants_at(theta)
-        c, jacobian = Oracle.of(site.traced, constants, site.x, site.box, "scalar").constraints(x)
+        # A user's Jacobian in NumPy has no derivative, so that of the constraint itself is taken.
+        own = tuple(
+            dataclasses.replace(each, jac=None) if each.jac and calls_python(each.jac) else each
+            for each in site.traced.constraints
+        )
+        traced = dataclasses.replace(site.traced, constraints=own)
+        c, jacobian = Oracle.of(traced, constants, site.x, site.box, "scalar").constraints(x)
         sides = sides_of(site.traced, constants)
         is_active = self._is_active(sides)
         side = jnp.where(self.multipliers < 0, sides.upper, sides.lower)

@@ -13,9 +13,9 @@ from qnjax._xla.lapack import most_lanes_unsplit
 from qnjax._xla.programs import Program, equations_run, programs_run_by
 from qnjax._xla.versions import Closed
 
-_CALLBACKS = ("pure_callback", "io_callback")
+CALLBACKS = ("pure_callback", "io_callback")
 # Equinox's check at run time, as in every Diffrax solve, calls Python only to raise an error.
-_RAISES_ONLY = "branched_error_if_impl"
+RAISES_ONLY = "branched_error_if_impl"
 # The trips assumed for a solve when its work is estimated. The benchmarks take 12 to a few hundred.
 TYPICAL_TRIPS = 30
 # A nested loop usually belongs to the solver's step, as the search for a damping does, and is
@@ -28,7 +28,7 @@ _TRANSFORMED = ("check", "get", *_WRITES)
 
 
 def calls_python(program: Program) -> bool:
-    return not program.operations_run.isdisjoint(_CALLBACKS)
+    return not program.operations_run.isdisjoint(CALLBACKS)
 
 
 def is_serial(program: Program | Closed) -> bool:
@@ -42,9 +42,9 @@ def _jaxpr_of(program: Program | Closed) -> Closed:
 
 def _is_serial(jaxpr: core.Jaxpr) -> bool:
     return bool(jaxpr.effects) or any(
-        eqn.primitive.name in _CALLBACKS or any(map(_is_serial, programs_run_by(eqn)))
+        eqn.primitive.name in CALLBACKS or any(map(_is_serial, programs_run_by(eqn)))
         for eqn in jaxpr.eqns
-        if eqn.params.get("name") != _RAISES_ONLY
+        if eqn.params.get("name") != RAISES_ONLY
     )
 
 
@@ -120,7 +120,18 @@ def _bytes_of(kind: Any) -> int:
 def is_opaque(program: Program, leaves_of_x: int) -> bool:
     """Whether x, the program's last inputs, reaches a callback that has no derivative rule."""
     x = program.jaxpr.invars[-leaves_of_x:]
-    return calls_python(program) and _feeds_callback(program.jaxpr, x)
+    return calls_python(program) and reaches(program.jaxpr, x, _is_callback)
+
+
+def ignores(program: Program, leaves_of_x: int) -> bool:
+    """Whether its first output is the same whatever x is, which is its last inputs."""
+    jaxpr = program.jaxpr
+    reached = set(jaxpr.invars[-leaves_of_x:])
+    for eqn in jaxpr.eqns:
+        if _reads_any(eqn, reached):
+            reached.update(eqn.outvars)
+    first = jaxpr.outvars[0]
+    return not jaxpr.effects and not (isinstance(first, core.Var) and first in reached)
 
 
 def lacks_forward_mode(program: Program) -> bool:
@@ -166,7 +177,7 @@ def contents(tree: Any) -> Any:
 
 def numbers_read(program: Program) -> float:
     """The total size of all its operations' inputs, or inf if it has a loop or calls Python."""
-    is_hidden = not program.operations_run.isdisjoint(("while", "scan", *_CALLBACKS))
+    is_hidden = not program.operations_run.isdisjoint(("while", "scan", *CALLBACKS))
     if is_hidden or has_open_size(program):
         return math.inf
     return sum(getattr(atom.aval, "size", 0) for eqn in program.steps for atom in eqn.invars)
@@ -213,20 +224,31 @@ def can_be_vmapped(function: Callable[[Any], Any], argument: Any) -> bool:
     return True
 
 
-def _feeds_callback(jaxpr: core.Jaxpr, sources: Sequence[Any]) -> bool:
+def reaches(
+    jaxpr: core.Jaxpr, sources: Sequence[Any], is_target: Callable[[core.JaxprEqn], bool]
+) -> bool:
+    """Whether a derivative with respect to the `sources` would pass through such an equation."""
     reached = set(sources)
     for eqn in jaxpr.eqns:
-        if not any(isinstance(atom, core.Var) and atom in reached for atom in eqn.invars):
+        if not _reads_any(eqn, reached):
             continue
-        name = eqn.primitive.name
-        if name in _CALLBACKS and eqn.outvars:
+        if is_target(eqn):
             return True
+        name = eqn.primitive.name
         inner = () if name.startswith("custom_") else core.jaxprs_in_params(eqn.params)
-        if any(_feeds_callback(part, part.invars) for part in inner):
+        if any(reaches(part, part.invars, is_target) for part in inner):
             return True
         if name != "stop_gradient":
             reached.update(eqn.outvars)
     return False
+
+
+def _reads_any(eqn: core.JaxprEqn, variables: set[Any]) -> bool:
+    return any(isinstance(atom, core.Var) and atom in variables for atom in eqn.invars)
+
+
+def _is_callback(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name in CALLBACKS and bool(eqn.outvars)
 
 
 def _hides_a_callback(eqn: core.JaxprEqn) -> bool:

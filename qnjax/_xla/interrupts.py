@@ -12,6 +12,10 @@ import jax
 _raised: dict[object, list[Exception]] = {}
 
 
+class Refusal(ValueError):
+    """An error of qnjax's own during an evaluation. It reaches the caller as it is."""
+
+
 class _CallbackError(jax.errors.JaxRuntimeError, ValueError):
     """JAX raises the first type at the first call of a program, and the second at later ones."""
 
@@ -33,6 +37,8 @@ def interruptible() -> Iterator[None]:
         # Another thread's call may have failed meanwhile.
         ours = (cause for cause in reversed(raised) if _text_of(cause) in str(error))
         cause = error.__cause__ or next(ours, None)
+        if isinstance(cause, Refusal):
+            raise cause from None
         raise (error if is_typed else _CallbackError(str(error))) from cause
     finally:
         del _raised[call]
@@ -54,16 +60,17 @@ def as_runtime_error() -> Iterator[None]:
     """Give an error of user code that Python calls the type it would have if XLA had called it."""
     try:
         yield
+    except Refusal:
+        raise
     except Exception as error:
         raise jax.errors.JaxRuntimeError(_text_of(error)) from error
 
 
 @contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Enable float64 for a solve of NumPy code, whose exceptions keep their type, as in SciPy."""
+def with_own_errors() -> Iterator[None]:
+    """For a solve of plain NumPy code, whose exceptions keep their type, as in SciPy."""
     try:
-        with jax.enable_x64(True):
-            yield
+        yield
     except jax.errors.JaxRuntimeError as error:
         if (own := error.__cause__) is None:
             raise

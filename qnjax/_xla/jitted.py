@@ -14,7 +14,7 @@ import numpy as np
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.programs import Program, trace
 
-_JITTED = type(jax.jit(abs))
+JITTED = type(jax.jit(abs))
 # Traces kept for each function. Each new value of a Python number in `args` makes another.
 _MOST_TRACES = 16
 _traces: weakref.WeakKeyDictionary[Any, collections.OrderedDict[Any, Any]]
@@ -28,7 +28,7 @@ def trace_once(
 
     `caller` calls `fun(x, *args)`, and `key` must determine everything else that it does.
     """
-    if not isinstance(fun, _JITTED) or not is_untransformed():
+    if not isinstance(fun, JITTED) or not is_untransformed():
         return None
     leaves, structure = jax.tree.flatten(args)
     arrays = list(filter(_is_array, leaves))

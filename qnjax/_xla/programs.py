@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.eager import is_cpu_the_default, is_staged
 from qnjax._xla.hoisting import with_closures_inlined, with_numbers_as_inputs
 from qnjax._xla.versions import CLOSED_TYPE, with_constants_as_inputs
@@ -95,7 +96,8 @@ def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
     # A GPU would otherwise round the factors of a float32 product to ten bits, which the stopping
     # rule does not allow for. What is traced under `jit` may yet be lowered for one.
     precision = None if lifts_numbers and is_cpu_the_default() else "highest"
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or precision):
+    precision = jax.config.jax_default_matmul_precision or precision
+    with jax.default_matmul_precision(precision), raising_caught_errors():
         closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     closed = with_closures_inlined(closed)
     jaxpr = with_constants_as_inputs(closed)

@@ -15,12 +15,13 @@ import numpy as np
 from qnjax._api.bounds import sides_of_pairs
 from qnjax._api.minimize import minimize
 from qnjax._api.registry import find_line_search, find_method
+from qnjax._core.host_arrays import in_float64, masked_as_nan
 from qnjax._core.result import Result
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.black_box import black_box
 from qnjax._objective.constraints import Constraint, read_constraints
 from qnjax._solve.monitor import call_back
-from qnjax._xla.interrupts import in_float64
+from qnjax._xla.interrupts import with_own_errors
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch, StrongWolfe
 from qnjax.updates import FiniteDifferenceNewton, LimitedMemoryInverseHessian, Method, Newton
@@ -109,7 +110,7 @@ class _SciPyMethod:
             raise ValueError("Both line_search and the options c1 or c2 are given: keep one.")
         sides = _as_sides(bounds, x0.size)
         call = _CountedFunctions(fun, jac, args, callback, [x0] if return_all else None)
-        with in_float64():
+        with in_float64(), with_own_errors():
             result = minimize(
                 black_box(call.evaluate),
                 x0,
@@ -123,7 +124,6 @@ class _SciPyMethod:
                 callback=call.report if callback is not None or return_all else None,
                 options=_known(options),
             )
-            result = jax.device_get(result)
         answer = _as_scipy_result(result, call)
         if disp:
             print(answer)
@@ -185,7 +185,7 @@ def _as_black_box(given: Constraint, x0: np.ndarray, bounds: Any) -> Any:
         rows = given.jac(x, *given.args)
         return np.reshape(rows.toarray() if hasattr(rows, "toarray") else rows, (size, x.size))
 
-    values = black_box(lambda x: np.asarray(fun(x, *given.args), float), shape=(size,))
+    values = black_box(lambda x: masked_as_nan(fun(x, *given.args)) * 1.0, shape=(size,))
     return types.SimpleNamespace(fun=values, jac=jacobian if callable(given.jac) else None, **sides)
 
 
@@ -220,7 +220,7 @@ class _CountedFunctions:
 
 
 def _numbers(name: str, answer: Any, size: int) -> np.ndarray:
-    array = None if isinstance(answer, tuple) and name == "fun" else np.asarray(answer)
+    array = None if isinstance(answer, tuple) and name == "fun" else masked_as_nan(answer)
     if array is None or array.size != size or array.dtype.kind not in "biuf":
         wanted = "one real number" if name == "fun" else f"{size} real numbers, as x0 has"
         raise ValueError(f"{name} returned {answer!r}: return {wanted}.")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax._core.host_arrays import like_its_result
 from qnjax._core.linalg import matvec, set_row, vecmat, where_once, zero_rows
 from qnjax._core.problem import InverseHessian
 
@@ -62,6 +63,7 @@ class LimitedMemoryInverseHessian:
     _next_row: Array
     _scale: Array  # the diagonal of H₀, or one number for all of it
 
+    @like_its_result
     def __matmul__(self, v: Array) -> Array:
         """Hv, for a vector or a matrix v."""
         v = jnp.asarray(v, self._s.dtype)
@@ -70,6 +72,7 @@ class LimitedMemoryInverseHessian:
         a, rest = block_of(self).first_loop(v)
         return block_of(self).second_loop(a, self._scale * rest)
 
+    @like_its_result
     def todense(self) -> Array:
         """The n × n matrix."""
         if self._sy.ndim > 1:

@@ -1,0 +1,67 @@
+"""Notice that a function has caught JAX's refusal to give it the value of a traced array.
+
+NumPy code with `except Exception: return penalty` does so. Its trace then succeeds, and is that of
+the penalty.
+"""
+
+import contextlib
+import contextvars
+import functools
+import sysconfig
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+
+_raised: contextvars.ContextVar[list[Exception] | None]
+_raised = contextvars.ContextVar("errors of tracers", default=None)
+
+
+@contextlib.contextmanager
+def raising_caught_errors() -> Iterator[None]:
+    """After the block, raise again any error of a tracer that code unaware of JAX has caught."""
+    _note_errors_of_tracers()
+    token = _raised.set(raised := [])
+    try:
+        yield
+    finally:
+        _raised.reset(token)
+    for error in raised:
+        # A traceback begins at the frame that caught it. NumPy's own C code leaves none.
+        if error.__traceback__ and not _knows_jax(error.__traceback__.tb_frame):
+            raise error
+
+
+def is_installed(code: types.CodeType) -> bool:
+    """Whether this code belongs to Python or to an installed package, and not to a script."""
+    path = code.co_filename
+    in_package = "site-packages" in path or "dist-packages" in path
+    return in_package or path.startswith((_STANDARD_LIBRARY, "<frozen"))
+
+
+def _knows_jax(frame: types.FrameType) -> bool:
+    """Whether the code expects tracers: it is a library on JAX, or it names one of JAX's errors."""
+    code, scope = frame.f_code, frame.f_globals
+    if any(hasattr(jax.errors, name) for name in code.co_names if name.endswith("Error")):
+        return True
+    modules = (value.__name__ for value in scope.values() if isinstance(value, types.ModuleType))
+    packages = {name.partition(".")[0] for name in (scope.get("__name__", ""), *modules)}
+    is_ours = scope.get("__name__", "").startswith("qnjax.")
+    return is_ours or (is_installed(code) and "jax" in packages)
+
+
+@functools.cache
+def _note_errors_of_tracers() -> None:
+    """Python has no cheap hook for a caught exception, so these are noted when they are made."""
+    for kind in TRACER_ERRORS:
+
+        def noted(error: Exception, *args: Any, original: Any = kind.__init__) -> None:
+            original(error, *args)
+            if (raised := _raised.get()) is not None:
+                raised.append(error)
+
+        kind.__init__ = noted  # type: ignore[method-assign, assignment]
