@@ -26,6 +26,7 @@ nav:
   - Using it:
       - choosing-a-method.md
       - stopping.md
+      - precision.md
       - compiling.md
       - batches.md
       - fitting.md

@@ -76,7 +76,8 @@ def by_hand_with_residuals(counts: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def by_fit(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    fit = qnjax.fit(decay, TIMES, image, START, likelihood="poisson", bounds=BOUNDS)
+    times, image = jnp.asarray(TIMES), jnp.asarray(image)  # JAX's arrays ask for float32
+    fit = qnjax.fit(decay, times, image, START, likelihood="poisson", bounds=BOUNDS)
     return fit.values["lifetime"], fit.errors["lifetime"]
 
 

@@ -1,7 +1,8 @@
 """Calibrate an outside program that runs in a pool, lose the run to a crash, and resume it.
 
 The program simulates a draining tank, and prints its levels with eight digits. The journal keeps
-each of its runs, so the second attempt pays only for those that the first did not get to.
+each of its runs, so the second attempt pays only for those that the first did not get to, and
+for one more, which checks that the program is still the same.
 """
 
 import subprocess
@@ -44,9 +45,7 @@ def calibrate(measured, journal, runs, crash_after=np.inf):
             return [np.sum((each - measured) ** 2) for each in levels]
 
     objective = qnjax.black_box(misfits, batched=True, journal=journal)
-    with jax.enable_x64(True):
-        result = qnjax.minimize(objective, {"inflow": 0.1, "drain": 1.0}, bounds=(0, 5))
-        return jax.device_get(result)
+    return qnjax.minimize(objective, {"inflow": 0.1, "drain": 1.0}, bounds=(0, 5))
 
 
 def main():

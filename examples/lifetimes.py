@@ -47,7 +47,7 @@ def fit_image(counts):
         input_core_dims=[["time"]],
         output_core_dims=[[], [], []],
         dask="parallelized",
-        output_dtypes=[np.float32, np.float32, bool],
+        output_dtypes=[float, float, bool],
     )
     return xr.Dataset(dict(zip(("lifetime", "error", "background at zero"), maps, strict=True)))
 

@@ -22,6 +22,17 @@ def _old_objects_set_aside():
     gc.freeze()
 
 
+@pytest.fixture
+def jaxs_defaults():
+    """The settings of a user who has changed none."""
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
 @pytest.fixture(scope="session")
 def bench():
     return Bench

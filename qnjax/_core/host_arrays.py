@@ -44,11 +44,10 @@ def widened(tree: T) -> T:
     """The tree with its narrow floats in float64, as NumPy's arrays. Tracers stay as they are."""
 
     def wide(leaf: Any) -> Any:
-        dtype = getattr(leaf, "dtype", None)
-        if not isinstance(leaf, np.ndarray | np.generic | jax.Array) or not is_narrow(dtype):
+        is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+        if not is_array or isinstance(leaf, jax.core.Tracer) or not is_narrow(leaf.dtype):
             return leaf
-        is_traced = isinstance(leaf, jax.core.Tracer)
-        return leaf if is_traced else np.asanyarray(leaf).astype(np.promote_types(dtype, float))
+        return np.asanyarray(leaf).astype(complex if leaf.dtype.kind == "c" else float)
 
     return jax.tree.map(wide, tree)
 

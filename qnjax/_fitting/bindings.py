@@ -47,7 +47,8 @@ class Bindings:
             return types.MethodType(self._freeze(value.__func__), value.__self__)
         if type(value) is functools.partial:
             keywords = {name: self._freeze(each) for name, each in value.keywords.items()}
-            return functools.partial(*map(self._freeze, (value.func, *value.args)), **keywords)
+            arguments = map(self._freeze, value.args)
+            return functools.partial(self._freeze(value.func), *arguments, **keywords)
         if isinstance(value, BlackBox):
             return dataclasses.replace(value, python_fun=self._freeze(value.python_fun))
         if isinstance(value, JITTED) and _is_users(inner := value.__wrapped__):  # type: ignore[attr-defined]

@@ -11,9 +11,15 @@ from jax import Array, lax
 
 from qnjax._api.numpy_calls import NeedsNumPy
 from qnjax._core.float32 import refusing_ruin
-from qnjax._core.host_arrays import as_numpy, in_float64, masked_as_nan
+from qnjax._core.host_arrays import in_float64, masked_as_nan
 from qnjax._fitting.data import Data, broadcasts, complex_model_error, stack_error
-from qnjax._fitting.predictors import as_predictors, is_column, plain_predictors
+from qnjax._fitting.predictors import (
+    as_predictors,
+    for_each_array,
+    in_precision_of,
+    is_column,
+    plain_predictors,
+)
 from qnjax._objective.black_box import BlackBox
 from qnjax._xla.eager import is_untransformed
 
@@ -107,7 +113,8 @@ def shape_of_values(
     parameters, held = jax.tree.map(concrete, (parameters, held))
     call = _bound(getattr(model, "python_fun", model), _as_scalars(parameters), held)
     with np.errstate(all="ignore"):
-        return called_on_host(call, as_numpy(concrete(x)) if isinstance(x, Array) else x).shape
+        x = in_precision_of(np.float64, True, for_each_array(concrete, x))
+        return called_on_host(call, x).shape
 
 
 def as_the_model_takes(
@@ -127,7 +134,7 @@ def as_the_model_takes(
     own = at(x)
     if own is None or isinstance(own, Array):
         return array
-    plain = at(plain_predictors(name, array))
+    plain = at(in_precision_of(np.float64, True, plain_predictors(name, array)))
     if plain is not None:
         # Slices of a Series are aligned by their labels, so x[1:] - x[:-1] is written for arrays.
         is_for_arrays = own.shape != plain.shape or (np.isnan(own) & ~np.isnan(plain)).any()

@@ -27,6 +27,7 @@ from qnjax._objective.calling import needs_values
 from qnjax._solve.task import Task
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.eager import running_from_python
+from qnjax._xla.namespace import namespace
 from qnjax._xla.strong_zeros import with_strong_zeros
 
 Prepared = tuple[Task, Array, Operands]
@@ -254,7 +255,7 @@ def check_model(problem: Curve | Likelihood, fit: Estimate) -> None:
     elif isinstance(problem, Curve) and 0 < scatter < np.inf:
         expected = fit.dof
     elif isinstance(problem, Curve):  # the curve passes through every point, and χ² has no scale
-        scatter, floor, expected = np.ones_like(scatter), 0, fit.chi2
+        scatter, floor, expected = namespace(scatter).ones_like(scatter), 0, fit.chi2
     task, x0, operands = problem.prepared(scatter)
     with running_from_python():
         inputs = flat_inputs(task, *on_host(x0, operands))

@@ -33,9 +33,9 @@ def black_box(
 
     The objective works under `jit` and `vmap`, and has no derivative: `minimize` uses the method
     "derivative-free" for it, or 3-point differences with a gradient method. `python_fun` is called
-    exactly `nfev` times, apart from what a `journal` answers and checks. An exception in it ends the run with
-    a `JaxRuntimeError`. Outside `jit`, that error has the exception as its `__cause__`, and the
-    best point so far in its attribute `result`.
+    exactly `nfev` times, apart from what a `journal` answers and checks. An exception in it ends
+    the run with a `JaxRuntimeError`. Outside `jit`, that error has the exception as its
+    `__cause__`, and the best point so far in its attribute `result`.
 
     Args:
         python_fun: `python_fun(x, *args)` is a real number. `x` is laid out as `x0`, with NumPy

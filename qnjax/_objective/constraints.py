@@ -176,9 +176,10 @@ def _as_matrix(name: str, matrix: Any, shape: tuple[int, int], xp: Any) -> Any:
     blocks = [xp.asarray(matrix)] if is_rows else list(map(xp.asarray, jax.tree.leaves(matrix)))
     is_turned = blocks[0].ndim == 2 and min(shape) > 1 and blocks[0].shape[0] != shape[0]
     if is_turned or sum(block.size for block in blocks) != math.prod(shape):
+        shapes = " and ".join(str(block.shape) for block in blocks)
         raise Refusal(
-            f"The 'jac' of {name} gives shape {', '.join(str(b.shape) for b in blocks)}: return a matrix of "
-            f"shape {shape}, with a row for each value and a column for each number in x0."
+            f"The 'jac' of {name} gives shape {shapes}: return a matrix of shape {shape}, with a "
+            "row for each value and a column for each number in x0."
         )
     return xp.concatenate([block.reshape(shape[0], -1) for block in blocks], axis=1)
 

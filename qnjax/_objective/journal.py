@@ -2,8 +2,8 @@
 
 A line is {"format": 1, "x": [...], "dtype": "float64", "f": ...}. It also has "jac" if the function
 gives its gradient, "shape" if f has two axes or more, "args", a hash of the function's further
-arguments, and "bounds", a hash of the run's. NaN and ±inf, which JSON lacks, are written as strings.
-The earliest lines have no "dtype", and their "args" is a hash of the numbers alone.
+arguments, and "bounds", a hash of the run's. NaN and ±inf, which JSON lacks, are written as
+strings. An *early* line has no "dtype", and its "args" is a hash of the numbers alone.
 """
 
 import contextlib
@@ -27,9 +27,10 @@ _OPENING = b'{"format": '
 # Another processor, or another number of threads, may change the last quarter of the digits of a
 # value. One that has cancelled may change by 16 roundings of the first value in the journal.
 _SAME_DIGITS, _ROUNDINGS = 0.75, 16
-# A stored value may lie 30 times as far from the new ones as they lie from each other. Two noisy
-# values agree too well for that once in 50 runs, so up to four are taken before a refusal.
-_SPREADS, _MOST_CHECKS = 30, 4
+# A stored value may lie 30 times as far from two new ones as they lie from each other. Two noisy
+# values agree too well for that in one run of 25. So up to eight are taken before a refusal, and
+# since their spread is then better known, the factor falls to 30/7.
+_SPREADS, _MOST_CHECKS = 30, 8
 
 Values = dict[str, np.ndarray]  # "f" and "jac", each flat
 Evaluate = Callable[[list[np.ndarray]], Iterator[Values]]  # at flat points, each as it comes
@@ -165,15 +166,16 @@ class Journal:
         eps = np.finfo(headings[0].dtype).eps
         rounding = eps**_SAME_DIGITS * abs(old).max() + _ROUNDINGS * eps * abs(first).max()
         new: list[np.ndarray] = []
-        for _ in range(_MOST_CHECKS):
+        for attempt in range(_MOST_CHECKS):
             if np.isfinite(values := next(evaluate([entry.x]))[names[0]]).all():
                 new.append(values)
                 spread = np.ptp(new, axis=0).max()
-                if abs(np.mean(new, axis=0) - old).max() <= rounding + _SPREADS * spread:
+                noise = spread * _SPREADS / max(len(new) - 1, 1)
+                if abs(np.mean(new, axis=0) - old).max() <= rounding + noise:
                     run.is_checked[key] = True
                     return
-                if len(new) > 1 and spread == 0:
-                    break
+            if attempt and (not new or (len(new) > 1 and spread == 0)):
+                break  # it is out of order, or has no noise
         worst = np.argmax(abs(values - old))
         raise Refusal(
             f"journal {str(self.path)!r} holds {old[worst]:.17g} for a point at which the function "

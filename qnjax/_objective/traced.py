@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from qnjax._core.checks import unknown_name
-from qnjax._core.float32 import refusing_ruin
+from qnjax._core.float32 import check_rounding, refusing_ruin
 from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
 from qnjax._objective.autodiff import pulled_back, pushed_forward
@@ -228,6 +228,8 @@ def trace_objective(
         key = (whole, mode, has_aux, squares and squares.settings)
         with refusing_ruin(args=args):
             known = trace_once(fun, whole.merge(x0, held), args, checked_fun, (held, x0), key)
+    for path, leaf in jax.tree.leaves_with_path(args) if known else ():
+        check_rounding("args" + jax.tree_util.keystr(path), leaf)  # they pass through its `jit`
     program, constants = known or trace_call("fun", checked_fun, (held, x0), args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
     axes = varying_axes((x0, limits, parts.masks)) | axes_of_value(program)

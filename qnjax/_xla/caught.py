@@ -25,7 +25,8 @@ _raised = contextvars.ContextVar("errors of tracers", default=None)
 def raising_caught_errors() -> Iterator[None]:
     """After the block, raise again any error of a tracer that code unaware of JAX has caught."""
     _note_errors_of_tracers()
-    token = _raised.set(raised := [])
+    raised: list[Exception] = []
+    token = _raised.set(raised)
     try:
         yield
     finally:

@@ -59,7 +59,8 @@ def keep_precisions_apart() -> None:
 def noting_narrowed_arrays() -> Iterator[list[np.ndarray]]:
     """Yield a list that gains each 64-bit NumPy array that JAX takes in 32 bits on this thread."""
     keep_precisions_apart()
-    token = _narrowed.set(narrowed := [])
+    narrowed: list[np.ndarray] = []
+    token = _narrowed.set(narrowed)
     try:
         yield narrowed
     finally:

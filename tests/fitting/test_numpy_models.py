@@ -1,0 +1,135 @@
+"""A model in NumPy is called as SciPy calls it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import qnjax
+
+pytestmark = pytest.mark.usefixtures("jaxs_defaults")
+
+T = np.linspace(1, 4, 20)
+Y = 3 * np.exp(-0.7 * T) + 0.02 * np.cos(9 * T)
+START = {"a": 1.0, "k": 1.0}
+
+
+def guarded_part(t, a, k):
+    try:
+        shape = math.exp(-k) ** t
+    except Exception:
+        shape = 1
+    return a * shape + 0 * k
+
+
+def guarded_whole(t, a, k):
+    try:
+        assert isinstance(a, float)
+        return a * 2.718281828459045 ** (-k * t)
+    except Exception:
+        return np.full(len(t), 1e6)
+
+
+def needs_float64(t, a, k):
+    assert type(t) is np.ndarray and t.dtype == np.float64
+    return a * np.exp(-k * t)
+
+
+@pytest.mark.parametrize(
+    ("model", "x"),
+    [
+        (guarded_part, T),
+        (guarded_whole, T),
+        (needs_float64, T.astype(np.float32)),
+        (lambda t, a, k: a * np.exp(-k * (t - t.iloc[0]).values), pd.Series(T)),
+        (lambda t, a, k: a + k * t / t.std(), pd.Series(T)),  # an array's std is another
+        (lambda t, a, k: a + k * (t - t[0]), pd.Series(T, np.arange(20)[::-1])),
+    ],
+)
+def test_curve_fit_and_fit_give_scipys_answer(model, x):
+    best, pcov = optimize.curve_fit(model, x, Y, ftol=1e-14)
+
+    ours, fit = qnjax.curve_fit(model, x, Y), qnjax.fit(model, x, np.stack([Y, Y]), START)
+
+    assert_allclose([ours[0], [*fit[1].values.values()]], [best] * 2, 1e-6)
+    assert_allclose([ours[1], fit[1].covariance], [pcov] * 2, 1e-4)
+    assert_allclose(fit.predict(x)[0][1], model(x if x is not T else T, *best), 1e-5)
+
+
+def test_jaxs_data_reach_a_numpy_model_in_float64():
+    t, y = jnp.asarray(T), jnp.asarray(Y)
+
+    popt, _ = qnjax.curve_fit(needs_float64, t, y)
+
+    assert_allclose(popt, optimize.curve_fit(needs_float64, np.asarray(t), y)[0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, a, k: a * jnp.exp(-k * t),
+        lambda t, a, k: a * np.exp(-k * t[:, None])[:, 0],
+        lambda t, a, k: a * np.exp(-k * np.r_[t[0], t[0] + np.cumsum(t[1:] - t[:-1])]),
+    ],
+)
+def test_a_model_that_is_written_for_arrays_gets_one_for_a_series(model):
+    fit = qnjax.fit(model, pd.Series(T), pd.Series(Y), START)
+
+    assert_allclose([*fit.values.values()], optimize.curve_fit(needs_float64, T, Y)[0], 1e-6)
+
+
+def test_a_fit_to_a_series_predicts_at_an_array_and_omits_gaps():
+    x = pd.Series(np.where(T[3] == T, np.nan, T))
+
+    fit = qnjax.fit(lambda t, a, k: a + k * t.values, x, Y, START, nan_policy="omit")
+
+    best = np.polyfit(np.delete(T, 3), np.delete(Y, 3), 1)
+    assert_allclose(fit.predict([0.0, 1.0])[0], np.polyval(best, [0, 1]))
+
+
+def huber(z):
+    rho, is_far = np.zeros((3, z.size)), z > 1
+    rho[0], rho[1] = z, 1
+    rho[:, is_far] = 2 * z[is_far] ** 0.5 - 1, z[is_far] ** -0.5, -0.5 * z[is_far] ** -1.5
+    return rho
+
+
+@pytest.mark.parametrize(("xp", "wrap"), [(np, lambda f: f), (jnp, lambda f: f), (jnp, jax.jit)])
+def test_a_loss_may_be_written_with_numpy(xp, wrap):
+    def residuals(p, xp=xp):
+        return p[0] * xp.exp(-p[1] * T) - Y - (T[5] == T)
+
+    settings = {"loss": huber, "f_scale": 0.02}
+    ours = wrap(lambda p0: qnjax.least_squares(residuals, p0, **settings))(np.ones(2))
+
+    theirs = optimize.least_squares(residuals, [1, 1], kwargs={"xp": np}, ftol=1e-14, **settings)
+    assert ours.success and ours.differenced == (xp is np)
+    assert_allclose(ours.x, theirs.x, 1e-4)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_one_number_serves_as_all_of_y(xp):
+    def misfit(t, a, k):
+        return a * xp.exp(-k * t) - Y
+
+    best, pcov = optimize.curve_fit(needs_float64, T, Y, ftol=1e-14)
+
+    assert_allclose(qnjax.curve_fit(misfit, T, 0)[0], best, 1e-6)
+    assert_allclose(qnjax.fit(misfit, T, 0, START).covariance, pcov, 1e-4)
+
+
+def test_a_result_is_a_mapping_as_scipys_is():
+    def residuals(p, *, y):
+        return p[0] * np.exp(-p[1] * T) - y
+
+    ours = qnjax.least_squares(residuals, [1, 1], kwargs={"y": Y})
+
+    theirs = optimize.least_squares(residuals, [1, 1], kwargs={"y": Y})
+    assert set(theirs) <= set(ours) == {**ours}.keys() == dict(ours.items()).keys()
+    assert ours.get("nothing") is None
+    assert_allclose(ours.get("cost"), theirs["cost"])
