@@ -87,8 +87,9 @@ def in_precision(prepare: Callable[[], Work[T]], is_numpy: bool) -> Work[T]:
     if jax.config.jax_enable_x64:
         return functools.partial(_with_numpy_result, _prepared(prepare, is_widened=False))
     try:
-        with in_float64():
-            return in_float64()(functools.partial(_with_numpy_result, _prepared(prepare, True)))
+        with in_float64(spares_black_boxes=True):
+            work = functools.partial(_with_numpy_result, _prepared(prepare, is_widened=True))
+        return in_float64(spares_black_boxes=True)(work)
     except Exception as error:
         if needs_values(error) or isinstance(error, NeedsNumPy):
             raise

@@ -1,6 +1,7 @@
 """Between JAX's arrays and NumPy's, with no loss of precision and no mask forgotten."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -14,24 +15,37 @@ from qnjax._xla.precision import keep_precisions_apart
 T = TypeVar("T")
 
 
+_is_off_for_the_caller = contextvars.ContextVar("x64 is off for the caller", default=False)
+
+
 @contextlib.contextmanager
-def in_float64() -> Iterator[None]:
+def in_float64(spares_black_boxes: bool = False) -> Iterator[None]:
     """Turn x64 on, for this thread and this block alone."""
-    if not jax.config.jax_enable_x64:
+    is_off = not jax.config.jax_enable_x64
+    if is_off:
         keep_precisions_apart()
-    with jax.enable_x64(True):
-        yield
+    token = _is_off_for_the_caller.set(is_off and spares_black_boxes)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _is_off_for_the_caller.reset(token)
+
+
+def as_the_caller_set_jax() -> contextlib.AbstractContextManager[Any]:
+    """For a black box. No trace shows whether JAX code in it would be another with x64 on."""
+    return jax.enable_x64(False) if _is_off_for_the_caller.get() else contextlib.nullcontext()
 
 
 def as_numpy(tree: T) -> T:
     """Convert to NumPy. Without x64, JAX would round its own float64 arrays at their first use.
 
-    The arrays can be written to. Random keys, and arrays that other processes hold, stay JAX's.
+    They become copies that can be written to. Random keys, and arrays that other processes hold, stay JAX's.
     """
 
     def converted(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray):
-            return (leaf if leaf.flags.writeable else leaf.copy())[()]
+            return leaf if leaf.ndim else leaf[()]
         if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
             return leaf
         is_here = leaf.is_fully_addressable or leaf.is_fully_replicated

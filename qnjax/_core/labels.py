@@ -101,13 +101,21 @@ def _check_pair(first: str, axes: list[_Axis], second: str, others: list[_Axis])
                 f"entries are paired by position: put the dimensions in one order, with the points "
                 f"last, as in {first}.transpose(..., 'time')."
             )
-        is_same_kind = axis.name == other.name and (axis.name is not None or len(axes) == 1)
-        is_same_kind |= axis.name is None and other.name is None and len(others) == len(axes)
-        if not is_same_kind or axis.index is None or other.index is None:
-            continue
-        if len(axis.index) == len(other.index) and not axis.index.equals(other.index):
+        if _are_unlike(axis, other, axes, len(others)):
             raise ValueError(
                 f"{first} and {second} have unlike indexes, and entries are paired by position: "
                 f"align them, as with {second}.reindex_like({first}), or pass .to_numpy() if their "
                 "order is already the same."
             )
+
+
+def _are_unlike(axis: _Axis, other: _Axis, axes: list[_Axis], other_ndim: int) -> bool:
+    """Whether two paired axes are labelled for each other, and not alike. `axes` has the first."""
+    own, index = axis.index, other.index
+    if own is None or index is None or len(own) != len(index) or own.equals(index):
+        return False
+    if axis.name == other.name and (axis.name is not None or len(axes) == other_ndim):
+        return True
+    # The labels of a Series need have nothing to do with those of a table's columns.
+    is_of_another_axis = any(each.index is not None and each.index.equals(index) for each in axes)
+    return is_of_another_axis or bool(index.isin(own).all())

@@ -91,8 +91,10 @@ def check_same_clock(new: Times, fitted: Times | None) -> None:
 def in_unit_of(fitted: Any, new: Any) -> Any:
     """For a column that the model reads itself: `new`, with the dtype of `fitted` if it is time."""
     old, times = as_times(fitted), as_times(new)
-    if old is None or times is None or fitted.dtype == object:
+    if old is None or getattr(getattr(fitted, "dtype", None), "kind", "O") == "O":
         return new
+    if times is None:  # numbers count in the unit of the fit
+        times = Times(np.round(np.asarray(new)).astype(np.int64).astype(old.array.dtype), old.zone)
     check_same_clock(times, old)
     array = times.array.astype(old.array.dtype)
     if not np.array_equal(array, times.array, equal_nan=True):

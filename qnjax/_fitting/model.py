@@ -131,7 +131,10 @@ def as_the_model_takes(
     if isinstance(model, BlackBox) or not is_untransformed():
         return array
     at = functools.partial(_values_in_numpy, _bound(model, _as_scalars(parameters), {}))
-    own = at(x)
+    # Powers of integers would overflow, so a column is widened if the model allows.
+    is_number = getattr(x.dtype, "kind", "O") in "iuf" and x.dtype != np.float64
+    wide = x.astype(float) if is_number and hasattr(x, "astype") else x
+    x, own = (wide, values) if (values := at(wide)) is not None or wide is x else (x, at(x))
     if own is None or isinstance(own, Array):
         return array
     plain = at(in_precision_of(np.float64, True, plain_predictors(name, array)))

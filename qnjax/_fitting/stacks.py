@@ -29,7 +29,7 @@ class Stack(NamedTuple):
         return numpy_for(array).broadcast_to(array, self.shape + array.shape)
 
 
-class _Reading(NamedTuple):
+class _StartReading(NamedTuple):
     """One way to read the shapes in `start`."""
 
     axes: int  # of the batch
@@ -87,7 +87,7 @@ def as_stack(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> Stack:
     return Stack(given, shape, own, _first_start(start, reading))
 
 
-def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _Reading:
+def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _StartReading:
     """The one reading of `start` under which the model returns the shape of a curve of y."""
     shape, start, model = given["y"].shape, given["start"], given["model"]
     if per_curve is not None:
@@ -96,10 +96,15 @@ def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _Rea
     readings = list(_readings(shape, start, per_curve))
     if not readings and not per_curve:
         if len(shape) == 1:
-            return _Reading(0, ())
+            return _StartReading(0, ())
         is_unknown = isinstance(model, BlackBox) and model.shape is None  # and costly to call
         curve = shape[-1:] if is_unknown else _shape_of_a_curve(given, start, in_numpy)
-        return _Reading(max(len(shape) - (len(curve) or 1), 0), ())
+        if len(curve) < len(shape) and not broadcasts(curve, shape):
+            raise ValueError(
+                f"The model returns shape {curve}, and y has shape {shape}: put the points of a "
+                "curve on the last axes of y, and check that x is as long as y there."
+            )
+        return _StartReading(max(len(shape) - (len(curve) or 1), 0), ())
 
     valid = []
     for reading in readings:
@@ -117,7 +122,7 @@ def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _Rea
         return _only_reading(given, (), in_numpy)
     with contextlib.suppress(TypeError, ValueError, IndexError):
         if per_curve is None and broadcasts(_shape_of_a_curve(given, start, in_numpy), shape):
-            valid.append(_Reading(0, ()))
+            valid.append(_StartReading(0, ()))
     if len(valid) > 1:
         names = sorted({name for reading in valid for name in reading.per_curve})
         raise ValueError(
@@ -130,21 +135,21 @@ def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _Rea
 
 def _readings(
     shape: tuple[int, ...], start: dict[str, Any], per_curve: tuple[str, ...] | None
-) -> Iterator[_Reading]:
+) -> Iterator[_StartReading]:
     """Those in which some name has a start for each curve."""
     for axes in range(len(shape) - 1, 0, -1):
         if per_curve is not None:
             if per_curve and all(np.shape(start[k])[:axes] == shape[:axes] for k in per_curve):
-                yield _Reading(axes, per_curve)
+                yield _StartReading(axes, per_curve)
             continue
         names = tuple(name for name, value in start.items() if np.shape(value) == shape[:axes])
         # Of the 2ⁿ subsets, these show whether any one name can be read in two ways.
         subsets = [names, *(tuple(k for k in names if k != name) for name in names)]
         subsets += [(name,) for name in names]
-        yield from (_Reading(axes, subset) for subset in dict.fromkeys(subsets) if subset)
+        yield from (_StartReading(axes, subset) for subset in dict.fromkeys(subsets) if subset)
 
 
-def _first_start(start: dict[str, Any], reading: _Reading) -> dict[str, Any]:
+def _first_start(start: dict[str, Any], reading: _StartReading) -> dict[str, Any]:
     def first(name: str) -> Any:
         rows = as_floats(f"start[{name!r}]", start[name])
         return rows[(0,) * reading.axes] if rows.size else np.ones(rows.shape[reading.axes :])

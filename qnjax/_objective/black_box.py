@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._core.checks import is_traced, positive_integer
-from qnjax._core.host_arrays import masked_as_nan, numpy_mask
+from qnjax._core.host_arrays import as_the_caller_set_jax, masked_as_nan, numpy_mask
 from qnjax._objective.digests import digest, flat
 from qnjax._objective.host import Parcel, call_pure, pack
 from qnjax._objective.journal import Journal, Values
@@ -97,7 +97,7 @@ def with_array_output(function: Any, x: Any, args: tuple[Any, ...]) -> Any:
     x = jax.tree.map(lambda leaf: leaf[None], x) if function.batched else x
     args = tuple(jax.tree.map(on_host, arg) if has_arrays(arg) else arg for arg in args)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), as_the_caller_set_jax():
             answer = function.python_fun(x, *args)
     except Exception as error:
         error.add_note("This call was to find the number of residuals: black_box(shape=) gives it.")
@@ -304,7 +304,7 @@ class _Host:
                 return zip(*call(slice(None), (count,)), strict=True)
             return (call(row, ()) for row in range(count))
 
-        with noting_errors():
+        with noting_errors(), as_the_caller_set_jax():
             if self.journal is None:
                 rows = list(outputs_at(points))
             else:

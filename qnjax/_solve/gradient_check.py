@@ -28,63 +28,51 @@ _LEAST_SCALE = 1e-2
 _CURVATURE_MARGIN, _ERROR_MARGIN, _SLOPE_MARGIN = 0.02, 10, 0.01
 
 
-def check_gradient(
-    problem: Minimisation, solution: Solution, values_at: Callable[[Request], Array]
+def check_derivatives(
+    problem: Minimisation,
+    solution: Solution,
+    objective: Callable[[Request], Array] | None,
+    constraints: list[Function],
 ) -> Solution:
-    xp, status = namespace(solution.x), solution.status
-    affords = ~exceeds_budget(problem, solution.nfev, len(_OFFSETS))
-    wanted, probe = _has_halted(status) & affords, _probe(problem, solution.x)
-    request = Request(solution.x[None] + xp.asarray(_OFFSETS, probe.dtype)[:, None] * probe[None])
+    """`objective` is None unless f has a `jac`, and the `constraints` are those that have one."""
+    xp, x, status = namespace(solution.x), solution.x, solution.status
+    stalled = (status == Status.LINE_SEARCH_FAILED) | (status == Status.BLOCKED)
+    stalled |= status == Status.NOISE_LIMIT
+    converged = (status == Status.SUCCESS) | (status == Status.TOLERANCE_UNREACHABLE)
+    count = 0 if objective is None else len(_OFFSETS)  # `nfev` counts the objective alone
+    affords = ~exceeds_budget(problem, solution.nfev, count)
+    wanted, probe = (stalled | converged) & affords, _probe(problem, x)
+    points = x[None] + xp.asarray(_OFFSETS, probe.dtype)[:, None] * probe[None]
 
     def disagrees() -> Array:
-        claimed = dot(xp.where(probe == 0, 0, solution.g), probe)
-        return _disagrees(problem, values_at(request) - solution.f, claimed, solution.f)
+        is_wrong = ~wanted
+        if objective is not None:
+            claimed = dot(xp.where(probe == 0, 0, solution.g), probe)
+            changes = objective(Request(points)) - solution.f
+            is_wrong |= _disagrees(problem, changes, claimed, solution.f)
+        for function in constraints:
+            assert function.given is not None
+            c, rows = (
+                function.value(x)[0],
+                xp.where(probe[:, None] == 0, 0, function.given(x, None)),
+            )
+            # An active constraint is near zero, and has the rounding error of its terms.
+            size, changes = abs(c) + vecmat(abs(x), abs(rows)), function.rows(points) - c[None]
+            is_wrong |= any_(_disagrees(problem, changes, vecmat(probe, rows), size))
+        return is_wrong
 
     is_wrong = cond(wanted, disagrees, lambda: wanted)
-    cost = xp.where(wanted, len(_OFFSETS), 0).astype(xp.int32)
+    cost = xp.where(wanted, count, 0).astype(xp.int32)
     solution = solution._replace(
         nfev=solution.nfev + cost,
         njev=solution.njev + (cost if problem.objective.gradient_is_free else 0),
     )
     status = first_status(
         (is_wrong, Status.WRONG_GRADIENT),
-        (_has_converged(status) & ~affords, Status.MAX_EVALUATIONS),
+        (converged & ~affords, Status.MAX_EVALUATIONS),
         otherwise=status,
     )
     return concluded(solution, status)
-
-
-def check_jacobians(problem: Minimisation, solution: Solution, given: list[Function]) -> Solution:
-    """For the constraints that have a `jac`. Their evaluations are not those that `nfev` counts."""
-    xp, x, status, probe = (
-        namespace(solution.x),
-        solution.x,
-        solution.status,
-        _probe(problem, solution.x),
-    )
-    points = x[None] + xp.asarray(_OFFSETS, x.dtype)[:, None] * probe[None]
-
-    def disagrees(function: Function) -> Array:
-        assert function.given is not None
-        c, rows = function.value(x)[0], function.given(x, None)
-        rows = xp.where(probe[:, None] == 0, 0, rows)
-        # An active constraint is near zero, and has the rounding error of its terms.
-        size = abs(c) + vecmat(abs(x), abs(rows))
-        changes = function.rows(points) - c[None]
-        return any_(_disagrees(problem, changes, vecmat(probe, rows), size))
-
-    wanted = _has_halted(status) | (status == Status.INFEASIBLE)
-    is_wrong = cond(wanted, lambda: any_(xp.stack(list(map(disagrees, given)))), lambda: wanted)
-    return concluded(solution, first_status((is_wrong, Status.WRONG_GRADIENT), otherwise=status))
-
-
-def _has_halted(status: Array) -> Array:
-    is_stalled = (status == Status.LINE_SEARCH_FAILED) | (status == Status.BLOCKED)
-    return is_stalled | (status == Status.NOISE_LIMIT) | _has_converged(status)
-
-
-def _has_converged(status: Array) -> Array:
-    return (status == Status.SUCCESS) | (status == Status.TOLERANCE_UNREACHABLE)
 
 
 def _probe(problem: Minimisation, x: Array) -> Array:

@@ -20,7 +20,7 @@ from qnjax._objective.residuals import Anchor
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._run.loop import run_in_a_loop
 from qnjax._run.python import Session, run_from_python
-from qnjax._solve.gradient_check import check_gradient, check_jacobians
+from qnjax._solve.gradient_check import check_derivatives
 from qnjax._solve.monitor import RunMonitor
 from qnjax._solve.recipe import Recipe
 from qnjax._sqp.step import SQP
@@ -184,10 +184,10 @@ class Task:
             solution = run_from_python(recipe, setup, oracle, monitor, session or Session())
         else:
             solution = run_in_a_loop(recipe.stepper(setup), oracle, monitor)
-        if self.objective.gradient_is_given:
-            solution = check_gradient(recipe.problem(setup), solution, oracle.objective_values)
-        if given := [each for each in oracle.functions[1:] if each.given is not None]:
-            solution = check_jacobians(recipe.problem(setup), solution, given)
+        objective = oracle.objective_values if self.objective.gradient_is_given else None
+        constraints = [each for each in oracle.functions[1:] if each.given is not None]
+        if objective is not None or constraints:
+            solution = check_derivatives(recipe.problem(setup), solution, objective, constraints)
         if monitor is not None:
             monitor.finish(solution.nit)
         return solution

@@ -45,8 +45,10 @@ class EvaluationLookup:
         return np.array([e.f for e in found]), _stacked([e.g for e in found])
 
     def constraints(self, points: np.ndarray) -> tuple[Any, Any]:
-        """The constraints at points of this step, where the objective must have been read first."""
+        """The constraints at points where the objective has been read, as a rule in this step."""
         known = {e.x.tobytes(): e for e in self._evaluations[self._first : self._next]}
+        if not known.keys() >= {x.tobytes() for x in points}:
+            known = {e.x.tobytes(): e for e in self._evaluations[: self._next]}
         found = [known[x.tobytes()] for x in points]
         return _stacked([e.c for e in found]), _stacked([e.rows for e in found])
 

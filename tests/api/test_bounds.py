@@ -66,27 +66,37 @@ def test_each_spelling_of_the_same_box(bounds):
         ([(0, 1), (2, 3)], [1, 3]),
         ([(0, None), (None, 3)], [10, 3]),
         (((0, 1), (0, 1)), [1, 1]),  # as (lower, upper) it would hold both
-        ([(5, 1), (6, 2)], [6, 2]),  # as pairs it would be an empty box
+        (((0, None), (0, None)), [10, 10]),
+        (([0, 5], [0, 20]), [0, 10]),
+        ([[0, 5], [1, 3]], None),
+        (np.array([[5, 1], [6, 2]]), None),
         ([[0, 1], [2, 3]], None),
         (((0, 1), (2, 3)), None),
     ],
 )
-def test_two_variables_are_never_guessed_at(bounds, expected):
+@pytest.mark.parametrize("x0", [np.zeros(2), (0.0, 0.0), [0, 0]])
+def test_two_variables_are_never_guessed_at(x0, bounds, expected):
+    def solve():
+        return qnjax.minimize(lambda x: distance(jnp.asarray(x)), x0, bounds=bounds).x
+
     if expected is None:
         with pytest.raises(ValueError, match=r"ambiguous.*bounds=\(lower, upper\)"):
-            qnjax.minimize(distance, np.zeros(2), bounds=bounds)
+            solve()
     else:
-        np.testing.assert_allclose(qnjax.minimize(distance, np.zeros(2), bounds=bounds).x, expected)
+        np.testing.assert_allclose(solve(), expected)
 
 
 @pytest.mark.parametrize(
-    ("x0", "bounds"), [((1, 1), ((0, None), (0, None))), (np.ones(2), ([0, 5], [0, 20]))]
+    ("x0", "bounds", "words"),
+    [
+        (np.zeros(2), [(5, 1), (6, 2)], "lower bound above"),  # a box only as (lower, upper)
+        (np.zeros(2), ([0, 5], [1, 3]), "lower bound above"),  # and this only as pairs
+        ((np.zeros(3), np.zeros(3)), [(0, 5), (2, 10)], "list of 2 .low, high. pairs"),
+    ],
 )
-def test_sides_that_hold_a_variable_and_could_be_pairs_draw_a_warning(x0, bounds):
-    with pytest.warns(UserWarning, match="bounds.*holds a variable"):
-        result = qnjax.minimize(lambda x: distance(jnp.asarray(x)), x0, bounds=bounds)
-
-    np.testing.assert_allclose(result.x, [0, 10], atol=1e-6)
+def test_the_values_of_bounds_never_choose_their_meaning(x0, bounds, words):
+    with pytest.raises(ValueError, match=words):
+        qnjax.minimize(lambda x: distance(jnp.ravel(jnp.asarray(x))), x0, bounds=bounds)
 
 
 def test_a_tuple_of_three_numbers_takes_scipys_pairs():

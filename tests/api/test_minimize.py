@@ -31,6 +31,7 @@ def test_a_start_is_any_array_or_list_of_numbers(x0):
 def test_an_integer_start_beyond_int32_keeps_its_value():
     with jax.enable_x64(False):
         assert qnjax.minimize(jnp.abs, np.array([2**40]), maxiter=0).x == 2.0**40
+        assert jax.jit(lambda: qnjax.minimize(jnp.abs, np.array([2**40]), maxiter=0).x)() == 2.0**40
 
 
 def test_a_pytree_comes_back_as_it_went_in_with_its_aux():

@@ -34,6 +34,10 @@ def nll(p, t=T):
     return jnp.sum(residuals(p, t) ** 2) / 2
 
 
+def nll_in_numpy(p):
+    return np.sum((p[0] + p[1] * (T - EPOCH) - Y) ** 2) / 2e-4
+
+
 def of_fit(fit):
     return np.stack([*fit.values.values()], -1)
 
@@ -41,7 +45,7 @@ def of_fit(fit):
 CALLS = {
     "minimize": lambda: qnjax.minimize(nll, [1, 1], (T,)).x,
     "minimize, jitted": lambda: qnjax.minimize(jax.jit(nll), np.ones(2, int), (T,)).x,
-    "black_box": lambda: qnjax.minimize(qnjax.black_box(nll), np.ones(2)).x,
+    "black_box": lambda: qnjax.minimize(qnjax.black_box(nll_in_numpy), np.ones(2)).x,
     "least_squares": lambda: qnjax.least_squares(residuals, (1.0, 1.0)).x,
     "multistart": lambda: qnjax.multistart(nll, np.eye(2)).minima()[0].x[0],
     "curve_fit": lambda: qnjax.curve_fit(line, T, Y, jnp.ones(2))[0],
@@ -160,6 +164,14 @@ def test_a_function_draws_the_numbers_that_its_user_would(kind):
 
     assert all(type(each) is np.float32 for each in found)
     assert_allclose(found, mean, 1e-3)
+
+
+def test_so_does_a_black_box():
+    box = qnjax.black_box(lambda x: np.sum((x - np.asarray(drawn("uniform"))) ** 2))
+
+    found = [qnjax.minimize(box, 0.0).x, qnjax.multistart(box, [0.0]).best.x]
+
+    assert_allclose(found, drawn("uniform").mean(), 1e-6)
 
 
 def halved_in_python(x):

@@ -124,7 +124,8 @@ def test_a_fit_in_extreme_units_has_its_errors_or_says_that_they_are_out_of_rang
         def line(x, height, centre):
             return height * jnp.exp(-((x - centre) ** 2) / 2)
 
-        return qnjax.curve_fit(line, x, unit * y, [3 * unit, 0.0], full_output=True)[:3]
+        data = jnp.asarray(x), jnp.asarray(unit * y)
+        return qnjax.curve_fit(line, *data, [3 * unit, 0.0], full_output=True)[:3]
 
     with jax.enable_x64(False):
         direct = {unit: fit(unit) for unit in (1e-24, 1e24)}
@@ -148,7 +149,7 @@ def test_a_gross_outlier_pulls_no_harder_than_a_large_one(loss, place):
     best = optimize.least_squares(lambda p: p[0] + p[1] * x - near, [2, 3], ftol=1e-15, **settings)
 
     with jax.enable_x64(False):
-        result = qnjax.least_squares(lambda p: p[0] + p[1] * x - far, [1.0, 1.0], **settings)
+        result = qnjax.least_squares(lambda p: p[0] + p[1] * x - far, jnp.ones(2), **settings)
 
     assert result.success
     np.testing.assert_allclose(result.x, best.x, 1e-4)
@@ -157,7 +158,9 @@ def test_a_gross_outlier_pulls_no_harder_than_a_large_one(loss, place):
 @pytest.mark.parametrize(("counts", "succeeds"), [(3e3, True), (3e6, False)])
 def test_a_profile_that_rounding_blurs_has_no_ends(counts, succeeds):
     with jax.enable_x64(False):
-        ends = qnjax.profile_intervals(lambda rate: rate - counts * jnp.log(rate), counts)
+        ends = qnjax.profile_intervals(
+            lambda rate: rate - counts * jnp.log(rate), np.float32(counts)
+        )
 
     width = 2 * 1.96 * counts**0.5 if succeeds else np.nan
     assert ends.success == succeeds

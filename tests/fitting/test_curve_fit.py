@@ -46,7 +46,7 @@ def test_a_scipy_call_gives_scipys_answer(settings):
 
 def test_in_float32():
     with jax.enable_x64(False):
-        popt, pcov = curve_fit(decay, T, Y, sigma=SIGMA)
+        popt, pcov = curve_fit(decay, jnp.asarray(T), jnp.asarray(Y), sigma=jnp.asarray(SIGMA))
 
     assert popt.dtype == pcov.dtype == "float32"
     assert_same((popt, pcov), optimize.curve_fit(numpy_decay, T, Y, sigma=SIGMA), 2e-3)

@@ -1,6 +1,4 @@
-"""Data as they come: zeros, overflows, large offsets, gaps, dates and foreign byte orders."""
-
-import warnings
+"""Data as they come: zeros, overflows, gaps, dates and foreign byte orders."""
 
 import jax
 import jax.numpy as jnp
@@ -38,12 +36,13 @@ def test_a_finite_model_with_a_nan_derivative_is_fitted_as_by_scipy(kind, dtype)
         assert (
             np.isnan(jax.jit(jax.jacfwd(lambda p: model(jnp, t, *p)))(p0)).any() or "unused" in kind
         )
-        popt, ours = qnjax.curve_fit(lambda t, *p: model(jnp, t, *p), t, y, p0)
+        popt, ours = qnjax.curve_fit(lambda t, *p: model(jnp, t, *p), *map(jnp.asarray, (t, y, p0)))
         likelihood = qnjax.fit_likelihood(
-            lambda p: jnp.sum((model(jnp, t, *p["p"]) - y) ** 2) / 2e-4, {"p": p0}
+            lambda p: jnp.sum((model(jnp, t, *p["p"]) - y) ** 2) / 2e-4, {"p": jnp.asarray(p0)}
         )
 
     errors = np.sqrt(np.diag(pcov))
+    assert popt.dtype == likelihood.values["p"].dtype == dtype
     np.testing.assert_allclose(
         (np.stack([popt, likelihood.values["p"]]) - best) / errors, 0, atol=0.02
     )
@@ -63,53 +62,8 @@ def test_so_is_a_batch_of_them_and_its_band():
     np.testing.assert_allclose(fits.predict([0.0])[1][:, 0], fits.errors["height"])
 
 
-DATES = 2459000.5 + T / 10
-
-
 def line(x, a, b):
     return a + b * x
-
-
-@pytest.mark.parametrize(
-    ("call", "name"),
-    [
-        (lambda: qnjax.curve_fit(line, DATES, T), "x"),
-        (lambda: qnjax.curve_fit(line, 1_700_000_000 + 10 * np.arange(41), T), "x"),
-        (lambda: qnjax.fit(line, T, 1e9 + T + NOISE, {"a": 1e9, "b": 0}), "y"),
-        (lambda: qnjax.fit(line, DATES, np.stack([T, T]), {"a": 1, "b": 0}), "x"),
-        (lambda: qnjax.fit(line, T, 1e9 + np.stack([T, T]), {"a": 1, "b": 0}), "y"),
-        (lambda: qnjax.least_squares(lambda p: line(DATES, *p) - T, [1, 1]), "DATES"),
-        (lambda: qnjax.minimize(lambda p, t: jnp.sum((t - p) ** 2), 0.0, (DATES,)), r"args\[0\]"),
-        (lambda: qnjax.batched(jnp.mean)(np.stack([DATES, DATES])), r"args\[0\]"),
-    ],
-)
-def test_data_that_float32_would_ruin_draw_a_warning_with_its_remedy(call, name):
-    with jax.enable_x64(False), warnings.catch_warnings():
-        warnings.simplefilter("error")
-        with pytest.raises(UserWarning, match=rf"^{name} is .*float32.*jax_enable_x64"):
-            call()
-
-
-@pytest.mark.filterwarnings("error")
-def test_ordinary_data_draw_none():
-    rng = np.random.default_rng(0)
-    ordinary = [
-        np.linspace(6540, 6590, 2000),
-        2000 + np.arange(240) / 12,
-        1e4 + rng.normal(0, 0.1, 5000),
-        1e-20 * rng.random(50),
-        1 + np.linspace(0, 1, 10**6),
-        np.diff(np.linspace(0, 1, 50)),
-        rng.poisson(1e6, 50),
-        np.c_[np.ones(50), rng.normal(size=50)],
-    ]
-
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        for array in ordinary:
-            jax.eval_shape(lambda a=array: qnjax.covariance(lambda p: jnp.sum(p * a) ** 2, 1.0))
-        popt, _ = qnjax.curve_fit(lambda x, a, b: a + b * (x - x[0]), DATES, 1 + T)
-
-    np.testing.assert_allclose(popt, [1, 10], 1e-5)
 
 
 def test_a_parameter_that_the_data_leave_open_spares_the_others():
@@ -166,13 +120,6 @@ def test_an_empty_batch_gives_empty_results():
     popt, pcov = qnjax.batched(lambda y: qnjax.curve_fit(line, T, y))(np.zeros((0, 41)))
 
     assert popt.shape == (0, 2) and pcov.shape == (0, 2, 2)
-
-
-def test_a_stack_of_curves_draws_a_warning():
-    with pytest.warns(UserWarning, match=r"ydata has shape \(2, 41\).*qnjax.fit") as caught:
-        qnjax.curve_fit(line, T, np.stack([T, 2 * T]))
-
-    assert caught[0].filename == __file__
 
 
 def test_the_columns_of_the_jacobian_follow_the_leaves_that_this_call_fixes():

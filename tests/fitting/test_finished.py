@@ -101,6 +101,16 @@ def test_buffers_may_be_reused_and_results_written_to():
         assert_allclose(fit.intervals().upper["a"], SLOPE + 1.959964 * ERROR, 1e-5)
 
 
+def test_a_file_that_is_mapped_read_only_is_not_copied(tmp_path):
+    np.save(tmp_path / "image.npy", np.stack([Y, Y]))
+    image = np.load(tmp_path / "image.npy", mmap_mode="r")
+
+    fits = qnjax.fit(importable, T, image, {"a": 1.0}, sigma=0.1)
+
+    assert any(np.shares_memory(leaf, image) for leaf in jax.tree.leaves(fits))
+    assert_is_the_fit(fits[1])
+
+
 class Fragile:
     def __init__(self, fails_at):
         self.fails_at = fails_at

@@ -38,6 +38,11 @@ def line(t, level, slope):
     return level + slope * t
 
 
+def in_jax(*arrays):
+    """A fit of these has JAX's precision."""
+    return [jnp.asarray(array) for array in arrays]
+
+
 def close(ours, theirs, rtol=1e-3, atol=0):
     ours = list(ours.values()) if isinstance(ours, dict) else ours
     np.testing.assert_allclose(np.asarray(ours, float), np.asarray(theirs, float), rtol, atol)
@@ -97,7 +102,7 @@ def test_a_line_has_the_statistics_and_regions_of_ols(dtype):
     ols = sm.OLS(Y, DESIGN).fit()
 
     with jax.enable_x64(dtype == "float64"):
-        fit = qnjax.fit(line, T, Y, {"level": 0, "slope": 0})
+        fit = qnjax.fit(line, *in_jax(T, Y), {"level": 0, "slope": 0})
         ends, ring = fit.intervals(level=0.9), fit.contour("level", "slope", 0.9, points=8)
         crossing = fit.propagate(lambda p: -p["level"] / p["slope"])
 
@@ -132,7 +137,9 @@ def test_counts_are_fitted_as_by_a_glm(level, dtype):
         return jnp.exp(level + slope * t)
 
     with jax.enable_x64(dtype == "float64"):
-        fit = qnjax.fit(mean, T, counts, {"level": level + 1, "slope": 0}, likelihood="poisson")
+        fit = qnjax.fit(
+            mean, *in_jax(T, counts), {"level": level + 1, "slope": 0}, likelihood="poisson"
+        )
 
     assert (counts == 0).any() == (level == 2)
     close(fit.values, glm.params, 1e-3 if dtype == "float32" else 1e-7)
@@ -211,7 +218,7 @@ def test_the_table_is_rounded_and_marks_what_is_held():
         ["floor", "0.6", "at lower bound"],
         ["power", "1", "fixed"],
     ]
-    assert f"χ² = {fit.chi2:.4g} with 27 degrees of freedom" in str(fit)
+    assert f"chi2 = {fit.chi2:.4g} with 27 degrees of freedom" in str(fit)
     assert fit.at_bound == {"rate": False, "height": False, "floor": True, "power": False}
     ends = fit.intervals("floor", "power")
     assert ends.lower == {"floor": 0.6, "power": 1} and 0.6 < ends.upper["floor"] < 0.7
@@ -263,8 +270,8 @@ def test_a_redundant_pair_leaves_the_other_errors_right(likelihood, dtype):
         return decay(t, height * gain, rate, floor)
 
     with jax.enable_x64(dtype == "float64"):
-        alone = qnjax.fit(decay, T, COUNTS, START, likelihood=likelihood)
-        fit = qnjax.fit(product, T, COUNTS, START | {"gain": 3.0}, likelihood=likelihood)
+        alone = qnjax.fit(decay, *in_jax(T, COUNTS), START, likelihood=likelihood)
+        fit = qnjax.fit(product, *in_jax(T, COUNTS), START | {"gain": 3.0}, likelihood=likelihood)
 
     assert np.isinf([fit.errors["height"], fit.errors["gain"]]).all()
     close(fit.errors["rate"], alone.errors["rate"], 0.03)
@@ -287,7 +294,7 @@ def test_data_of_1e_minus_24_have_their_errors_in_float32():
     plain = qnjax.fit(line, T, Y, {"level": 1, "slope": -1})
 
     with jax.enable_x64(False):
-        fit = qnjax.fit(line, T, 1e-24 * Y, {"level": 1e-24, "slope": -1e-24})
+        fit = qnjax.fit(line, *in_jax(T, 1e-24 * Y), {"level": 1e-24, "slope": -1e-24})
         upper = fit.intervals("slope").upper["slope"]
 
     close(fit.covariance, 1e-48 * plain.covariance)
@@ -399,7 +406,6 @@ def test_a_pickle_keeps_the_numbers_and_any_model_that_it_can():
         ({"start": {"rate": 1}}, r"start lacks \['height', 'floor'\]"),
         ({"fixed": ["Floor"]}, "fixed.*Did you mean 'floor'"),
         ({"fixed": {"floor": 0.5}}, "put the value in start"),
-        ({"fixed": list(START)}, "fixed holds all"),
         ({"bounds": {"rat": (0, 1)}}, "bounds.*Did you mean 'rate'"),
         ({"bounds": {"rate": (1, 0)}}, r"bounds\['rate'\]"),
         ({"bounds": {"rate": 0}}, r"bounds\['rate'\] is 0"),

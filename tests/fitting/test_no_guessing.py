@@ -95,6 +95,8 @@ BY_NAME = pd.Series(START)
         lambda: qnjax.fit(line, IMAGE.t[::-1], IMAGE, START),
         lambda: qnjax.fit(line, IMAGE.t, IMAGE, START | {"a": IMAGE.t}),
         lambda: qnjax.fit(line, TABLE.index, TABLE, START),
+        lambda: qnjax.fit(line, T, TABLE.T, START, sigma=TABLE.std()),
+        lambda: qnjax.fit(line, T, TABLE.T, START | {"a": TABLE.mean()[::-1]}),
         lambda: qnjax.fit(line, pd.Series(T), pd.DataFrame(SQUARE.T), START),
         lambda: qnjax.fit(line, pd.Series(T), SERIES[::-1], START),
         lambda: qnjax.fit(lambda x, a, b: a + b * x["t"], {"t": pd.Series(T)[::-1]}, SERIES, START),
@@ -107,6 +109,11 @@ BY_NAME = pd.Series(START)
 def test_labels_that_do_not_pair_up_are_refused(call):
     with pytest.raises(ValueError, match=r"transpose|unlike indexes"):
         call()
+
+
+def test_points_along_the_first_axis_are_named():
+    with pytest.raises(ValueError, match="last axes of y"):
+        qnjax.fit(line, T, SQUARE[:, :2], START)
 
 
 def test_labels_that_pair_up_are_taken():
@@ -154,6 +161,16 @@ def test_dates_that_the_model_reads_itself_keep_their_unit_too():
     assert_allclose(fit.predict({"day": INDEX[3:5]})[0].mean(), NOON)
     with pytest.raises(ValueError, match="cannot hold"):
         fit.predict({"day": INDEX + pd.Timedelta("1h")})
+
+
+def test_so_do_those_of_a_series_in_a_zone():
+    dates = pd.Series(INDEX.tz_localize("Asia/Tokyo"))
+
+    fit = qnjax.fit(lambda t, a, b: a + b * t.dt.day, dates, RISE, START)
+
+    in_utc = dates.dt.tz_convert("UTC").dt.as_unit("ms")[3:5]
+    as_numbers = np.asarray(dates, dates.dtype.base).astype(float)[3:5]
+    assert_allclose([fit.predict(x)[0].mean() for x in (in_utc, as_numbers)], NOON)
 
 
 def test_a_spread_of_time_counts_in_the_unit_of_its_data():

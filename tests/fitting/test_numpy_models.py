@@ -58,7 +58,7 @@ def test_curve_fit_and_fit_give_scipys_answer(model, x):
 
     assert_allclose([ours[0], [*fit[1].values.values()]], [best] * 2, 1e-6)
     assert_allclose([ours[1], fit[1].covariance], [pcov] * 2, 1e-4)
-    assert_allclose(fit.predict(x)[0][1], model(x if x is not T else T, *best), 1e-5)
+    assert_allclose(fit.predict(x)[0][1], model(x.astype(float), *best), 1e-5)
 
 
 def test_jaxs_data_reach_a_numpy_model_in_float64():
@@ -81,6 +81,15 @@ def test_a_model_that_is_written_for_arrays_gets_one_for_a_series(model):
     fit = qnjax.fit(model, pd.Series(T), pd.Series(Y), START)
 
     assert_allclose([*fit.values.values()], optimize.curve_fit(needs_float64, T, Y)[0], 1e-6)
+
+
+def test_a_series_of_integers_does_not_overflow_and_may_still_serve_as_an_index():
+    steps = pd.Series(np.arange(20))
+
+    power = qnjax.curve_fit(lambda t, a: a * (t + 50).values ** 12, steps, (steps + 50.0) ** 12)
+    lookup = qnjax.curve_fit(lambda t, a: a * T[t.values], steps, 2 * T)
+
+    assert_allclose([power[0][0], lookup[0][0]], [1, 2])
 
 
 def test_a_fit_to_a_series_predicts_at_an_array_and_omits_gaps():

@@ -63,8 +63,7 @@ def test_all_is_a_loop_of_minimize_and_best_is_its_lowest(search):
     np.testing.assert_allclose(search.best.x, MINIMA[0], atol=1e-5)
     index = np.nanargmin(search.all.fun[:-1])
     for best, every in zip(jax.tree.leaves(search.best), jax.tree.leaves(search.all), strict=True):
-        assert isinstance(best, jax.Array)
-        assert isinstance(every, jax.Array)
+        assert isinstance(best, np.ndarray | np.generic) and isinstance(every, np.ndarray)
         np.testing.assert_array_equal(best, every[index])
     assert "17 of 19: Converged" in repr(search)
 

@@ -32,25 +32,25 @@ def path(tmp_path):
     return tmp_path / "run.jsonl"
 
 
-def interrupted(path, count=40, fun=rosen, **settings):
+def interrupted(path, count=40, fun=rosen, x0=X0, **settings):
     simulator = Simulator(fun, count)
     with pytest.raises(jax.errors.JaxRuntimeError, match="out of licences") as caught:
-        qnjax.minimize(black_box(simulator, journal=path), X0, **settings)
+        qnjax.minimize(black_box(simulator, journal=path), x0, **settings)
     return simulator.points, caught.value
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("jac", [False, True])
-def test_a_later_run_repeats_no_evaluation_and_ends_as_a_whole_one(path, jac, dtype):
+def test_a_later_run_repeats_one_evaluation_and_ends_as_a_whole_one(path, jac, dtype):
     fun = (lambda x: (rosen(x), rosen_der(x))) if jac else rosen
-    later = Simulator(fun)
+    later, x0 = Simulator(fun), X0.astype(dtype)
 
-    with jax.enable_x64(dtype == "float64"):
-        whole = qnjax.minimize(black_box(fun), X0, jac=jac)
-        before, _ = interrupted(path, 20, fun, jac=jac)
-        result = qnjax.minimize(black_box(later, journal=path), X0, jac=jac)
-        qnjax.minimize(black_box(Simulator(crashes_at=0), journal=path), X0, jac=jac)
+    whole = qnjax.minimize(black_box(fun), x0, jac=jac)
+    before, _ = interrupted(path, 20, fun, x0, jac=jac)
+    result = qnjax.minimize(black_box(later, journal=path), x0, jac=jac)
+    qnjax.minimize(black_box(Simulator(fun, crashes_at=1), journal=path), x0, jac=jac)
 
+    assert_array_equal(later.points.pop(0), min(before, key=rosen))
     assert_array_equal(result.x, whole.x)
     points = [tuple(x) for x in before + later.points]
     lines = [json.loads(line) for line in path.read_text().splitlines()]
@@ -86,7 +86,7 @@ def test_another_method_goes_on_from_the_best_point_stored(path):
 
     result = qnjax.minimize(black_box(later, journal=path), X0, method="bfgs")
 
-    assert_allclose(later.points[0], min(before, key=rosen), 1e-4)
+    assert_allclose(later.points[1], min(before, key=rosen), 1e-4)
     assert_allclose(result.x, 1, 1e-5)
 
 
@@ -99,17 +99,18 @@ def test_a_batch_asks_only_for_what_is_new_and_arguments_are_told_apart(path):
 
     box = black_box(shifted, batched=True, journal=path)
     first, second = (qnjax.minimize(box, X0, (shift,)) for shift in (0.0, 0.5))
-    calls = len(sizes)
+    calls, failures = len(sizes), path.read_text().count('"nan"')
     again = qnjax.minimize(black_box(shifted, batched=True, journal=path), X0, (0.5,))
 
     assert_allclose([first.x, second.x, again.x], [[1, 1], [1.5, 1.5], [1.5, 1.5]], 1e-5)
-    assert len(sizes) == calls and max(sizes) >= 4 and '"nan"' in path.read_text()
+    retried = path.read_text().count('"nan"') - failures
+    assert sum(sizes[calls:]) == 1 + retried and max(sizes) >= 4 and 0 < retried < failures
 
 
 def test_a_fit_keeps_a_journal_too(path):
     t, model = np.arange(5.0), Simulator(lambda t, a, k: a * np.exp(-k * t))
     first = qnjax.curve_fit(black_box(model, journal=path), t, 2 * np.exp(-t / 2), [1, 1])[0]
-    model.crashes_at = len(model.points)
+    model.crashes_at = len(model.points) + 1
 
     again = qnjax.curve_fit(black_box(model, journal=path), t, 2 * np.exp(-t / 2), [1, 1])[0]
 
@@ -129,7 +130,7 @@ def test_a_line_cut_short_loses_that_line_alone(path, spoil, lost):
     before, _ = interrupted(path)
     path.write_bytes(spoil(path.read_bytes()))
 
-    after, _ = interrupted(path, 5)
+    (_, *after), _ = interrupted(path, 6)
 
     assert sum(any((x == old).all() for old in before) for x in after) == lost
     assert len([json.loads(line) for line in path.read_text().splitlines() if line]) == 45 - lost
@@ -192,4 +193,4 @@ def test_a_table_of_residuals_keeps_its_shape_when_the_run_is_resumed(path):
         result = qnjax.least_squares(black_box(simulator, journal=path), X0, where=where)
 
         assert_allclose(result.x, [1, 1], atol=1e-6)
-    assert first.points and not second.points
+    assert first.points and len(second.points) == 1

@@ -100,6 +100,7 @@ import qnjax
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {{"optax", "chex", "scipy.optimize", "matplotlib", "tqdm"}} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # refused once JAX has started
-assert qnjax.minimize(lambda x: (x - 2) ** 2, 0).x.dtype == "float32"
+assert qnjax.minimize(lambda x: (x - 2) ** 2, 0).x.dtype == "float64"
+assert jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)

@@ -52,7 +52,7 @@ def test_a_problem_of_a_new_size_compiles_only_itself(call):
             x = CALLS[call](residuals, x0, box)
 
         assert compiled == ["jit(evaluate)"]
-        assert isinstance(x, jax.Array)
+        assert isinstance(x, np.ndarray)
         assert_allclose(x, best, atol=1e-6)
 
 

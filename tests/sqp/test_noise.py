@@ -42,7 +42,7 @@ def test_a_noisy_run_ends_promptly_at_a_good_point(level, seed):
 def test_so_does_one_under_jit_and_one_in_float32():
     result, asked = solve(noisy(1e-5), wrap=jax.jit)
     with jax.enable_x64(False):
-        single, _ = solve(noisy(1e-3))
+        single, _ = solve(noisy(1e-3), x0=np.zeros(3, np.float32))
 
     assert result.status == single.status == Status.NOISE_LIMIT and result.nfev == len(asked["f"])
     assert_allclose(result.x, [1, 1, 0.5], atol=2e-3)

@@ -195,3 +195,18 @@ def test_a_bad_tell_raises_and_changes_nothing(kind, values, words):
 def test_bad_settings_are_named(settings, words):
     with pytest.raises(ValueError, match=words):
         Stepwise(X0, **settings)
+
+
+@pytest.mark.parametrize("jac", [False, True])
+def test_a_masked_answer_is_a_failure_as_nan_is(jac):
+    def run_with(spoil):
+        run, asks = Stepwise(X0, jac=jac), 0
+        while not run.done:
+            answers = [(rosen(x), rosen_der(x)) if jac else rosen(x) for x in run.ask()]
+            run.tell(spoil(answers) if (asks := asks + 1) == 5 else answers)
+        return run.result
+
+    masked = run_with(lambda answers: np.ma.masked_all(len(answers)))
+
+    assert masked.success and masked.nfev == run_with(lambda a: [np.nan] * len(a)).nfev
+    assert_allclose(masked.x, 1, 1e-5)
