@@ -40,7 +40,8 @@ def as_the_caller_set_jax() -> contextlib.AbstractContextManager[Any]:
 def as_numpy(tree: T) -> T:
     """Convert to NumPy. Without x64, JAX would round its own float64 arrays at their first use.
 
-    They become copies that can be written to. Random keys, and arrays that other processes hold, stay JAX's.
+    They become copies that can be written to. Random keys, and arrays that other processes hold,
+    stay JAX's.
     """
 
     def converted(leaf: Any) -> Any:

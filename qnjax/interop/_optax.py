@@ -11,6 +11,7 @@ from jax import Array
 from qnjax._api.arguments import prepare
 from qnjax._api.options import Options
 from qnjax._api.registry import find_line_search, find_method
+from qnjax._core.checks import is_traced
 from qnjax._core.driver import whole_step
 from qnjax._core.linalg import any_, dot
 from qnjax._core.problem import InverseHessian, Limits, PyTree
@@ -61,7 +62,8 @@ def as_optax(
     line search included, on `value_fn(params, **extra)`. Once no step can lower the value the
     updates are zero. If the step is altered or the objective changes, the next update starts a
     new run from the inverse Hessian learnt so far. The direction comes from `value_fn` alone, so
-    in `optax.chain` put other transformations after this one.
+    in `optax.chain` put other transformations after this one. If `grads` differs from `grad`, that
+    is an error, or under `jit` an update of zero with the status `WRONG_GRADIENT`.
 
     `optax.tree.get` finds "count", "value", "grad" and "status" in the state. The status is −1
     while the run goes on, and then a `Status`.
@@ -139,9 +141,33 @@ def as_optax(
                 "params is missing, but the line search starts there: call "
                 "update(grad, state, params, value=value, grad=grad, value_fn=fun)."
             )
-        return _update(*task_for(value_fn, params, _accepted(value_fn, extra)), state, value, grad)
+        is_altered = _is_altered(updates, grad)
+        if not is_traced(is_altered) and is_altered:
+            raise ValueError(
+                "updates differs from grad, as after an earlier transformation in a chain, but the "
+                "step comes from value_fn alone: put penalties in value_fn, and other "
+                "transformations after this one."
+            )
+        step, new = _update(
+            *task_for(value_fn, params, _accepted(value_fn, extra)), state, value, grad
+        )
+        if not is_traced(is_altered):
+            return step, new
+        refused = state._replace(status=jnp.full_like(state.status, Status.WRONG_GRADIENT))
+        return select(is_altered, (jax.tree.map(jnp.zeros_like, step), refused), (step, new))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_altered(updates: PyTree, grad: PyTree) -> Any:
+    """Whether the two differ by more than the conjugation that Optax asks of complex gradients."""
+    pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)
+    unequal = [
+        ~(jnp.array_equal(a, b, equal_nan=True) | jnp.array_equal(a, jnp.conj(b), equal_nan=True))
+        for a, b in pairs
+        if a is not b
+    ]
+    return jnp.stack(unequal).any() if unequal else False
 
 
 def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:

@@ -111,3 +111,20 @@ def test_bad_arguments():
         qnjax.as_optax("bfgs").init(np.zeros(20_000))
     with pytest.raises(TypeError, match="params is missing"):
         qnjax.as_optax().update(X0, None, value=1.0, grad=X0, value_fn=rosenbrock)
+
+
+def test_a_transformation_before_it_is_not_ignored():
+    x, grad = jnp.asarray(X0), jax.grad(rosenbrock)(X0)
+
+    def update(decay):
+        solver = optax.chain(optax.add_decayed_weights(decay), qnjax.as_optax())
+        given = {"value": rosenbrock(x), "grad": grad, "value_fn": rosenbrock}
+        step, state = solver.update(grad, solver.init(x), x, **given)
+        return step, optax.tree.get(state, "status")
+
+    with pytest.raises(ValueError, match="put penalties in value_fn"):
+        update(0.1)
+    steps, statuses = jax.vmap(update)(jnp.array([0.0, 0.1]))
+
+    assert statuses.tolist() == [-1, qnjax.Status.WRONG_GRADIENT]
+    assert rosenbrock(x + steps[0]) < rosenbrock(x) and not steps[1].any()
