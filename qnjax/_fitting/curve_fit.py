@@ -26,7 +26,7 @@ from qnjax._fitting.arguments import (
 )
 from qnjax._fitting.data import checked_data
 from qnjax._fitting.model import CurveModel, as_the_model_takes, shape_of_values
-from qnjax._fitting.predictors import numpy_for
+from qnjax._fitting.predictors import is_column, numpy_for
 from qnjax._least_squares.errors import Covariance, LinearModel
 from qnjax._objective.black_box import BlackBox
 from qnjax._solve.task import Inputs, Task
@@ -126,7 +126,9 @@ def curve_fit(
         start = _checked_start(p0, f, bounds)
         start = widened(start) if in_numpy or (is_numpy and is_untransformed()) else start
         start = as_vector(start)  # in float32 again, for a model that is tied to it
-        x, y = as_the_model_takes("xdata", xdata, f, tuple(start), in_numpy), ydata
+        x, y = xdata, ydata
+        if is_column(x):
+            x = as_the_model_takes("xdata", x, f, tuple(start), in_numpy)
         if np.isscalar(y) or getattr(y, "ndim", None) == 0:
             y = numpy_for(y).broadcast_to(y, shape_of_values(f, x, tuple(start), {}, in_numpy))
         data = checked_data(

@@ -120,13 +120,11 @@ def shape_of_values(
 def as_the_model_takes(
     name: str, x: Any, model: Any, parameters: ModelArguments, in_numpy: bool
 ) -> Any:
-    """x, which stays a column such as a Series only for NumPy code that can compute with it.
+    """A column such as a Series: as it is for NumPy code that can use it, and else an array.
 
     SciPy passes a Series as it is, and its `std` or its `[0]` is not an array's. So a model that
     JAX can trace is still fitted from Python, if it gives other values for the Series.
     """
-    if not is_column(x):
-        return x
     array = as_predictors(name, x)
     if isinstance(model, BlackBox) or not is_untransformed():
         return array

@@ -32,9 +32,21 @@ def raising_caught_errors() -> Iterator[None]:
     finally:
         _raised.reset(token)
     for error in raised:
-        # A traceback begins at the frame that caught it. NumPy's own C code leaves none.
-        if error.__traceback__ and not _knows_jax(error.__traceback__.tb_frame):
+        if (frame := _catcher_of(error)) is not None and not _knows_jax(frame):
             raise error
+
+
+def _catcher_of(error: Exception) -> types.FrameType | None:
+    """The frame that has caught it, at which its traceback begins.
+
+    NumPy's C code turns a failed `float` into a ValueError, which the next frame with a handler is
+    taken to have caught. It also tries for an integer, and does without one.
+    """
+    frame = error.__traceback__ and error.__traceback__.tb_frame
+    while frame is not None and not frame.f_code.co_exceptiontable:
+        is_optional = isinstance(error, jax.errors.TracerIntegerConversionError)
+        frame = None if is_optional else frame.f_back
+    return frame
 
 
 def is_installed(code: types.CodeType) -> bool:

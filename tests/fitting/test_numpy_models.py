@@ -27,6 +27,15 @@ def guarded_part(t, a, k):
     return a * shape + 0 * k
 
 
+def guarded_assignment(t, a, k):
+    try:
+        rates = np.empty(1)
+        rates[0] = k  # NumPy makes a ValueError of JAX's error
+        return a * np.exp(-rates * t)
+    except ValueError:
+        return a + k * t
+
+
 def guarded_whole(t, a, k):
     try:
         assert isinstance(a, float)
@@ -44,6 +53,7 @@ def needs_float64(t, a, k):
     ("model", "x"),
     [
         (guarded_part, T),
+        (guarded_assignment, T),
         (guarded_whole, T),
         (needs_float64, T.astype(np.float32)),
         (lambda t, a, k: a * np.exp(-k * (t - t.iloc[0]).values), pd.Series(T)),
@@ -59,6 +69,16 @@ def test_curve_fit_and_fit_give_scipys_answer(model, x):
     assert_allclose([ours[0], [*fit[1].values.values()]], [best] * 2, 1e-6)
     assert_allclose([ours[1], fit[1].covariance], [pcov] * 2, 1e-4)
     assert_allclose(fit.predict(x)[0][1], model(x.astype(float), *best), 1e-5)
+
+
+def test_a_handler_that_catches_nothing_leaves_a_model_its_exact_derivatives():
+    def model(t, a, k):
+        try:
+            return np.float64(1) * a * np.exp(-t) ** k + np.sum(0 * k)
+        except Exception:
+            return np.nan * t
+
+    assert not qnjax.curve_fit(model, T, Y, full_output=True)[2]["differenced"]
 
 
 def test_jaxs_data_reach_a_numpy_model_in_float64():
