@@ -12,9 +12,10 @@ from qnjax._fitting.least_squares import LeastSquaresResult, least_squares
 from qnjax._fitting.profile import Intervals, profile_intervals
 from qnjax._fitting.result import Fit
 from qnjax._multistart import MultistartResult, multistart, starts_in_box
+from qnjax._objective.black_box import black_box
 from qnjax._objective.squares import sum_of_squares
 from qnjax._stepwise.stepwise import Stepwise
-from qnjax.derivative_free import NGOCSSR1, DerivativeFree, black_box
+from qnjax.derivative_free import NGOCSSR1, DerivativeFree
 from qnjax.interop import as_optax, scipy_method
 from qnjax.line_search import (
     Armijo,

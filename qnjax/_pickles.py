@@ -12,8 +12,9 @@ from typing import Any
 
 import jax
 
-# Format 1 named the private module of each class.
-_FORMAT_1_PATHS = {
+# Format 1 named the private module of each class, and a pickle of a class itself still does. These
+# are the modules that have gone since, with the public names that each held.
+_OLD_PATHS = {
     "qnjax._result": ("Result", "Trace"),
     "qnjax._status": ("Status",),
     "qnjax.derivative_free._practical": ("DerivativeFree",),
@@ -67,6 +68,6 @@ def allow_export(*kinds: type) -> None:
 
 
 def keep_old_paths() -> None:
-    for path, names in _FORMAT_1_PATHS.items():
+    for path, names in _OLD_PATHS.items():
         module = sys.modules[path] = ModuleType(path)
         vars(module).update({name: getattr(sys.modules["qnjax"], name) for name in names})

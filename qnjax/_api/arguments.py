@@ -108,7 +108,6 @@ def prepare(
             layout, objective.partition, callback, settings.progress, settings.trace
         ),
         batching=settings.batching,
-        fast_sincos=settings.fast_sincos,
         avoids_nan=jax.config.jax_debug_nans,
     )
     limits = Limits(

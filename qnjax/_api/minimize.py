@@ -80,8 +80,6 @@ def minimize(
             - "norm": the order of the norm that `tol` bounds.
             - "line_search_maxiter": the most trials in one line search (60).
             - "batching": how `vmap` runs a batch: "auto", "sequential" or "lockstep".
-            - "fast_sincos": False keeps all of XLA's own functions on a CPU. By default `gammaln`
-              and `digamma` are replaced by faster forms; `sin` and `cos` never are.
             - "max_dense_size": the largest n that a dense method takes on (10,000).
             - "progress": show a progress bar.
             - "trace": how many iterations to record in `Result.trace`; True is 1000.

@@ -36,7 +36,6 @@ class Options(NamedTuple):
     maxcor: int | None = None
     ftol: Any = None
     batching: str = "auto"
-    fast_sincos: bool = True
     max_dense_size: int = 10_000
     progress: bool = False
     trace: int = 0
@@ -72,7 +71,7 @@ def _check(name: str, label: str, value: Any) -> Any:
         if value not in _BATCHING:
             raise unknown_name(label, value, _BATCHING)
         return value
-    if name in ("progress", "fast_sincos"):
+    if name == "progress":
         return bool(value)
     if name == "trace" and value is True:
         return _DEFAULT_TRACE_LENGTH

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._core.float32 import check_rounding
+from qnjax._core.host_arrays import in_native_order
 from qnjax._core.labels import check_lanes
 
 
@@ -58,8 +59,7 @@ def parted(
         array = _as_array(name, leaf)
         if axis is None:
             check_rounding(name, array)
-            is_foreign = isinstance(array, np.ndarray) and not array.dtype.isnative
-            shared.append(array.astype(array.dtype.newbyteorder("=")) if is_foreign else array)
+            shared.append(in_native_order(array))
             continue
         if not -np.ndim(array) <= axis < np.ndim(array):
             raise ValueError(

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from qnjax._core.host_arrays import in_native_order
+
 _ALIGNMENT = 64  # bytes: what XLA asks of a buffer that it takes over
 
 
@@ -18,8 +20,7 @@ def cut(rows: np.ndarray, begin: int, size: int) -> np.ndarray:
     part = rows[begin : begin + size]
     if len(part) < size:
         part = part[np.arange(size) % len(part)]
-    # A file may hold its numbers in the other byte order.
-    return np.ascontiguousarray(part, part.dtype.newbyteorder("="))
+    return np.ascontiguousarray(in_native_order(part))
 
 
 def room_for(chunk: Any, count: int) -> np.ndarray:

@@ -67,6 +67,12 @@ def widened(tree: T) -> T:
     return jax.tree.map(wide, tree)
 
 
+def in_native_order(leaf: Any) -> Any:
+    """Convert a big-endian array, as from a FITS file, which JAX refuses. All else is untouched."""
+    is_foreign = isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
+    return leaf.astype(leaf.dtype.newbyteorder("=")) if is_foreign else leaf
+
+
 def is_narrow(dtype: Any) -> bool:
     return jax.numpy.issubdtype(dtype, np.inexact) and jax.numpy.finfo(dtype).bits < 64
 

@@ -98,8 +98,8 @@ class LeastSquaresResult(ByName):
 
 
 def least_squares(
-    residuals: Callable[..., Any] | None = None,
-    x0: PyTree = None,
+    fun: Callable[..., Any],
+    x0: PyTree,
     jac: str | Callable[..., Any] | None = None,
     bounds: Any = None,
     method: Any = None,
@@ -118,19 +118,18 @@ def least_squares(
     verbose: int = 0,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
-    fun: Callable[..., Any] | None = None,
     diff_step: Any = None,
     tr_solver: Any = None,
     tr_options: Any = None,
     jac_sparsity: Any = None,
     workers: Any = None,
 ) -> LeastSquaresResult:
-    """Minimise `sum_of_squares(residuals)`, as `scipy.optimize.least_squares` does.
+    """Minimise `sum_of_squares(fun)`, as `scipy.optimize.least_squares` does.
 
     It works under `jit`, `vmap` and `grad`.
 
     Args:
-        residuals: `residuals(x, *args, **kwargs)`, as for `sum_of_squares`. Outside JAX's
+        fun: `fun(x, *args, **kwargs)` gives the residuals, as for `sum_of_squares`. Outside JAX's
             transformations it may be written with NumPy: it is then differenced in float64, and
             the result holds NumPy's arrays.
         x0: The start: a vector, or any pytree that `minimize` takes. As there, it sets the
@@ -139,7 +138,7 @@ def least_squares(
             that returns the Jacobian over the flattened x.
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`.
         method: As for `minimize`. SciPy's "trf", "dogbox" and "lm" all mean "auto".
-        args: Further arguments for `residuals` and `jac`.
+        args: Further arguments for `fun` and `jac`.
         kwargs: Further keyword arguments for them.
         fixed: As for `minimize`.
         loss: As for `sum_of_squares`.
@@ -152,11 +151,10 @@ def least_squares(
         gtol: Also stop at `optimality` < gtol.
         x_scale: Not used: the variables are always scaled by the Jacobian. This and the other
             unused arguments draw a warning if they ask for anything else.
-        max_nfev: The most evaluations of `residuals`.
+        max_nfev: The most evaluations of `fun`.
         verbose: 1 prints the result, outside `jit`. 2 also shows a progress bar.
         callback: As for `minimize`. Its `intermediate_result` also has `cost`.
         options: As for `minimize`.
-        fun: SciPy's name for `residuals`.
         diff_step: The interval of differences, relative to x. None adapts it to the residuals.
         tr_solver: Not used: the steps are always solved exactly.
         tr_options: Not used.
@@ -173,8 +171,6 @@ def least_squares(
         >>> result.x.round(3).tolist(), result.active_mask.tolist()
         ([0.5, 0.25], [1, 0])
     """
-    if (residuals is None) == (fun is None) or x0 is None:
-        raise TypeError("least_squares needs the residuals, once, and x0: pass (residuals, x0).")
     warn_of_idle_settings(
         x_scale=x_scale,
         tr_solver=tr_solver,
@@ -182,12 +178,11 @@ def least_squares(
         jac_sparsity=jac_sparsity,
         workers=workers,
     )
-    function: Any = fun if residuals is None else residuals
     args = tuple(args) if isinstance(args, list) else args
     check_start_labels(x0, bounds, fixed)
 
     def prepared(in_numpy: bool) -> Callable[[], LeastSquaresResult]:
-        start, own, slopes, further = as_vector(x0), function, jac, args
+        start, own, slopes, further = as_vector(x0), fun, jac, args
         if kwargs and isinstance(args, tuple):  # among the arguments, where a journal sees them
             own, slopes = _with_keywords(own), _with_keywords(jac)
             further = (*args, tuple(kwargs.items()))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._core.checks import is_traced
-from qnjax._core.host_arrays import is_narrow, numpy_mask, without_masks
+from qnjax._core.host_arrays import in_native_order, is_narrow, numpy_mask, without_masks
 from qnjax._fitting.dates import Times, as_times, check_same_clock, counted, in_unit_of
 
 
@@ -25,8 +25,7 @@ def as_floats(name: str, values: Any) -> Any:
         return counted(times.array)
     try:
         array = values if isinstance(values, jax.Array) else numpy_for(values).asarray(values)
-        if isinstance(array, np.ndarray):
-            array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        array = in_native_order(array)
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     except (TypeError, ValueError):
         raise TypeError(

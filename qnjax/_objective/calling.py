@@ -1,12 +1,13 @@
 """Trace `fun` or `jac` with the very objects that the user passed, and explain a failure."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from qnjax._core.float32 import refusing_ruin
+from qnjax._core.host_arrays import in_native_order
 from qnjax._xla.programs import Program, trace
 
 _CONCRETE_VALUE_ERRORS = (
@@ -58,22 +59,18 @@ def _wrapping(name: str) -> str:
     return f"wrap {'it' if name == 'jac' else 'its function'} in qnjax.black_box"
 
 
-def in_native_order(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Convert big-endian arrays, as from FITS files, which JAX refuses. All else is untouched."""
+def with_native_arrays(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """An argument that holds no array in the other byte order stays the very object that it was."""
 
-    def is_foreign(leaf: Any) -> bool:
-        return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
-
-    def native(leaf: Any) -> Any:
-        return leaf.astype(leaf.dtype.newbyteorder("=")) if is_foreign(leaf) else leaf
-
-    def has_foreign(arg: Any) -> bool:
+    def converted(arg: Any) -> Any:
         try:
-            return any(map(is_foreign, jax.tree.leaves(arg)))
+            leaves, structure = jax.tree.flatten(arg)
         except (TypeError, ValueError):  # a dict whose keys have no order
-            return False
+            return arg
+        native = list(map(in_native_order, leaves))
+        return arg if all(map(operator.is_, leaves, native)) else structure.unflatten(native)
 
-    return tuple(jax.tree.map(native, arg) if has_foreign(arg) else arg for arg in args)
+    return tuple(map(converted, args))
 
 
 def _is_from_pandas(leaf: Any) -> bool:

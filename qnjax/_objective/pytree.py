@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qnjax._core.host_arrays import in_native_order
 from qnjax._xla.eager import as_host_array
 from qnjax._xla.kernels import join, rounded, split
 from qnjax._xla.namespace import is_on_host, namespace
@@ -30,7 +31,7 @@ def as_numbers(value: Any) -> Any:
     if not isinstance(value, jax.Array) and not hasattr(value, "__jax_array__"):
         array = np.asanyarray(value)
         if not array.dtype.isnative:
-            value = array = array.astype(array.dtype.newbyteorder("="))
+            value = array = in_native_order(array)
         if type(array) is np.ndarray and array.dtype in _PLAIN_DTYPES:
             return as_host_array(array.astype(float) if array.dtype.kind == "i" else array)
     return jnp.asarray(value)

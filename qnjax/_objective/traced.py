@@ -15,7 +15,7 @@ from qnjax._core.linalg import matvec
 from qnjax._core.problem import Evaluation, Objective, Precision
 from qnjax._objective.autodiff import pulled_back, pushed_forward
 from qnjax._objective.black_box import with_array_output, with_roles
-from qnjax._objective.calling import in_native_order, trace_call
+from qnjax._objective.calling import trace_call, with_native_arrays
 from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, Role, partition
@@ -196,7 +196,7 @@ def trace_objective(
             "to have fun called as fun(x, data)."
         )
     mode, (whole, parts) = _mode(jac), partition(x0, fixed, name)
-    x0, held, args = parts.variables, parts.held, in_native_order(args)
+    x0, held, args = parts.variables, parts.held, with_native_arrays(args)
     if sum(leaf.size for leaf in jax.tree.leaves(x0)) <= _LARGEST_UNSPLIT:
         x0 = gathered(x0)
     squares = fun if isinstance(fun, SumOfSquares) and mode != "paired" else None

@@ -60,7 +60,6 @@ class Task:
     max_trials: int
     monitor: RunMonitor | None
     batching: str
-    fast_sincos: bool
     avoids_nan: bool  # `jax_debug_nans` is on, so NaN cannot mark what was not measured
 
     @property

@@ -59,7 +59,7 @@ def as_lanes(
         return function
     # In lockstep, lanes that have ended would go on calling Python.
     batching = "sequential" if task.is_serial else task.batching
-    return batchable(function, example, x0, Schedule(batching, task.fast_sincos, task.calls_python))
+    return batchable(function, example, x0, Schedule(batching, task.calls_python))
 
 
 def lane_by_lane(

@@ -41,9 +41,7 @@ _LONGEST_UNROLLED = 32
 _GAMMAS = {"lgamma": gamma.log_gamma, "digamma": gamma.digamma}
 
 
-def tuned_for_cpu(
-    program: Closed, changes: Iterable[bool] = (), *, replaces_gamma: bool = True
-) -> Closed:
+def tuned_for_cpu(program: Closed, changes: Iterable[bool] = ()) -> Closed:
     """For one lane at a time. `changes` marks the inputs that differ between a loop's trips."""
     changing = set(itertools.compress(program.invars, changes))
     steps = []
@@ -51,7 +49,7 @@ def tuned_for_cpu(
         inputs_change = [isinstance(atom, core.Var) and atom in changing for atom in eqn.invars]
         if any(inputs_change):
             changing.update(eqn.outvars)
-        steps.append(_tuned(eqn, inputs_change, replaces_gamma))
+        steps.append(_tuned(eqn, inputs_change))
     return with_steps(program, steps)
 
 
@@ -88,30 +86,31 @@ def with_plain_products(program: Closed) -> Closed:
     return with_equations(program, plain)
 
 
-def _tuned(eqn: core.JaxprEqn, changes: Sequence[bool], replaces_gamma: bool) -> core.JaxprEqn:
-    if form := _faster_form(eqn, any(changes), replaces_gamma):
+def _tuned(eqn: core.JaxprEqn, changes: Sequence[bool]) -> core.JaxprEqn:
+    if form := _faster_form(eqn, any(changes)):
         return replaced(eqn, form)
     params, always = eqn.params, itertools.repeat(True)
-    tuned = functools.partial(tuned_for_cpu, replaces_gamma=replaces_gamma)
     match eqn.primitive.name:
         case "jit":
-            inner = {"jaxpr": tuned(params["jaxpr"], changes)}
+            inner = {"jaxpr": tuned_for_cpu(params["jaxpr"], changes)}
         case "cond":
-            inner = {"branches": tuple(tuned(b, changes[1:]) for b in params["branches"])}
+            inner = {"branches": tuple(tuned_for_cpu(b, changes[1:]) for b in params["branches"])}
         case "scan":
-            inner = {"jaxpr": tuned(params["jaxpr"], always)}
+            inner = {"jaxpr": tuned_for_cpu(params["jaxpr"], always)}
         case "while":
             constants = changes[params["cond_nconsts"] :][: params["body_nconsts"]]
             inner = {
-                "cond_jaxpr": tuned(params["cond_jaxpr"], always),
-                "body_jaxpr": tuned(params["body_jaxpr"], itertools.chain(constants, always)),
+                "cond_jaxpr": tuned_for_cpu(params["cond_jaxpr"], always),
+                "body_jaxpr": tuned_for_cpu(
+                    params["body_jaxpr"], itertools.chain(constants, always)
+                ),
             }
         case _:
             return eqn
     return with_params(eqn, inner)
 
 
-def _faster_form(eqn: core.JaxprEqn, changes: bool, replaces_gamma: bool) -> Form | None:
+def _faster_form(eqn: core.JaxprEqn, changes: bool) -> Form | None:
     name, types = eqn.primitive.name, types_of(eqn.invars)
     if scalar_logic.is_marked(eqn):
         return functools.partial(scalar_logic.as_reduction, eqn.params["jaxpr"])
@@ -122,7 +121,7 @@ def _faster_form(eqn: core.JaxprEqn, changes: bool, replaces_gamma: bool) -> For
         width = types[0].shape[1]
         pays = width <= _LONGEST_UNROLLED and width % kernels.VECTOR_WIDTH == 0
         return _plus_stacked_squares if pays else None
-    if name in _GAMMAS and replaces_gamma and not eqn.params and not can_merge(eqn):
+    if name in _GAMMAS and not eqn.params and not can_merge(eqn):
         return _GAMMAS[name] if _is_real(eqn) and 0 < types[0].size < LIBRARY_SIZE else None
     # XLA takes these for cheap, and would repeat them in each entry of the gradient. One whose
     # input never changes is left as it is, so that XLA can move it out of the loop.

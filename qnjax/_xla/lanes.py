@@ -52,7 +52,6 @@ Out = TypeVar("Out")
 
 class Schedule(NamedTuple):
     batching: str  # "auto", "sequential" or "lockstep"
-    replaces_gamma: bool
     may_raise: bool = False  # it checks its values at run time, as a Diffrax solve does
 
 
@@ -116,11 +115,7 @@ def _run(
             return _within_memory(plain(), levels, outputs)
         if batching == "auto" and levels and (size := _block_size(one, levels[0])) > 1:
             return _in_blocks(plain(), levels, size)
-        tuned = (
-            tuned_for_cpu(with_plain_products(one), replaces_gamma=schedule.replaces_gamma)
-            if on_one_cpu
-            else plain()
-        )
+        tuned = tuned_for_cpu(with_plain_products(one)) if on_one_cpu else plain()
         steps = list(equations_run(tuned))
         largest = max(_sizes(var for eqn in steps for var in eqn.outvars))
         if on_one_cpu and all(map(can_merge, steps)) and pays_to_merge(largest):

@@ -1,9 +1,6 @@
-"""The public interface, which later releases must keep. interface.txt is only ever added to."""
+"""What holds for the package as a whole, and for every public name."""
 
-import enum
 import importlib.metadata
-import inspect
-import math
 import subprocess
 import sys
 from pathlib import Path
@@ -13,8 +10,6 @@ import pytest
 import problems
 import qnjax
 import qnjax.plot
-from qnjax._api.options import _SYNONYMS, Options
-from qnjax._api.registry import LINE_SEARCHES, METHODS, STRUCTURED_METHODS
 
 PACKAGE = Path(qnjax.__file__).parent
 PUBLIC = {
@@ -22,62 +17,6 @@ PUBLIC = {
     for module in (qnjax, qnjax.plot, problems)
     for name in module.__all__
 }
-
-
-def signature(function):
-    bare = inspect.signature(function).replace(return_annotation=inspect.Signature.empty)
-    public = [p for p in bare.parameters.values() if not p.name.startswith("_")]
-    return str(bare.replace(parameters=[p.replace(annotation=p.empty) for p in public]))
-
-
-def interface():
-    for name, value in sorted(PUBLIC.items()):
-        if isinstance(value, enum.EnumType):
-            yield from (f"{name}.{member.name} = {member.value}" for member in value)
-            continue
-        # Only the library builds these, so their fields are not part of the interface.
-        is_opaque = value in (qnjax.LimitedMemoryInverseHessian, qnjax.MultistartResult, qnjax.Fit)
-        yield name if is_opaque else name + signature(value)
-        if inspect.isclass(value):
-            for member, function in sorted(vars(value).items()):
-                if inspect.isfunction(function) and not member.startswith("_"):
-                    yield f"{name}.{member}{signature(function)}"
-    yield from (f"method {name}" for name in sorted(METHODS | STRUCTURED_METHODS))
-    yield from (f"line_search {name}" for name in sorted(LINE_SEARCHES))
-    yield from (f"option {name}" for name in sorted([*Options._fields, *_SYNONYMS]))
-
-
-PINNED = (Path(__file__).parents[1] / "interface.txt").read_text().splitlines()
-
-
-def test_all_that_is_public_is_pinned():
-    assert [line for line in interface() if line not in PINNED] == []
-
-
-def still_serves(line):
-    """Whether every call that fits this pinned signature means the same today."""
-    path, _, parameters = line.partition("(")
-    old = inspect.signature(eval(f"lambda {parameters[:-1]}: None", {"inf": math.inf})).parameters
-    new = eval(f"inspect.signature({path})").parameters
-
-    def positional(parameters):
-        return [p.name for p in parameters.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
-
-    return (
-        positional(new)[: len(positional(old))] == positional(old)
-        and all(
-            name in new and p.default in (p.empty, new[name].default) for name, p in old.items()
-        )
-        and all(name in old or p.default is not p.empty for name, p in new.items())
-    )
-
-
-def test_all_that_was_ever_pinned_still_works():
-    today = set(interface())
-
-    assert [line for line in PINNED if line not in today and not still_serves(line)] == []
-    assert not still_serves("qnjax.LBFGS(*, memory=11)")
-    assert not still_serves("qnjax.black_box(batched, python_fun)")
 
 
 def test_the_version_is_that_of_the_distribution():

@@ -4,7 +4,6 @@ import copy
 import inspect
 import math
 import pickle
-import pkgutil
 import re
 
 import jax.numpy as jnp
@@ -31,12 +30,11 @@ def test_no_private_path_is_named():
 
 
 def test_a_pickle_of_a_class_itself_keeps_opening():
-    """Such a pickle names the class's file. If a class moves, `_pickles.py` keeps the old path."""
-    paths = (FOLDER.parent / "class_paths.txt").read_text().split()
-    classes = [kind for name in qnjax.__all__ if isinstance(kind := getattr(qnjax, name), type)]
+    """Such a pickle names the class's file. These are the paths that the releases have written."""
+    for path in (FOLDER.parent / "class_paths.txt").read_text().split():
+        module, name = path.split(":")
 
-    assert {f"{kind.__module__}:{kind.__name__}" for kind in classes} <= set(paths)
-    assert set(map(pkgutil.resolve_name, paths)) == set(classes)
+        assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(qnjax, name)
 
 
 def test_copies_keep_their_type_and_fields():

@@ -81,17 +81,16 @@ def test_a_fit_does_not_repeat_a_circular_function_for_each_parameter(name, opco
     np.testing.assert_allclose(compiled(starts), [truth, truth], rtol=1e-5)
 
 
-@pytest.mark.parametrize("fast", [True, False])
 @pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="XLA's own ln Γ can join the kernel")
-def test_the_switch_keeps_xlas_own_log_gamma(fast):
-    def solve(p):
-        return qnjax.minimize(
-            lambda p: jnp.sum(jax.lax.lgamma(p)), p, options={"fast_sincos": fast}
-        ).x
+def test_log_gamma_is_replaced_in_a_sequence_of_lanes_and_not_in_lockstep():
+    def text(batching):
+        def solve(p):
+            options = {"batching": batching}
+            return qnjax.minimize(lambda p: jnp.sum(jax.lax.lgamma(p)), p, options=options).x
 
-    text = jax.jit(jax.vmap(solve)).lower(np.ones(3)).as_text()
+        return jax.jit(jax.vmap(solve)).lower(np.ones(3)).as_text()
 
-    assert ("@log_gamma" in text) == fast
+    assert "@log_gamma" in text("sequential") and "@log_gamma" not in text("lockstep")
 
 
 def test_products_ask_for_full_precision_on_a_gpu_but_not_on_a_cpu_where_it_is_slow():
