@@ -11,7 +11,7 @@ import qnjax
 from benchmarks.counted import Counted, evaluations_to, mean_ratio, single_precision_slack, target
 from benchmarks.sets import cutest, wide
 from benchmarks.timing import print_header, print_row, use_device
-from qnjax._api.arguments import prepare
+from qnjax._api.arguments import problem_of
 
 BUDGET = 5000
 _TESTS_OFF = {"gtol": 0, "ftol": 0, "maxiter": BUDGET, "maxfun": BUDGET}
@@ -73,7 +73,7 @@ def run(case: Case, method: str) -> Outcome:
     theirs, _ = problem.with_scipy(x0, BUDGET, method="L-BFGS-B")
     optax_values = case.problem.with_optax(x0, BUDGET, case.goal)
     # The objective is called back, which hides the cost that "auto" would choose by.
-    chosen = prepare(case.problem.fun, x0, ())[0].method if method == "auto" else method
+    chosen = problem_of(case.problem.fun, x0, ()).method if method == "auto" else method
     ours, values = case.problem.with_qnjax(x0, method=chosen, maxfev=BUDGET)
     runs = (values, scipy_values, optax_values)
     outcome = Outcome(

@@ -1,11 +1,11 @@
 """Quasi-Newton minimisers in pure JAX. The names in `__all__` are the public interface."""
 
 from qnjax import _pickles
-from qnjax._api.covariance import covariance
 from qnjax._api.minimize import minimize
 from qnjax._batched.batched import batched
 from qnjax._core.result import Result, Trace
 from qnjax._core.status import Status
+from qnjax._fitting.covariance import covariance
 from qnjax._fitting.curve_fit import curve_fit
 from qnjax._fitting.fit import fit, fit_likelihood
 from qnjax._fitting.least_squares import LeastSquaresResult, least_squares

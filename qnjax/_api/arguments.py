@@ -1,56 +1,41 @@
-"""From the arguments of `minimize` to a task and its arrays, and from a solution to a `Result`."""
+"""From the arguments of `minimize` to a `Problem`."""
 
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qnjax._api.bounds import Bounds, bounds_of_variables, flat_box_with_masks
 from qnjax._api.numpy_calls import check_precision
 from qnjax._api.options import read_options
 from qnjax._api.registry import choose_method, find_line_search, find_method
 from qnjax._core.checks import warn
-from qnjax._core.driver import Solver
+from qnjax._core.driver import Needs, Solver
 from qnjax._core.labels import check_start_labels
-from qnjax._core.problem import InverseHessian, Limits, PyTree, Solution
-from qnjax._core.result import Result
-from qnjax._core.status import Status
-from qnjax._least_squares.step import LevenbergMarquardt
-from qnjax._objective.constraint_values import for_each_constraint, trace_with_constraints
+from qnjax._core.problem import InverseHessian, PyTree
+from qnjax._core.pytree import Layout
+from qnjax._objective.bounds import bounds_of_variables
+from qnjax._objective.constraint_values import trace_with_constraints
 from qnjax._objective.constraints import read_constraints
 from qnjax._objective.journal import within_bounds
 from qnjax._objective.partition import Parts
-from qnjax._objective.pytree import Layout
+from qnjax._objective.python_functions import python_functions_of
 from qnjax._objective.rules import with_rules_in_key
-from qnjax._objective.traced import Constants, trace_objective
+from qnjax._objective.squares import SumOfSquares
+from qnjax._objective.traced import Constants, TracedObjective, trace_objective
 from qnjax._solve.monitor import monitor_for
-from qnjax._solve.task import Inputs, Task
-from qnjax._xla.namespace import namespace
-from qnjax.derivative_free._base import ValueMethod
+from qnjax._solve.problem import Problem
 from qnjax.line_search import LineSearch
-from qnjax.updates import LimitedMemoryInverseHessian, Method, Newton
+from qnjax.updates import LimitedMemoryInverseHessian
 
 
-class Operands(NamedTuple):
-    """The arrays of one call other than x0. They are traced, so new values do not recompile."""
-
-    constants: Constants
-    bounds: Bounds | None
-    masks: list[Any] | None
-    limits: Limits
-    hess_inv0: InverseHessian
-
-
-def prepare(
+def problem_of(
     fun: Callable[..., Any],
     x0: PyTree,
     args: tuple[Any, ...],
     *,
-    method: str | Method | Solver = "auto",
+    method: str | Solver = "auto",
     line_search: str | LineSearch | None = None,
     jac: str | bool | Callable[..., Any] | None = None,
     bounds: Any = None,
@@ -63,42 +48,34 @@ def prepare(
     hess_inv0: InverseHessian = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
-) -> tuple[Task, PyTree, Operands]:
-    """Check the arguments. Return the task, the variables of x0, and the other arrays to pass."""
-    check_start_labels(x0, bounds, fixed)
-    constraints = read_constraints(constraints)
-    others = jax.tree.leaves((bounds, tol, maxiter, maxfev, hess_inv0, options, constraints))
-    traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
-    trace = functools.partial(
-        trace_objective, fun, args=args, jac=jac, has_aux=has_aux, limits=traced, fixed=fixed
-    )
-    with within_bounds(bounds):
-        objective, constants, parts = trace_with_constraints(trace, x0, constraints)
-    layout, x0 = objective.layout, parts.variables
-    check_precision(objective.programs, len(layout.shapes))
+) -> Problem:
+    """Check the arguments, trace the user's functions, and choose the method."""
+    limits = (tol, maxiter, maxfev, hess_inv0, options)
+    problem = traced_problem(fun, x0, args, jac, has_aux, bounds, fixed, constraints, limits)
+    objective, layout = problem.objective, problem.objective.layout
     settings = read_options(options, layout.size, tol=tol, maxiter=maxiter, maxfev=maxfev)
-    bounds = bounds_of_variables(bounds, objective, parts.held)
     hess_inv0 = _checked_hess_inv0(hess_inv0, layout)
 
     chosen, objective = choose_method(method, objective, settings, line_search, hess_inv0)
-    has_box = bounds is not None or parts.masks is not None
     search = find_line_search(line_search, chosen)
-    chosen._check(search, has_box)  # type: ignore[arg-type]
-    order = 2 if isinstance(chosen, Newton) else int(not isinstance(chosen, ValueMethod))
-    depends_on = (bounds, x0 if parts.masks is not None else None)
-    objective, constants = with_rules_in_key(objective, constants, x0, order, depends_on)
-    if isinstance(chosen, LevenbergMarquardt) and objective.jac and objective.mode != "jacobian":
+    chosen._check(search, has_bounds=problem.bounds is not None or problem.masks is not None)
+    order = 2 if chosen._reads_hessian else int(chosen._needs is not Needs.VALUES)
+    depends_on = (problem.bounds, None if problem.masks is None else problem.start)
+    objective, constants = with_rules_in_key(
+        objective, problem.constants, problem.start, order, depends_on
+    )
+    if chosen._needs is Needs.RESIDUALS and objective.jac and objective.mode != "jacobian":
         # A custom derivative rule closes over traced data, and could be traced only for the
         # gradient. Without a Jacobian, a gradient method must be used.
         chosen = find_method("auto", layout.size)
         search = find_line_search(None, chosen)
-    if isinstance(chosen, LevenbergMarquardt) and hess_inv0 is not None:
+    if chosen._needs is Needs.RESIDUALS and hess_inv0 is not None:
         warn(
             "hess_inv0 has no effect, since Levenberg-Marquardt's method takes the curvature from "
             "the Jacobian: leave hess_inv0 out, or pass method='self-scaled-bfgs'.",
             UserWarning,
         )
-    task = Task(
+    return problem.replace(
         objective=objective,
         method=chosen,
         line_search=search,
@@ -109,73 +86,48 @@ def prepare(
         ),
         batching=settings.batching,
         avoids_nan=jax.config.jax_debug_nans,
-    )
-    limits = Limits(
-        tol=settings.tol, ftol=settings.ftol, maxiter=settings.maxiter, maxfev=settings.maxfev
-    )
-    return task, x0, Operands(constants, bounds, parts.masks, limits, hess_inv0)
-
-
-def flat_inputs(task: Task, x0: PyTree, operands: Operands) -> Inputs:
-    layout, limits = task.objective.layout, operands.limits
-    xp, start = namespace(x0), layout.flatten(x0)
-    return Inputs(
-        x0=start,
-        constants=operands.constants,
-        box=flat_box_with_masks(operands.bounds, operands.masks, start, layout),
-        limits=Limits(
-            tol=None if limits.tol is None else xp.asarray(limits.tol, layout.dtype),
-            ftol=None if limits.ftol is None else xp.asarray(limits.ftol, layout.dtype),
-            maxiter=_as_count(limits.maxiter),
-            maxfev=_as_count(limits.maxfev),
-        ),
-        hess_inv0=jax.tree.map(
-            lambda a: a if a.dtype == jnp.int32 else a.astype(layout.dtype), operands.hess_inv0
-        ),
+        constants=constants,
+        tol=settings.tol,
+        ftol=settings.ftol,
+        maxiter=settings.maxiter,
+        maxfev=settings.maxfev,
+        hess_inv0=hess_inv0,
     )
 
 
-def _as_count(budget: Any) -> Array:
-    """The budget as an int32. A traced one may be too large, and is capped so it cannot wrap."""
-    xp = namespace(budget)
-    budget, largest = xp.asarray(budget), np.iinfo(np.int32).max
-    return xp.where(budget.astype(xp.float32) >= largest, largest, budget.astype(xp.int32))
+def traced_problem(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...],
+    jac: Any,
+    has_aux: bool,
+    bounds: Any,
+    fixed: Any,
+    constraints: Any = (),
+    limits: Any = (),  # the other arguments that the solution depends on
+    name: str = "x0",
+) -> Problem:
+    """The functions and the variables of a problem, with no method chosen yet."""
+    check_start_labels(x0, bounds, fixed)
+    constraints = read_constraints(constraints)
+    others = jax.tree.leaves((bounds, limits, constraints))
+    traced = [leaf for leaf in others if isinstance(leaf, jax.core.Tracer)]
 
+    def trace(x0: PyTree) -> tuple[TracedObjective, Constants, Parts]:
+        return trace_objective(fun, x0, args, jac, has_aux, traced, fixed, name)
 
-def with_whole_x(task: Task, result: Result, held: list[Any], masks: list[Any] | None) -> Result:
-    """Put back the parts of x0 that were held fixed, some of which cannot pass through `jit`."""
-    whole = task.objective.partition
-    return result._replace(
-        x=whole.merge(result.x, held),
-        jac=whole.merge_gradient(result.jac, Parts(result.x, held, masks)),
-    )
-
-
-def as_result(task: Task, solution: Solution) -> Result:
-    layout = task.objective.layout
-    if task.avoids_nan:
-        marks = (solution.trace, solution.edm)
-        trace, edm = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), marks)
-        solution = solution._replace(trace=trace, edm=edm)
-    multipliers = None
-    if task.objective.constraints and solution.multipliers is not None:
-        multipliers = for_each_constraint(task.objective, solution.multipliers)
-    return Result(
-        x=layout.unflatten(solution.x),
-        fun=solution.f.astype(task.objective.fun.output[0].dtype),
-        jac=layout.unflatten(solution.g, gradient=True),
-        hess_inv=solution.hess_inv,
-        success=solution.status == Status.SUCCESS,
-        status=solution.status,
-        nit=solution.nit,
-        nfev=solution.nfev,
-        njev=solution.njev,
-        aux=solution.aux,
-        trace=solution.trace,
-        edm=solution.edm.astype(task.objective.fun.output[0].dtype),
-        degenerate=solution.degenerate,
-        multipliers=multipliers,
-        constr_violation=solution.violation,
+    with within_bounds(bounds):
+        if isinstance(fun, SumOfSquares) and isinstance(args, tuple):
+            fun = fun.with_shape(x0, args)
+        objective, constants, parts = trace_with_constraints(trace, x0, constraints)
+    check_precision(objective.programs, len(objective.layout.shapes))
+    return Problem(
+        objective=objective,
+        python_functions=python_functions_of(objective, parts, fun, jac, args, constraints),
+        start=parts.variables,
+        bounds=bounds_of_variables(bounds, objective, parts.held),
+        masks=parts.masks,
+        constants=constants,
     )
 
 

@@ -1,21 +1,19 @@
 """`minimize`."""
 
 import functools
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from jax import Array
 
-from qnjax._api.arguments import Operands, as_result, prepare, with_whole_x
+from qnjax._api.arguments import problem_of
 from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.resuming import Replay
-from qnjax._api.running import solved
-from qnjax._core.problem import InverseHessian, PyTree, Solution
+from qnjax._api.running import as_result, for_python, solve, with_whole_x
+from qnjax._core.problem import InverseHessian, PyTree
 from qnjax._core.result import Result
-from qnjax._objective.constraints import read_constraints
-from qnjax._objective.direct import BlackBoxes, Direct
-from qnjax._solve.task import Inputs, Task
+from qnjax._objective.journal import Journal
+from qnjax._solve.problem import Problem
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch
 from qnjax.updates import Method
@@ -95,52 +93,43 @@ def minimize(
         >>> bool(results.success.all()), bool(jnp.allclose(results.x, 1, atol=1e-3))
         (True, True)
     """
-    settings: dict[str, Any] = {
-        "method": method,
-        "line_search": line_search,
-        "jac": jac,
-        "has_aux": has_aux,
-    }
-    settings |= {"bounds": bounds, "fixed": fixed, "constraints": constraints}
-    settings |= {"tol": tol, "maxiter": maxiter, "maxfev": maxfev, "hess_inv0": hess_inv0}
-    settings |= {"callback": callback, "options": options}
 
     def prepared() -> Callable[[], Result]:
-        traced = prepare(fun, x0, args, **settings)
-        return functools.partial(_minimized, *traced, fun, jac, args, constraints)
+        problem = problem_of(
+            fun,
+            x0,
+            args,
+            method=method,
+            line_search=line_search,
+            jac=jac,
+            bounds=bounds,
+            fixed=fixed,
+            constraints=constraints,
+            tol=tol,
+            maxiter=maxiter,
+            maxfev=maxfev,
+            has_aux=has_aux,
+            hess_inv0=hess_inv0,
+            callback=callback,
+            options=options,
+        )
+        return functools.partial(_minimized, problem, getattr(fun, "journal", None), args)
 
     return in_precision(prepared, is_numpy_start(x0))()
 
 
-def _minimized(
-    task: Task, x0: PyTree, operands: Operands, fun: Any, jac: Any, args: Any, constraints: Any
-) -> Result:
-    boxes, constraints = (
-        BlackBoxes(task.objective, x0, operands.constants.held),
-        read_constraints(constraints),
-    )
-    functions = [
-        boxes.objective(fun, jac, args),
-        *itertools.starmap(boxes.constraint, enumerate(constraints)),
-    ]
-
-    def direct(inputs: Inputs) -> list[Direct | None]:
-        if (
-            functions[0] is not None
-            and (journal := getattr(fun, "journal", None))
-            and not constraints
-        ):
-            functions[0].watch(Replay(journal, boxes, args, inputs.box).watching)
-        return functions
-
+def _minimized(problem: Problem, journal: Journal | None, args: tuple[Any, ...]) -> Result:
+    function = problem.python_functions[0]
+    if (
+        journal
+        and function
+        and not problem.objective.constraints
+        and (known := for_python(problem))
+    ):
+        function.watch(Replay(journal, known, args).watching)
     try:
-        result = solved(_result, task, x0, operands, direct=direct, needs_no_device=all(functions))
+        return with_whole_x(problem, solve(problem, as_result))
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("For a while_loop in fun, pass jac='forward-mode' to minimize.")
         raise
-    return with_whole_x(task, result, operands.constants.held, operands.masks)
-
-
-def _result(task: Task, inputs: Inputs, solution: Solution) -> Result:
-    return as_result(task, solution)

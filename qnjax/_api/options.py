@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._core.checks import is_traced, unknown_name
+from qnjax._core.problem import LARGEST_COUNT
 
-_LARGEST_COUNT = 2**31 - 1
 _DEFAULT_TRACE_LENGTH = 1000
 # The default `maxiter` is 2000 + 200n, at most 100,000: SciPy's 200n, with room for a hard problem
 # in few variables, and a cap for a large one.
@@ -30,7 +30,7 @@ _SYNONYMS = {
 class Options(NamedTuple):
     tol: Any = None
     maxiter: Any = None
-    maxfev: Any = _LARGEST_COUNT
+    maxfev: Any = LARGEST_COUNT
     norm: float = math.inf
     line_search_maxiter: int = 60
     maxcor: int | None = None
@@ -96,4 +96,4 @@ def _check_number(name: str, label: str, value: float) -> float:
         return value
     if not value >= least or not (value == math.inf or value.is_integer()):
         raise ValueError(f"{label}={value:g} is out of range: pass an integer of {least} or more.")
-    return int(min(value, _LARGEST_COUNT))
+    return int(min(value, LARGEST_COUNT))

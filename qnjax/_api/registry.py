@@ -20,16 +20,15 @@ from qnjax.line_search import LineSearch
 from qnjax.updates import (
     LBFGS,
     LimitedMemoryInverseHessian,
-    Method,
     SelfScaledBFGS,
     SelfScaledLBFGS,
 )
 from qnjax.updates._self_scaled_lbfgs import USUAL_MEMORY, WithDenseResult
 
-MethodLike = str | Method | Solver | None
+MethodLike = str | Solver | None
 SearchLike = str | LineSearch | None
 
-METHODS: dict[str, Method | Solver] = {**updates._BY_NAME, **derivative_free._BY_NAME}
+METHODS: dict[str, Solver] = {**updates._BY_NAME, **derivative_free._BY_NAME}
 LINE_SEARCHES = line_search._BY_NAME
 
 # A dense method saves evaluations on hard problems, at a cost of n² for each iteration. Between 100
@@ -66,9 +65,9 @@ def is_auto(method: MethodLike) -> bool:
     return method is None or (isinstance(method, str) and method.lower() == "auto")
 
 
-def find_method(method: MethodLike, n: int, cost: float = math.inf) -> Method | Solver:
+def find_method(method: MethodLike, n: int, cost: float = math.inf) -> Solver:
     """The method for n variables, when the objective reads about `cost` numbers."""
-    if isinstance(method, Method | Solver):
+    if isinstance(method, Solver):
         return method
     if is_auto(method):
         is_costly = _ENTRIES_PER_NUMBER_READ * cost >= n * n
@@ -91,9 +90,9 @@ def find_method(method: MethodLike, n: int, cost: float = math.inf) -> Method | 
     return known[name]
 
 
-def find_line_search(search: SearchLike, method: Method | Solver) -> LineSearch | None:
+def find_line_search(search: SearchLike, method: Solver) -> LineSearch | None:
     if search is None:
-        return method.default_line_search() if isinstance(method, Method) else None
+        return method._line_search()
     if isinstance(search, LineSearch):
         return search
     if not isinstance(search, str):
@@ -106,7 +105,7 @@ def find_line_search(search: SearchLike, method: Method | Solver) -> LineSearch 
     return LINE_SEARCHES[search.lower()]
 
 
-def _resuming(hess_inv0: InverseHessian) -> Method | Solver:
+def _resuming(hess_inv0: InverseHessian) -> Solver:
     if not isinstance(hess_inv0, LimitedMemoryInverseHessian):
         return METHODS["self-scaled-bfgs"]
     pairs = hess_inv0._sy.size
@@ -133,7 +132,7 @@ def choose_method(
     settings: Options,
     line_search: SearchLike,
     hess_inv0: InverseHessian,
-) -> tuple[Method | Solver, TracedObjective]:
+) -> tuple[Solver, TracedObjective]:
     """The method for this objective, and the objective with the gradient that the method needs."""
     n = objective.layout.size
     chosen = find_method(method, n, objective.cost)
@@ -176,7 +175,7 @@ def choose_method(
 
 
 def _for_constraints(
-    method: MethodLike, chosen: Method | Solver, objective: TracedObjective, settings: Options
+    method: MethodLike, chosen: Solver, objective: TracedObjective, settings: Options
 ) -> tuple[Solver, TracedObjective]:
     if not (is_auto(method) or isinstance(chosen, SQP)):
         raise ValueError(

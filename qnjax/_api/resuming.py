@@ -5,15 +5,17 @@ method, release or processor, the run departs from them at some point, and would
 find the best of them anew.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from qnjax._core.problem import Box
 from qnjax._objective.black_box import value_dtype
 from qnjax._objective.digests import flat
-from qnjax._objective.direct import BlackBoxes, Source
 from qnjax._objective.journal import Heading, Journal
+from qnjax._objective.python_functions import Source, leaves_at
+from qnjax._solve.problem import Problem
+from qnjax._xla.eager import running_from_python
 
 
 class BetterStart(BaseException):
@@ -29,15 +31,18 @@ class Replay:
     Once the run has reached the best stored value, it is left alone.
     """
 
-    def __init__(self, journal: Journal, boxes: BlackBoxes, args: Any, box: Box | None) -> None:
-        self._journal, self._boxes, self._args, self._box = journal, boxes, args, box
+    def __init__(self, journal: Journal, problem: Problem, args: Any) -> None:
+        self._journal, self._args = journal, args
+        self._leaves_at = functools.partial(leaves_at, problem.objective, problem.constants.held)
+        with running_from_python():
+            self._box = problem.flattened().box
         self._best: tuple[np.ndarray, float] | None = None
         self._headings: list[Heading] = []  # known from the first request on
 
     def watching(self, source: Source) -> Source:
         def watched(rows: np.ndarray) -> tuple[Any, Any]:
             if not self._headings:
-                dtype = value_dtype(self._boxes.leaves_at(rows)).name
+                dtype = value_dtype(self._leaves_at(rows)).name
                 self._headings = self._journal.headings(self._args, dtype)
                 self._best = self._best_stored(rows[0])
             if self._best is not None:
@@ -52,7 +57,7 @@ class Replay:
         return watched
 
     def _whole(self, rows: np.ndarray) -> list[np.ndarray]:
-        return list(map(flat, zip(*self._boxes.leaves_at(rows), strict=True)))
+        return list(map(flat, zip(*self._leaves_at(rows), strict=True)))
 
     def _best_stored(self, x0: np.ndarray) -> tuple[np.ndarray, float] | None:
         """The lowest stored point that lies within this run's bounds and has its fixed values."""

@@ -1,23 +1,25 @@
-"""Choose the runner for a call, and make the call's result of the solution."""
+"""Choose the runner for a problem, and make the call's result of the solution."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
-from qnjax._api.arguments import Operands, as_result, flat_inputs, with_whole_x
 from qnjax._api.resuming import BetterStart
 from qnjax._core.checks import is_traced
-from qnjax._core.problem import PyTree, Solution
+from qnjax._core.problem import Solution
+from qnjax._core.result import Result
+from qnjax._core.status import Status
+from qnjax._objective.constraint_values import for_each_constraint
 from qnjax._objective.constraints import ConstraintData
-from qnjax._objective.direct import Direct
+from qnjax._objective.partition import Parts
 from qnjax._run.python import Session
-from qnjax._solve.task import Inputs, Task
+from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import solve_batchable
 from qnjax._transforms.implicit_diff import with_derivative, without_derivative
-from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.eager import (
     as_host_array,
     computes_at_once,
@@ -30,73 +32,73 @@ from qnjax._xla.interrupts import interruptible
 T = TypeVar("T")
 
 
-def solved(
-    finish: Callable[..., T],
-    task: Task,
-    x0: PyTree,
-    operands: Operands,
-    *settings: Any,
-    direct: Callable[[Inputs], Sequence[Direct | None]] | None = None,
-    needs_no_device: bool = False,
-) -> T:
-    """Solve, and return `finish(task, inputs, solution, *settings)`.
+def solve(problem: Problem, finish: Callable[..., T], *settings: Any) -> T:
+    """Solve, and return `finish(flattened problem, solution, *settings)`.
 
     `finish` must work on NumPy's arrays as on JAX's. It and the `settings` are compiled in.
-    `direct` gives the functions that Python can call straight. If all are, the solve
-    `needs_no_device`.
     """
     solution = None
-    if (concrete := concrete_operands(task, x0, operands, needs_no_device)) is not None:
+    if (known := for_python(problem)) is not None:
         with running_from_python():
-            inputs = flat_inputs(task, *concrete)
-            session = Session(() if direct is None else direct(inputs))
-            solution = _from_python(task, inputs, concrete[1], session)
-            if not is_traced((x0, operands)):
-                return jax.device_put(finish(task, inputs, solution, *settings))
-    return _minimize(task, finish, settings, x0, operands, solution)
+            flat = known.flattened()
+            solution = _from_python(flat)
+            if not is_traced(problem.arrays):
+                return jax.device_put(finish(flat, solution, *settings))
+    return _minimize(problem, finish, settings, solution)
 
 
-def _from_python(task: Task, inputs: Inputs, operands: Operands, session: Session) -> Solution:
+def _from_python(problem: Problem) -> Solution:
+    session = Session()
     try:
         with interruptible():
-            return task.solve(inputs, session)
+            return problem.solve(session)
     except BetterStart as better:
-        return _from_python(task, inputs._replace(x0=better.x), operands, Session(session.direct))
+        return _from_python(problem.replace(x0=better.x))
     except (jax.errors.JaxRuntimeError, KeyboardInterrupt) as error:
         # An interrupt may come while a step is using up the arrays of the state.
         with contextlib.suppress(RuntimeError, ValueError):
-            result = as_result(task, task.unfinished(inputs, session))
-            result = with_whole_x(task, result, operands.constants.held, operands.masks)
+            result = with_whole_x(problem, as_result(problem, problem.unfinished(session)))
             error.result = result  # type: ignore[union-attr]
             error.add_note("The best point so far is in this exception's `result`.")
         raise
 
 
-def concrete_operands(
-    task: Task, x0: PyTree, operands: Operands, needs_no_device: bool = False
-) -> tuple[PyTree, Operands] | None:
-    """Their values, if Python can run the solve. Under a `grad` outside `jit` they are known."""
+@functools.partial(compiled_for_each_problem, static=2)
+def _minimize(
+    problem: Problem,
+    finish: Callable[..., T],
+    settings: tuple[Any, ...],
+    solution: Solution | None,
+) -> T:
+    """With a `solution` from Python, only its derivative is left to compile."""
+    problem = problem.flattened()
+    if solution is None:
+        solution = solve_batchable(problem.replace(**without_derivative(problem.arrays)))
+    return finish(problem, with_derivative(problem, solution), *settings)
+
+
+def for_python(problem: Problem) -> Problem | None:
+    """The problem `on_host`, if Python can run it. Under a `grad` outside `jit`, it can."""
     if not computes_at_once() or not (
-        needs_no_device or (is_cpu_the_default() and task.can_run_from_python)
+        problem.needs_no_device or (is_cpu_the_default() and problem.can_run_from_python)
     ):
         return None
-    if is_traced((x0, operands)):
-        x0, operands = without_derivative((x0, operands))
-    is_known = (
-        not is_traced((x0, operands)) if needs_no_device else is_concrete_and_local((x0, operands))
-    )
-    return on_host(x0, operands) if is_known else None
+    if is_traced(arrays := problem.arrays):
+        arrays = without_derivative(arrays)
+    is_known = not is_traced(arrays) if problem.needs_no_device else is_concrete_and_local(arrays)
+    return on_host(problem.replace(**arrays)) if is_known else None
 
 
-def on_host(x0: PyTree, operands: Operands) -> tuple[PyTree, Operands]:
-    constants, *others = operands
+def on_host(problem: Problem) -> Problem:
+    constants = problem.constants
     # The functions read their constants at each call, so those cross to the device once, now.
     constraints = tuple(
         ConstraintData(_on_device(own.fun), _on_device(own.jac), _on_host(own.sides))
         for own in constants.constraints
     )
     constants = _on_device(constants._replace(constraints=()))._replace(constraints=constraints)
-    return _on_host(x0), Operands._make([constants, *_on_host(others)])
+    others = _on_host(problem.arrays | {"constants": None})
+    return problem.replace(**others | {"constants": constants})
 
 
 def _on_host(tree: T) -> T:
@@ -107,17 +109,38 @@ def _on_device(tree: T) -> T:
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
-@functools.partial(compiled_for_each, static=3)
-def _minimize(
-    task: Task,
-    finish: Callable[..., T],
-    settings: tuple[Any, ...],
-    x0: PyTree,
-    operands: Operands,
-    solution: Solution | None,
-) -> T:
-    """With a `solution` from Python, only its derivative is left to compile."""
-    inputs: Inputs = flat_inputs(task, x0, operands)
-    if solution is None:
-        solution = solve_batchable(task, without_derivative(inputs))
-    return finish(task, inputs, with_derivative(task, inputs, solution), *settings)
+def as_result(problem: Problem, solution: Solution) -> Result:
+    layout = problem.objective.layout
+    if problem.avoids_nan:
+        marks = (solution.trace, solution.edm)
+        trace, edm = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), marks)
+        solution = solution._replace(trace=trace, edm=edm)
+    multipliers = None
+    if problem.objective.constraints and solution.multipliers is not None:
+        multipliers = for_each_constraint(problem.objective, solution.multipliers)
+    return Result(
+        x=layout.unflatten(solution.x),
+        fun=solution.f.astype(problem.objective.fun.output[0].dtype),
+        jac=layout.unflatten(solution.g, gradient=True),
+        hess_inv=solution.hess_inv,
+        success=solution.status == Status.SUCCESS,
+        status=solution.status,
+        nit=solution.nit,
+        nfev=solution.nfev,
+        njev=solution.njev,
+        aux=solution.aux,
+        trace=solution.trace,
+        edm=solution.edm.astype(problem.objective.fun.output[0].dtype),
+        degenerate=solution.degenerate,
+        multipliers=multipliers,
+        constr_violation=solution.violation,
+    )
+
+
+def with_whole_x(problem: Problem, result: Result) -> Result:
+    """Put back the parts of x0 that were held fixed, some of which cannot pass through `jit`."""
+    whole, held = problem.objective.partition, problem.constants.held
+    return result._replace(
+        x=whole.merge(result.x, held),
+        jac=whole.merge_gradient(result.jac, Parts(result.x, held, problem.masks)),
+    )

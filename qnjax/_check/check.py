@@ -28,7 +28,7 @@ from qnjax._check.verdict import (
 )
 from qnjax._core.linalg import all_, any_, dot, each_max_abs, each_sum, max_abs
 from qnjax._core.margins import CLEAR
-from qnjax._core.problem import Minimisation
+from qnjax._core.problem import StepProblem
 from qnjax._core.status import Status, first_status
 from qnjax._xla.control_flow import select
 from qnjax._xla.scalar_logic import scalar_logic
@@ -49,7 +49,7 @@ class Subspace(NamedTuple):
 class Candidate(NamedTuple):
     """The point at which a method has halted, and what the method knows there."""
 
-    problem: Minimisation
+    problem: StepProblem
     x: Array
     f: Array
     g: Array
@@ -115,7 +115,7 @@ def _emptied(
 def aim(candidate: Candidate, old: Check, begins: Array) -> tuple[Check, Array, Array]:
     """Begin the next probe, or after the last one Newton's step. Also return it and the status."""
     problem, x, f, progress = candidate.problem, candidate.x, candidate.f, candidate.progress
-    precision, subspace, seen = problem.objective.precision, candidate.subspace, old.verification
+    precision, subspace, seen = problem.precision, candidate.subspace, old.verification
     fresh = Verification.blank(f)._replace(noise=seen.noise, met_barrier=seen.met_barrier)
     check = select(begins, fresh, seen)
     reorders = check.is_second_round_due
@@ -163,7 +163,7 @@ def aim(candidate: Candidate, old: Check, begins: Array) -> tuple[Check, Array, 
             size=jnp.maximum(x_size, extent),
             free=dimension,
             is_sliding=convergence.is_sliding(
-                problem._replace(x0_size=extent), progress, x_size, f, from_x
+                problem.replace(x0_size=extent), progress, x_size, f, from_x
             ),
             is_settled=convergence.is_settled(
                 precision, progress, f, g_sum * x_size, candidate.predicted
@@ -202,7 +202,7 @@ def read(
 ) -> tuple[Check, Array, Decision]:
     """Judge f and g at x, the trial point of the step d. Also return the probe's next step."""
     problem, (curvature, check) = candidate.problem, old
-    precision, box = problem.objective.precision, problem.box
+    precision, box = problem.precision, problem.box
     step, difference = x - candidate.x, jnp.where(candidate.free, g - candidate.g, 0)
     known_step, known_difference = curvature.measured_part(check.pairs, difference)
     s, y = step - known_step, difference - known_difference

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import Stall
-from qnjax._core.linalg import any_, sum_
-from qnjax._core.margins import DISTINCT
-from qnjax._core.problem import Minimisation, Precision
-from qnjax._core.termination import (
+from qnjax._core.driver import (
     RUNAWAY_WHEN_HALTED,
+    Stall,
     has_run_away,
     rounding_error,
 )
+from qnjax._core.linalg import any_, sum_
+from qnjax._core.margins import DISTINCT
+from qnjax._core.problem import Precision, StepProblem
 
 # A typical rounding error is 10% of its bound, since most are far smaller or cancel. Fitted.
 TYPICAL_ROUNDING = 0.1
@@ -151,10 +151,10 @@ def is_fruitless(progress: Progress, f: Array, noise: Array) -> Array:
 
 
 def is_sliding(
-    problem: Minimisation, progress: Progress, x_size: Array, f: Array, x_rounding: Array
+    problem: StepProblem, progress: Progress, x_size: Array, f: Array, x_rounding: Array
 ) -> Array:
     """Whether f seems unbounded: x has grown until rounding halts it, and f is still falling."""
-    is_steep = x_rounding > _STILL_FALLING * problem.objective.precision.value * jnp.abs(f)
+    is_steep = x_rounding > _STILL_FALLING * problem.precision.value * jnp.abs(f)
     return is_steep & has_run_away(problem, progress.f_start, x_size, f, RUNAWAY_WHEN_HALTED)
 
 

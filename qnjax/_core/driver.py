@@ -8,21 +8,26 @@ a callback that cuts a check short gives its own status, and never a success.
 
 import abc
 import dataclasses
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+import enum
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.exchange import Answer, Hessian, Points, Request
-from qnjax._core.linalg import any_
-from qnjax._core.problem import Minimisation, Solution
+from qnjax._core.linalg import all_, any_, norm
+from qnjax._core.problem import Precision, Solution, StepProblem
 from qnjax._core.status import Status, first_status
-from qnjax._core.termination import meets_ftol
 from qnjax._xla.control_flow import cond
 from qnjax._xla.namespace import namespace
 
 # Steps without progress after which a method should test for convergence. Fitted.
 STALL_LIMIT = 20
+# f counts as unbounded once x has grown by a factor of ε⁻² while the run still moves, or of ε^−0.75
+# if rounding has halted it. Fitted.
+RUNAWAY_WHILE_MOVING, RUNAWAY_WHEN_HALTED = 2, 0.75
+# The error of f is taken as ε^0.8·|f|: about 24ε|f| in float32, and 1350ε|f| in float64. Fitted.
+ROUNDING_ERROR_POWER = 0.8
 
 
 class Counted(Protocol):
@@ -46,7 +51,7 @@ class Stepper(Protocol[S]):
     """A family of methods, bound to a problem. A step requests points and is given their values."""
 
     @property
-    def problem(self) -> Minimisation: ...
+    def problem(self) -> StepProblem: ...
 
     @property
     def step_cost(self) -> int | Array:
@@ -98,11 +103,32 @@ class TwoPartStep(abc.ABC, Generic[S]):
         return cond(is_due, lambda: self.rare_part(state, handover, answer.hessian), lambda: state)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Solver:
-    """A method that brings a step of its own, and so takes no line search."""
+class Needs(enum.Enum):
+    """What is wanted of the user's functions."""
 
-    def _check(self, line_search: object, has_bounds: bool) -> None:
+    VALUES = enum.auto()  # f alone
+    GRADIENT = enum.auto()  # f and its gradient
+    CONSTRAINTS = enum.auto()  # those, and the constraints with their Jacobian
+    RESIDUALS = enum.auto()  # rescaled under a robust loss, so that f is half their sum of squares
+    RAW_RESIDUALS = enum.auto()  # the user's own, for the errors of a finished fit
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """What the runners and the entry points know of any method. None of it is public."""
+
+    _needs: ClassVar[Needs]
+    _reads_hessian: ClassVar[bool] = False
+    _needs_exact_hessian: ClassVar[bool] = False  # so it cannot serve a function in Python
+
+    @abc.abstractmethod
+    def _stepper(self, problem: StepProblem) -> Stepper[Any]: ...
+
+    def _line_search(self) -> Any:
+        """The search to use when `minimize` is given none."""
+        return None
+
+    def _check(self, line_search: Any, has_bounds: bool) -> None:
         """Raise a ValueError, with the reason, for a combination that cannot work."""
         if line_search is not None:
             raise ValueError(
@@ -112,6 +138,21 @@ class Solver:
 
     def _is_dense(self) -> bool:
         return True
+
+    def _hess_inv_rows(self, n: int) -> int:
+        """About how many vectors `Result.hess_inv` holds."""
+        return n if self._is_dense() else 1
+
+    def _allows_padding(self) -> bool:
+        """Whether it takes the same steps when x is padded with entries fixed by equal bounds."""
+        return False
+
+    def _always_reads_derivatives(self, problem: StepProblem) -> bool:
+        return False
+
+    def _most_points(self, n: int) -> int:
+        """The most points that one step asks for, or 0 if it asks for one with its derivatives."""
+        return 0
 
 
 class Stall(NamedTuple):
@@ -140,7 +181,7 @@ def initial_status(x: Array, f: Array, *cases: tuple[Array, Status]) -> Array:
     )
 
 
-def exceeds_budget(problem: Minimisation, nfev: Array, evaluations: int | Array) -> Array:
+def exceeds_budget(problem: StepProblem, nfev: Array, evaluations: int | Array) -> Array:
     """Whether that many more `evaluations` would exceed `maxfev`."""
     return nfev > problem.maxfev - evaluations
 
@@ -203,3 +244,28 @@ def concluded(solution: Solution, status: Array) -> Solution:
 def _is_cut_short(status: Array) -> Array:
     is_spent = (status == Status.MAX_ITERATIONS) | (status == Status.MAX_EVALUATIONS)
     return is_spent | (status == Status.STOPPED)
+
+
+def rounding_error(precision: Precision, f: Array) -> Array:
+    """A bound on the error of a computed f, where none has been measured."""
+    return precision.coarsest**ROUNDING_ERROR_POWER * abs(f)
+
+
+def meets_tolerance(problem: StepProblem, g: Array) -> Array:
+    if problem.tol is None:
+        return jnp.asarray(False)
+    if problem.norm == jnp.inf:
+        return all_(jnp.abs(g) <= problem.tol)
+    return (norm(g) if problem.norm == 2 else jnp.linalg.norm(g, problem.norm)) <= problem.tol
+
+
+def meets_ftol(problem: StepProblem, before: Array, after: Array) -> Array:
+    if problem.ftol is None:
+        return jnp.asarray(False)
+    return before - after < problem.ftol * jnp.maximum(jnp.maximum(abs(before), abs(after)), 1)
+
+
+def has_run_away(problem: StepProblem, f_start: Array, x: Array, f: Array, power: float) -> Array:
+    """Whether some |xᵢ| exceeds ε^−power·max(|x0|, 1), with f below both zero and `f_start`."""
+    is_far = jnp.abs(x) > jnp.maximum(problem.x0_size, 1) * float(jnp.finfo(x.dtype).eps) ** -power
+    return (any_(is_far) if x.ndim else is_far) & (f < jnp.minimum(f_start, 0))

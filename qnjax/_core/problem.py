@@ -1,17 +1,25 @@
-"""What a solver is given and what it returns, all in flat real vectors."""
+"""What a method's step is given and what it returns, all in flat real vectors."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+import functools
+from dataclasses import field
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._core.pytree import Layout
 from qnjax._core.result import Trace
 from qnjax._xla.namespace import namespace
 
+if TYPE_CHECKING:
+    from qnjax._core.driver import Solver, Stepper
+
 PyTree = Any
 InverseHessian = Any  # a matrix, an operator with `@` and `todense`, or None
+LARGEST_COUNT = 2**31 - 1
 
 
 class Precision(NamedTuple):
@@ -24,10 +32,28 @@ class Precision(NamedTuple):
     def coarsest(self) -> float:
         return max(self.value, float(np.max(self.x)))
 
+    @property
+    def each(self) -> np.ndarray:
+        """The coarser of the two, for each variable."""
+        return np.maximum(self.value, self.x)
+
+    def difference_interval(self, sides: int) -> np.ndarray:
+        """The relative interval that balances rounding against truncation."""
+        return self.each ** (1 / (1 + sides))
+
+    def difference_error(self, sides: int) -> float:
+        """The relative error of a derivative: √ε from one side, ε^⅔ from two, and ε if exact."""
+        return self.coarsest ** (sides / (sides + 1) if sides else 1)
+
 
 class Box(NamedTuple):
     lower: Array
     upper: Array
+
+    @classmethod
+    def unbounded(cls, x: Array) -> "Box":
+        xp = namespace(x)
+        return cls(xp.full_like(x, -np.inf), xp.full_like(x, np.inf))
 
     def clip(self, x: Array) -> Array:
         return namespace(self, x).clip(x, self.lower, self.upper)
@@ -62,51 +88,6 @@ def free_variables(box: Box | None, x: Array, g: Array) -> Array:
     return ~(box.active_set(x, g) & (g != 0)) & (box.lower < box.upper)
 
 
-class Evaluation(NamedTuple):
-    value: Array
-    aux: PyTree
-    gradient: Callable[[], Array]  # computed only if called
-
-
-class Objective(NamedTuple):
-    """The function to minimise. All its arrays but `aux` have the dtype of x."""
-
-    value: Callable[[Array], tuple[Array, PyTree]]  # (f, aux), with no differentiation
-    evaluate: Callable[[Array], Evaluation]
-    representable: Callable[[Array], Array]  # rounds x to the dtypes of the user's parameters
-    precision: Precision
-
-
-class Residuals(NamedTuple):
-    """What a step knows of the residuals of an objective f = ½‖r‖²."""
-
-    count: int | Array  # type: ignore[assignment]  # hides tuple.count
-    jacobian_error: float  # relative
-    gradient_precision: Precision  # coarser than that of the values, if J is from differences
-    blank_anchor: PyTree
-
-
-class Outline(NamedTuple):
-    """What a step knows of the objective without evaluating it."""
-
-    precision: Precision
-    representable: Callable[[Array], Array]
-    size: int | Array  # the number of variables; any further entries of x are padding
-    aux_zeros: PyTree
-    is_differenced: bool
-    values_per_derivative: int | Array  # zero unless `is_differenced`
-    gradient_is_free: bool  # it comes with each value, wanted or not
-    residuals: Residuals | None
-
-
-class Constraints(NamedTuple):
-    """sides.lower ≤ c(x) ≤ sides.upper."""
-
-    sides: Box
-    eps: float  # the coarsest relative rounding of x, f and c
-    blank_anchor: PyTree = None  # set if some function has finite differences, and so may be noisy
-
-
 class Monitor(Protocol):
     """Sees each iterate. The runner carries its trace."""
 
@@ -126,51 +107,91 @@ class Monitor(Protocol):
         ...
 
 
-class Limits(NamedTuple):
-    """When to stop. All four may be traced."""
-
-    tol: Array | None
-    ftol: Array | None
-    maxiter: Array
-    maxfev: Array
+_STATIC = {"static": True}
 
 
-class Setup(NamedTuple):
-    """The part of a `Minimisation` that may change while its step stays compiled."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StepProblem:
+    """A `Problem` without the user's functions and data, which is all that a step knows of it.
 
-    x0: Array
-    box: Box | None
-    limits: Limits
-    hess_inv0: InverseHessian
-    size: Any
-    sides: Box | None  # for SQP
-    residual_count: Any  # None except for Levenberg-Marquardt
-    aux_zeros: PyTree
-    blank_anchor: PyTree
+    Its static fields and the shapes of its arrays are the key of a stored step.
+    """
 
+    method: "Solver" = field(metadata=_STATIC)
+    line_search: Any = field(metadata=_STATIC)
+    norm: float = field(metadata=_STATIC)  # the order of the norm that `tol` bounds
+    max_trials: int = field(metadata=_STATIC)  # of one line search
+    layout: Layout = field(
+        metadata=_STATIC
+    )  # from `Layout.flattened`, so without the structure of x0
+    value_eps: float = field(metadata=_STATIC)
+    constraint_eps: float = field(metadata=_STATIC)  # the coarsest rounding of x, f and c
+    difference_sides: int = field(metadata=_STATIC)  # 1 forward, 2 central, 0 for none
+    gradient_is_free: bool = field(metadata=_STATIC)  # it comes with each value, wanted or not
+    follows_gradient: bool = field(metadata=_STATIC)  # x is located where the gradient vanishes
 
-class Minimisation(NamedTuple):
-    objective: Outline
     x0: Array  # inside the box
     x0_size: Array  # max|x0|, or 1 if x0 is zero
+    size: Any  # the number of variables; any further entries of x are padding
     box: Box | None
     tol: Array | None
-    norm: float  # the order of the norm that `tol` bounds
+    ftol: Array | None  # also stop when a step lowers f by less than ftol·max(|f|, 1)
     maxiter: Array
     maxfev: Array
-    max_trials: int  # of one line search
     hess_inv0: InverseHessian
-    ftol: Array | None = None  # also stop when a step lowers f by less than ftol·max(|f|, 1)
-    constraints: Constraints | None = None
+    sides: Box | None  # for SQP: sides.lower ≤ c(x) ≤ sides.upper
+    residual_count: Any  # None except for Levenberg-Marquardt
+    aux_zeros: PyTree
+    blank_anchor: PyTree  # for least squares, and for SQP if some function is differenced
+
+    def replace(self, **changes: Any) -> "StepProblem":
+        return dataclasses.replace(self, **changes)
+
+    def stepper(self) -> "Stepper[Any]":
+        return self.method._stepper(self)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether all of its code is qnjax's own. A user's class may change and keep its name."""
+        return is_ours(self.method) and (self.line_search is None or is_ours(self.line_search))
+
+    @functools.cached_property
+    def precision(self) -> Precision:
+        """A differenced gradient locates x only to its own error."""
+        exact = Precision(self.value_eps, self.layout.eps)
+        if not (self.is_differenced and self.follows_gradient):
+            return exact
+        return exact._replace(x=exact.each / exact.difference_interval(self.difference_sides))
+
+    @property
+    def jacobian_error(self) -> float:
+        return Precision(self.value_eps, self.layout.eps).difference_error(self.difference_sides)
+
+    @property
+    def is_differenced(self) -> bool:
+        return self.difference_sides > 0
+
+    @property
+    def values_per_derivative(self) -> int | Array:
+        return self.difference_sides * self.size if self.is_differenced else 0
+
+    def representable(self, x: Array) -> Array:
+        """x, rounded to the dtypes of the user's parameters."""
+        return self.layout.representable(x)
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
         return g if self.box is None else jnp.where(self.box.active_set(x, g), 0, g)
 
     def without_padding(self, v: Array) -> Array:
-        size = self.objective.size
+        size = self.size
         if isinstance(size, int):
             return v
         return jnp.where(jnp.arange(v.size, dtype=size.dtype) < size, v, jnp.zeros_like(v))
+
+
+def is_ours(instance: object) -> bool:
+    return type(instance).__module__.partition(".")[0] == "qnjax"
 
 
 class Solution(NamedTuple):

@@ -1,4 +1,4 @@
-"""Turn the arguments that `least_squares` and `curve_fit` share into a `Task`."""
+"""Turn the arguments that `least_squares` and `curve_fit` share into a `Problem`."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qnjax._api.arguments import Operands, prepare
-from qnjax._api.bounds import as_side
+from qnjax._api.arguments import problem_of
 from qnjax._api.numpy_calls import check_trace_of_a_fit
 from qnjax._core.checks import is_traced, warn
 from qnjax._core.problem import PyTree
+from qnjax._core.pytree import as_numbers
 from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._objective.bounds import as_side
 from qnjax._objective.losses import Loss
-from qnjax._objective.pytree import as_numbers
 from qnjax._objective.squares import SumOfSquares, sum_of_squares
-from qnjax._solve.task import Task
+from qnjax._solve.problem import Problem
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
 
@@ -42,7 +42,7 @@ IDLE_SETTINGS = {
 }
 
 
-def prepare_fit(
+def least_squares_problem(
     residuals: Callable[..., Any],
     x0: PyTree,
     args: tuple[Any, ...] = (),
@@ -61,12 +61,14 @@ def prepare_fit(
     diff_step: Any = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
-) -> tuple[Task, PyTree, Operands]:
+    takes_numpy: bool = False,  # as in `SumOfSquares`
+) -> Problem:
     objective = sum_of_squares(residuals, loss, f_scale, where=where)
     assert isinstance(objective, SumOfSquares)
+    objective = dataclasses.replace(objective, takes_numpy=takes_numpy)
     if callable(jac):
         objective, jac = dataclasses.replace(objective, jacobian=jac), None
-    task, x0, operands = prepare(
+    problem = problem_of(
         objective,
         x0,
         args,
@@ -78,27 +80,26 @@ def prepare_fit(
         callback=callback,
         options=options,
     )
-    check_trace_of_a_fit(task.objective.fun, len(task.objective.layout.shapes))
+    check_trace_of_a_fit(problem.objective.fun, len(problem.objective.layout.shapes))
     share = (
         None if diff_step is None else _checked_tolerance("diff_step", np.max(diff_step)) or None
     )
-    task = dataclasses.replace(
-        task,
-        objective=dataclasses.replace(task.objective, jacobian_share=share),
-        monitor=task.monitor and dataclasses.replace(task.monitor, gives_cost=True),
+    problem = problem.replace(
+        objective=dataclasses.replace(problem.objective, jacobian_share=share),
+        monitor=problem.monitor and dataclasses.replace(problem.monitor, gives_cost=True),
     )
     given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     tolerances = {name: _checked_tolerance(name, value) for name, value in given.items()}
-    if isinstance(task.method, LevenbergMarquardt):
-        task = dataclasses.replace(task, method=dataclasses.replace(task.method, **tolerances))
+    if isinstance(problem.method, LevenbergMarquardt):
+        problem = problem.replace(method=dataclasses.replace(problem.method, **tolerances))
     elif ignored := [name for name, value in tolerances.items() if value]:
         warn(
             f"{' and '.join(ignored)} will have no effect, since this fit runs by "
-            f"{type(task.method).__name__} and not by Levenberg-Marquardt's method: leave "
+            f"{type(problem.method).__name__} and not by Levenberg-Marquardt's method: leave "
             "that out, and pass options={'ftol': ...} or options={'gtol': ...} to stop sooner.",
             UserWarning,
         )
-    return task, x0, operands
+    return problem
 
 
 def warn_of_idle_settings(**settings: Any) -> None:

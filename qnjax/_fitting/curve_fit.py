@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.numpy_calls import has_numpy_data, in_jax_or_numpy
-from qnjax._api.running import solved
+from qnjax._api.running import solve
 from qnjax._core.checks import is_traced, unknown_name, warn
 from qnjax._core.host_arrays import widened
 from qnjax._core.labels import check_curve_labels, check_start_labels
@@ -21,15 +21,16 @@ from qnjax._fitting.arguments import (
     as_sides,
     as_vector,
     is_array,
-    prepare_fit,
+    least_squares_problem,
     warn_of_idle_settings,
 )
 from qnjax._fitting.data import checked_data
+from qnjax._fitting.errors import LinearModel, on_bounds
 from qnjax._fitting.model import CurveModel, as_the_model_takes, shape_of_values
 from qnjax._fitting.predictors import is_column, numpy_for
-from qnjax._least_squares.errors import Covariance, LinearModel
+from qnjax._least_squares.covariance import Covariance
 from qnjax._objective.black_box import BlackBox
-from qnjax._solve.task import Inputs, Task
+from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import lane_by_lane
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.namespace import is_on_host, namespace
@@ -139,7 +140,7 @@ def curve_fit(
             with np.errstate(all="ignore"):
                 data.check_values(model.on_host(tuple(start)))
         slopes = CurveModel.of(jac, data, in_numpy, start.size) if callable(jac) else None
-        task, start, operands = prepare_fit(
+        problem = least_squares_problem(
             lambda p: data.residuals(model(tuple(p))),
             start,
             jac=jac if slopes is None else lambda p: data.weighted(slopes(tuple(p))),
@@ -147,9 +148,10 @@ def curve_fit(
             method=method,
             fixed=None if fixed is None else numpy_for(fixed).asarray(fixed),
             where=None if data.counts is None else data.counts.ravel(),
+            takes_numpy=model.in_python and (slopes is None or slopes.in_python),
             **settings,
         )
-        return lambda: _reported(*solved(_with_errors, task, start, operands, bool(absolute_sigma)))
+        return lambda: _reported(*solve(problem, _with_errors, bool(absolute_sigma)))
 
     outputs = in_jax_or_numpy(prepared, is_numpy)
     return outputs if full_output else outputs[:2]
@@ -242,16 +244,15 @@ def _reported(
 
 
 def _with_errors(
-    task: Task, inputs: Inputs, solution: Solution, absolute_sigma: bool
+    problem: Problem, solution: Solution, absolute_sigma: bool
 ) -> tuple[Array, Array, dict[str, Array], Array, Covariance]:
-    xp, box = namespace(solution.x), inputs.box
-    free = xp.ones(solution.x.shape, bool) if box is None else box.lower < box.upper
+    xp, free = namespace(solution.x), ~on_bounds(problem, solution.x)[0]
 
     def errors(x: Array) -> tuple[Covariance, Array, int]:
-        model = LinearModel.at(task.objective, inputs.constants, x, box)
+        model = LinearModel.at(problem, x)
         return model.covariance(free, absolute_sigma), model.terms.raw, model.evaluations
 
-    covariance, residuals, evaluations = lane_by_lane(task.objective, errors, solution.x)
+    covariance, residuals, evaluations = lane_by_lane(problem.objective, errors, solution.x)
     covariance = covariance.at(solution.x, free, solution.degenerate)
     # Outside JAX's transformations, a covariance out of float32's range is returned in float64.
     can_widen = is_on_host(solution.x) and solution.x.dtype != np.float64
@@ -264,9 +265,9 @@ def _with_errors(
         "degenerate": solution.degenerate,
         "cost": solution.f,
         "fvec": residuals,
-        "nfev": solution.nfev + (xp.int32(evaluations) if task.objective.calls_python else 0),
+        "nfev": solution.nfev + (xp.int32(evaluations) if problem.objective.calls_python else 0),
         "njev": solution.njev,
-        "differenced": xp.asarray(task.objective.difference_sides > 0),
+        "differenced": xp.asarray(problem.objective.difference_sides > 0),
     }
-    popt = task.objective.layout.unflatten(xp.where(success, solution.x, xp.nan))
+    popt = problem.objective.layout.unflatten(xp.where(success, solution.x, xp.nan))
     return popt, xp.where(success, pcov, xp.nan), info, xp.where(success, 1, -status), covariance

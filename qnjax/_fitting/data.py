@@ -25,6 +25,7 @@ from qnjax._fitting.predictors import (
     plain_predictors,
 )
 from qnjax._xla.interrupts import Refusal
+from qnjax._xla.namespace import is_on_host, namespace
 
 
 class Data(NamedTuple):
@@ -66,33 +67,40 @@ class Data(NamedTuple):
 
     def conformed(self, values: Array) -> Array:
         self.check_values(values)
-        return jnp.broadcast_to(values, self.y.shape)
+        return namespace(values).broadcast_to(values, self.y.shape)
 
     def residuals(self, values: Array) -> Array:
         dtype = values.dtype if jnp.iscomplexobj(values) == jnp.iscomplexobj(self.y) else complex
         values = self.conformed(values).astype(dtype)
         if jnp.issubdtype(dtype, jnp.inexact):
             check_rounding("y" + self.suffix, self.y, dtype)
-        return self.weighted((values - jnp.asarray(self.y, dtype)).ravel())
+        return self.weighted((values - namespace(values).asarray(self.y, dtype)).ravel())
 
     def weighted(self, rows: Array) -> Array:
         """Whiten a vector or a matrix that has a row for each point, by sigma or the covariance."""
+        xp = namespace(rows)
 
         def column(array: Any) -> Array:
-            return jnp.broadcast_to(array, self.y.shape).reshape((-1,) + (1,) * (rows.ndim - 1))
+            return xp.broadcast_to(array, self.y.shape).reshape((-1,) + (1,) * (rows.ndim - 1))
 
         if self.counts is not None:
-            rows = jnp.where(column(self.counts), rows, 0)
+            rows = xp.where(column(self.counts), rows, 0)
         if self.factor is not None:
-            return jax.scipy.linalg.solve_triangular(
-                self.factor.astype(rows.dtype), rows, lower=True
-            )
+            return _solve_lower(xp.asarray(self.factor, rows.dtype), rows)
         if self.sigma is None:
             return rows
         sigma = column(self.sigma)
-        sigma = jnp.where(sigma > 0, sigma, jnp.nan)
-        sigma = sigma if self.counts is None else jnp.where(column(self.counts), sigma, 1)
+        sigma = xp.where(sigma > 0, sigma, jnp.nan)
+        sigma = sigma if self.counts is None else xp.where(column(self.counts), sigma, 1)
         return rows / sigma.astype(rows.dtype)
+
+
+def _solve_lower(factor: Array, rows: Array) -> Array:
+    if not is_on_host(rows):
+        return jax.scipy.linalg.solve_triangular(factor, rows, lower=True)
+    from scipy.linalg import solve_triangular  # slow to import
+
+    return solve_triangular(factor, rows, lower=True, check_finite=False)
 
 
 def stack_error(name: str, wanted: tuple[int, ...], shape: tuple[int, ...]) -> Refusal:

@@ -7,7 +7,7 @@ from jax import Array
 
 from qnjax._core.linalg import typical_x
 from qnjax._core.status import Status
-from qnjax._fitting.uncertainty import FitMinimum
+from qnjax._fitting.errors import FitMinimum, spread
 from qnjax._xla.namespace import namespace
 
 
@@ -74,23 +74,23 @@ def estimate_of(
     guess = xp.where((guess > 0) & (guess < np.inf), guess, typical_x(x))
     has_failed = minimum.status != Status.SUCCESS
 
-    def spread(entries: Array, others: Any) -> Array:
-        return _spread(
+    def with_held(entries: Array, others: Any) -> Array:
+        return spread(
             entries, places, xp.broadcast_to(xp.asarray(others, entries.dtype), start.shape)
         )
 
     def unless_failed(array: Array) -> Array:
         return xp.where(has_failed, np.nan, array)
 
-    rows = _spread(covariance.correlation, places, xp.zeros((start.size, x.size), x.dtype))
-    correlation = _spread(rows.T, places, xp.eye(start.size, dtype=x.dtype))
+    rows = spread(covariance.correlation, places, xp.zeros((start.size, x.size), x.dtype))
+    correlation = spread(rows.T, places, xp.eye(start.size, dtype=x.dtype))
     return Estimate(
-        values=spread(x, start) if keeps_best else unless_failed(spread(x, start)),
-        errors=unless_failed(spread(errors, 0)),
+        values=with_held(x, start) if keeps_best else unless_failed(with_held(x, start)),
+        errors=unless_failed(with_held(errors, 0)),
         correlation=unless_failed(correlation),
-        is_fixed=spread(minimum.is_fixed, True),
-        side=xp.where(has_failed, 0, spread(minimum.side, 0)),
-        scales=spread(xp.where((errors > 0) & (errors < np.inf), errors, guess), 0),
+        is_fixed=with_held(minimum.is_fixed, True),
+        side=xp.where(has_failed, 0, with_held(minimum.side, 0)),
+        scales=with_held(xp.where((errors > 0) & (errors < np.inf), errors, guess), 0),
         scatter=scatter,
         chi2=unless_failed(chi2),
         testable_chi2=unless_failed(testable),
@@ -102,12 +102,3 @@ def estimate_of(
         degenerate=minimum.degenerate,
         nfev=minimum.nfev,
     )
-
-
-def _spread(rows: Array, places: np.ndarray, others: Array) -> Array:
-    """`others`, with `rows` at their `places`."""
-    if len(places) == len(others):
-        return rows
-    sources = len(places) + np.arange(len(others))
-    sources[places] = np.arange(len(places))
-    return namespace(rows, others).concatenate([rows, others])[sources]

@@ -15,10 +15,11 @@ from qnjax._core.host_arrays import as_numpy
 from qnjax._fitting.call import Call
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.problems import Curve, Style
+from qnjax._objective.rules import outer_derivatives, told_apart_by_rules
 from qnjax._xla.cache import compiled_for_each, kept_for_each
 from qnjax._xla.eager import as_host_array, is_untransformed
 from qnjax._xla.inspection import calls_python
-from qnjax._xla.programs import Program, hashable, trace
+from qnjax._xla.programs import Program, trace
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ class _FitKey:
     """A cache key without the data, so that new data or an equal lambda need no compilation."""
 
     programs: tuple[Program, ...]
-    rules: Any = None  # identifies custom derivative rules, which a program does not show
+    rules: Program | None = None  # the model, told apart by its custom derivative rules
 
     @property
     def holds_users_objects(self) -> bool:
@@ -52,7 +53,12 @@ def batch_solver(call: Call, arrays: list[Any], shape: tuple[int, ...]) -> Calla
     residuals, constants = trace(lambda given: curve_of(given[0]).residuals(given[1]), (lane, x))
     check_precision([residuals], 1)
     check_trace_of_a_fit(residuals, 1)
-    rules = hashable(curves[0].model.function) if residuals.has_custom_rules else None
+    rules = None
+    if residuals.has_custom_rules:  # those of Poisson's deviance are ours, and never change
+        model, own = trace(lambda given: curve_of(given[0]).values(given[1]), (lane, x))
+        outer = outer_derivatives((arrays, own_constants, constants))
+        order = None if outer is None else 1 + style.by_hessian + outer
+        rules = told_apart_by_rules(model, own, (lane, x), order)
     solve = _batched_solver(_FitKey((numbers, residuals), rules), style)
     return lambda: over_lanes(lambda own: solve(own, (own_constants, constants)), arrays, shape)
 

@@ -10,25 +10,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnjax._api.arguments import Operands, as_result, with_whole_x
 from qnjax._api.numpy_calls import in_jax_or_numpy, is_numpy_start
-from qnjax._api.running import solved
+from qnjax._api.running import as_result, solve, with_whole_x
 from qnjax._core.checks import is_traced
+from qnjax._core.driver import Needs
 from qnjax._core.host_arrays import widened
 from qnjax._core.labels import check_start_labels
 from qnjax._core.linalg import max_abs
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import ByName, Result, Trace, message_of, summary_of
-from qnjax._fitting.arguments import as_vector, prepare_fit, warn_of_idle_settings
+from qnjax._fitting.arguments import as_vector, least_squares_problem, warn_of_idle_settings
+from qnjax._fitting.errors import LinearModel, on_bounds, spread
 from qnjax._fitting.model import called_on_host
-from qnjax._least_squares.errors import LinearModel
-from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
 from qnjax._objective.losses import Loss
-from qnjax._objective.traced import Constants, TracedObjective
-from qnjax._solve.task import Inputs, Task
+from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.namespace import is_on_host, namespace
 
 
@@ -194,7 +191,7 @@ def least_squares(
             elif callable(slopes):
                 slopes = black_box(slopes)
         shaped = with_array_output(own, start, further) if isinstance(further, tuple) else own
-        task, start, operands = prepare_fit(
+        problem = least_squares_problem(
             shaped,
             start,
             further,
@@ -213,7 +210,7 @@ def least_squares(
             callback=callback,
             options={"progress": True, **(options or {})} if verbose > 1 else options,
         )
-        return functools.partial(_result, task, start, operands, calls=int(shaped is not own))
+        return functools.partial(_result, problem, calls=int(shaped is not own))
 
     result = in_jax_or_numpy(prepared, is_numpy_start(x0))
     if verbose and not is_traced(result):
@@ -221,10 +218,10 @@ def least_squares(
     return result
 
 
-def _result(task: Task, x0: PyTree, operands: Operands, calls: int) -> LeastSquaresResult:
+def _result(problem: Problem, calls: int) -> LeastSquaresResult:
     """`calls` of the residuals were made before the solve."""
-    found, fields = solved(_with_jacobian, task, x0, operands)
-    found = with_whole_x(task, found, operands.constants.held, operands.masks)
+    found, fields = solve(problem, _with_jacobian)
+    found = with_whole_x(problem, found)
     return LeastSquaresResult(
         x=found.x,
         cost=found.fun,
@@ -261,50 +258,39 @@ def _with_keywords(function: Any) -> Any:
     return types.MethodType(_last_as_keywords, function) if callable(function) else function
 
 
-def _with_jacobian(task: Task, inputs: Inputs, solution: Solution) -> tuple[Result, dict[str, Any]]:
-    xp, traced, box = namespace(solution.x), task.objective, inputs.box
-    places, count = traced.partition.places(traced.layout, inputs.constants.held)
-    x, g, is_free = solution.x, solution.g, xp.ones(solution.x.shape, bool)
-    sides = xp.zeros(x.shape, xp.int32)
-    if box is not None:
-        g, is_free = xp.where(box.active_set(x, g), 0, g), box.lower < box.upper
-        sides = xp.where(
-            is_free, (x >= box.upper).astype(xp.int32) - (x <= box.lower).astype(xp.int32), 0
-        )
+def _with_jacobian(problem: Problem, solution: Solution) -> tuple[Result, dict[str, Any]]:
+    xp, objective, x, g = namespace(solution.x), problem.objective, solution.x, solution.g
+    places, count = objective.partition.places(objective.layout, problem.constants.held)
+    is_fixed, sides = on_bounds(problem, x)
+    if problem.box is not None:
+        g = xp.where(problem.box.active_set(x, g), 0, g)
 
     def at(x: Array) -> tuple[Array, Array | None, int]:
-        if not isinstance(task.method, LevenbergMarquardt):
-            return _raw_residuals(traced, inputs.constants, x), None, 1
-        model = LinearModel.at(traced, inputs.constants, x, box)
-        rows = xp.where(is_free[:, None], model.jacobian, 0)
-        return model.terms.raw, _spread(rows, places, count).T, model.evaluations
+        if not problem.has_residuals:  # the Jacobian may be too large to hold
+            return _raw_residuals(problem, x), None, 1
+        model = LinearModel.at(problem, x)
+        rows = xp.where(is_fixed[:, None], 0, model.jacobian)
+        rows = spread(rows, places, xp.zeros((count, rows.shape[1]), x.dtype))
+        return model.terms.raw, rows.T, model.evaluations
 
-    residuals, jacobian, evaluations = lane_by_lane(traced, at, x)
-    if traced.calls_python:  # the caller may be counting
+    residuals, jacobian, evaluations = lane_by_lane(objective, at, x)
+    if objective.calls_python:  # the caller may be counting
         solution = solution._replace(nfev=solution.nfev + xp.int32(evaluations))
-    return as_result(task, solution), {
+    return as_result(problem, solution), {
         "fun": residuals,
         "jac": jacobian,
         "optimality": max_abs(g),
-        "active_mask": _spread(sides, places, count),
-        "differenced": xp.asarray(traced.difference_sides > 0),
+        "active_mask": spread(sides, places, xp.zeros(count, sides.dtype)),
+        "differenced": xp.asarray(objective.difference_sides > 0),
     }
 
 
-def _spread(rows: Array, places: np.ndarray, count: int) -> Array:
-    """`count` rows, with these at their `places` and zeros elsewhere."""
-    if len(places) == count:
-        return rows
-    sources = np.full(count, len(places))
-    sources[places] = np.arange(len(places))
-    xp = namespace(rows)
-    return xp.concatenate([rows, xp.zeros_like(rows[:1])])[sources]
-
-
-def _raw_residuals(traced: TracedObjective, constants: Constants, x: Array) -> Array:
+def _raw_residuals(problem: Problem, x: Array) -> Array:
+    if is_on_host(x) and problem.needs_no_device:
+        return problem.oracle(Needs.RAW_RESIDUALS).functions[0].value(x)[0]
     if is_on_host(x):
-        return _compiled_raw_residuals(traced, constants, x)
-    return traced.call(constants, x)[2].raw.astype(x.dtype)
+        return _compiled_raw_residuals(problem, x)
+    return problem.objective.call(problem.constants, x)[2].raw.astype(x.dtype)
 
 
-_compiled_raw_residuals = compiled_for_each(_raw_residuals)
+_compiled_raw_residuals = compiled_for_each_problem(_raw_residuals)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qnjax._api.numpy_calls import NeedsNumPy
 from qnjax._core.float32 import refusing_ruin
 from qnjax._core.host_arrays import in_float64, masked_as_nan
+from qnjax._core.pytree import as_complex
 from qnjax._fitting.data import Data, broadcasts, complex_model_error, stack_error
 from qnjax._fitting.predictors import (
     as_predictors,
@@ -68,8 +69,8 @@ class CurveModel(NamedTuple):
             with refusing_ruin(x=self.x):
                 return self._at_points(lambda x: jnp.asarray(call(x)))
         box = BlackBox(_in_python, False, (1 + self.is_complex, *self.shape), journal=self.journal)
-        parts = box(parameters, self, tuple(held.items()))
-        return lax.complex(*parts) if self.is_complex else parts[0]
+        parts = box.value_at(parameters, self, tuple(held.items()))
+        return as_complex(*parts) if self.is_complex else parts[0]
 
     def on_host(self, parameters: ModelArguments, **held: Any) -> np.ndarray:
         call = _bound(self.function, _as_scalars(parameters), held)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._api.bounds import as_side
 from qnjax._core.checks import is_traced, unknown_name
+from qnjax._core.pytree import as_array
 from qnjax._fitting.data import broadcasts
 from qnjax._fitting.predictors import numpy_for
-from qnjax._objective.names import fixed_in_full, sides_by_name
-from qnjax._objective.pytree import as_array
+from qnjax._objective.bounds import as_side
+from qnjax._objective.partition import fixed_in_full, sides_by_name
 
 
 class Names(NamedTuple):

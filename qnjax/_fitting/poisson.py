@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from qnjax._xla.namespace import namespace
+from qnjax._xla.namespace import is_on_host, namespace
 
 # An empty bin has r = √(2μ), whose slope is infinite at μ = 0. So 0.25 is added to its deviance. A
 # constant does not move the minimum, and it is subtracted again in the statistics.
@@ -31,7 +31,7 @@ Elementwise = Callable[[Array, Array], Array]
 
 def deviance_residuals(mean: Array, counts: Array) -> Array:
     """NaN where either is negative."""
-    return _with_shared_slope(_residuals)(mean, counts)
+    return (_residuals if is_on_host(mean) else _with_shared_slope(_residuals))(mean, counts)
 
 
 @functools.cache
@@ -56,19 +56,19 @@ def _with_shared_slope(function: Elementwise) -> Elementwise:
 
 
 def _residuals(mean: Array, counts: Array) -> Array:
-    limits, is_empty = jnp.finfo(mean.dtype), counts == 0
-    excess, total = mean - counts, jnp.where(is_empty, 1, mean + counts)
-    is_near = (jnp.abs(excess) < _SERIES_BELOW * total) & ~is_empty
+    xp, limits, is_empty = namespace(mean), jnp.finfo(mean.dtype), counts == 0
+    excess, total = mean - counts, xp.where(is_empty, 1, mean + counts)
+    is_near = (xp.abs(excess) < _SERIES_BELOW * total) & ~is_empty
     # ln(μ/y) = 2·artanh v, and so d = 2(μ − y)²/(μ + y)·(1 − (1 − v)(v/3 + v³/5 + ...)).
-    v, series = jnp.where(is_near, excess / total, 0), jnp.zeros_like(mean)
+    v, series = xp.where(is_near, excess / total, 0), xp.zeros_like(mean)
     for k in range(int(np.log(limits.eps) / np.log(_SERIES_BELOW**2)), -1, -1):
         series = series * (v * v) + 1 / (2 * k + 3)
-    ratio = jnp.where(is_empty, jnp.maximum(mean, np.sqrt(limits.tiny)), mean)
-    far = 2 * (excess - counts * jnp.log(ratio / jnp.where(is_empty, 1, counts)))
-    far += jnp.where(is_empty, jnp.full_like(far, EMPTY_BIN_OFFSET), 0)
-    root = jnp.sqrt(jnp.where(is_near, 2 * (1 - (1 - v) * v * series) / total, far))
-    r = jnp.where(is_near, excess * root, jnp.where(excess < 0, -root, root))
-    return jnp.where((mean >= 0) & (counts >= 0), r, jnp.nan)
+    ratio = xp.where(is_empty, xp.maximum(mean, np.sqrt(limits.tiny)), mean)
+    far = 2 * (excess - counts * xp.log(ratio / xp.where(is_empty, 1, counts)))
+    far += xp.where(is_empty, xp.full_like(far, EMPTY_BIN_OFFSET), 0)
+    root = xp.sqrt(xp.where(is_near, 2 * (1 - (1 - v) * v * series) / total, far))
+    r = xp.where(is_near, excess * root, xp.where(excess < 0, -root, root))
+    return xp.where((mean >= 0) & (counts >= 0), r, xp.nan)
 
 
 def saturated_terms(counts: Array) -> Array:

@@ -10,27 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._api.arguments import Operands, flat_inputs, prepare
-from qnjax._api.covariance import twice_differentiable
-from qnjax._api.running import on_host, solved
+from qnjax._api.arguments import problem_of
+from qnjax._api.running import on_host, solve
 from qnjax._core.checks import is_traced
 from qnjax._core.margins import CLEAR, DISTINCT
-from qnjax._fitting.arguments import Sides, prepare_fit
+from qnjax._fitting.arguments import Sides, least_squares_problem
 from qnjax._fitting.data import Data, broadcasts, checked_data
+from qnjax._fitting.errors import twice_differentiable, with_errors
 from qnjax._fitting.estimate import Estimate, Sample, estimate_of
 from qnjax._fitting.model import CurveModel
 from qnjax._fitting.parameters import Parameters, Start
 from qnjax._fitting.poisson import EMPTY_BIN_OFFSET, deviance_residuals, saturated_terms
 from qnjax._fitting.predictors import is_column, numpy_for
-from qnjax._fitting.uncertainty import with_errors
 from qnjax._objective.calling import needs_values
-from qnjax._solve.task import Task
+from qnjax._solve.problem import Problem
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.eager import running_from_python
 from qnjax._xla.namespace import namespace
 from qnjax._xla.strong_zeros import with_strong_zeros
 
-Prepared = tuple[Task, Array, Operands]
 # For a model in Python, ∂model/∂x is a central difference with a step of 1% of `x_sigma`.
 _SHARE_OF_X_SIGMA = 0.01
 # A model counts as the one that was fitted while χ² is within 0.001 of what it was, which is a move
@@ -56,13 +54,18 @@ class Style(NamedTuple):
     by_hessian: bool
     places: tuple[int, ...]  # the indices of the variables among all parameters
 
-    def prepared(self, residuals: Callable[[Array], Array], numbers: Numbers) -> Prepared:
+    def prepared(
+        self, residuals: Callable[[Array], Array], numbers: Numbers, takes_numpy: bool = False
+    ) -> Problem:
         start, where, _, f_scale, maxfev = numbers
         settings = {"loss": self.loss, "f_scale": f_scale, "where": where, "max_nfev": maxfev}
-        return prepare_fit(residuals, start.x0, bounds=start.bounds, fixed=start.mask, **settings)
+        settings |= {"takes_numpy": takes_numpy}
+        return least_squares_problem(
+            residuals, start.x0, bounds=start.bounds, fixed=start.mask, **settings
+        )
 
-    def estimate(self, prepared: Prepared, numbers: Numbers) -> Estimate:
-        return _estimate(prepared, self.by_hessian, numbers.sample, numbers.start, self.places)
+    def estimate(self, problem: Problem, numbers: Numbers) -> Estimate:
+        return _estimate(problem, self.by_hessian, numbers.sample, numbers.start, self.places)
 
 
 class Curve(NamedTuple):
@@ -108,28 +111,34 @@ class Curve(NamedTuple):
         where = None if self.data.counts is None else self.data.counts.ravel()
         return Numbers(self.parameters.start, where, self._sample(), self.f_scale, self.maxfev)
 
+    def values(self, x: Array) -> Array:
+        return self._values(self.model, x)
+
     def residuals(self, x: Array) -> Array:
-        data, values = self.data, self._values(self.model, x)
+        data, values = self.data, self.values(x)
         if self.is_poisson:
-            mean, counts = data.conformed(values), jnp.asarray(data.y, values.dtype)
+            xp = namespace(values)
+            mean, counts = data.conformed(values), xp.asarray(data.y, values.dtype)
             if data.counts is not None:
-                mean, counts = (jnp.where(data.counts, part, 1) for part in (mean, counts))
+                mean, counts = (xp.where(data.counts, part, 1) for part in (mean, counts))
             return deviance_residuals(mean, counts).ravel()
         if self.x_sigma is not None:
             data = data._replace(sigma=self._effective_sigma(x, values))
         return data.residuals(values)
 
-    def prepared(self, scatter: Any = 1.0) -> Prepared:
+    def prepared(self, scatter: Any = 1.0) -> Problem:
         """Divide the residuals by `scatter`, passed as data: a fit and its profiles share code."""
         curve, unit = self, numpy_for(scatter).reshape(scatter, 1).astype(self._dtype)
 
         def residuals(x: Array) -> Array:
             r = curve.residuals(x)
-            return r / jnp.asarray(unit, r.dtype)
+            return r / namespace(r).asarray(unit, r.dtype)
 
         numbers = self.numbers
         f_scale = numbers.f_scale if self.loss == "linear" else numbers.f_scale / unit[0]
-        return self.style.prepared(residuals, numbers._replace(f_scale=f_scale))
+        return self.style.prepared(
+            residuals, numbers._replace(f_scale=f_scale), self.model.in_python
+        )
 
     def solver(self) -> Callable[[], Estimate]:
         if self.in_numpy:  # call the model once, so that any error in it is raised here
@@ -168,10 +177,11 @@ class Curve(NamedTuple):
         picks = np.eye(predictors, dtype=bool).reshape(
             -1, *places.shape[: -len(shape)], *[1] * len(shape)
         )
-        terms = [jnp.abs(change(xp.where(pick, spreads, 0))) for pick in picks]
+        terms = [abs(change(xp.where(pick, spreads, 0))) for pick in picks]
+        xp = namespace(values)
         if self.data.sigma is not None:
-            terms.append(jnp.asarray(self.data.sigma, terms[0].dtype))
-        return functools.reduce(jnp.hypot, (jnp.broadcast_to(term, shape) for term in terms))
+            terms.append(xp.asarray(self.data.sigma, terms[0].dtype))
+        return functools.reduce(xp.hypot, (xp.broadcast_to(term, shape) for term in terms))
 
     def _sample(self) -> Sample:
         data, xp, dtype = self.data, numpy_for(self.data._replace(x=None, column=None)), self._dtype
@@ -211,7 +221,7 @@ class Likelihood(NamedTuple):
         parameters = Parameters.of(call["start"], call["bounds"], call["fixed"])
         return cls(parameters, call["nll"], call["args"], call["maxfev"])
 
-    def prepared(self, scatter: Any = 1.0) -> Prepared:
+    def prepared(self, scatter: Any = 1.0) -> Problem:
         nll, parameters, start = self.nll, self.parameters, self.parameters.start
 
         def of_vector(x: Array, *args: Any) -> Any:
@@ -226,21 +236,20 @@ class Likelihood(NamedTuple):
                     "so has no exact Hessian: write it with jax.numpy and jnp.where."
                 ) from error
 
-        task, x0, operands = prepare(
+        problem = problem_of(
             of_vector,
             *(start.x0, self.args),
             bounds=start.bounds and Sides(*start.bounds),
             fixed=start.mask,
             maxfev=self.maxfev,
         )
-        if task.objective.is_opaque:
+        if problem.objective.is_opaque:
             raise TypeError(
                 "nll calls Python, as a black_box does, so it has no exact Hessian: write it with "
                 "jax.numpy, or use minimize and profile_intervals."
             )
-        objective = twice_differentiable(task.objective, operands.constants, x0)
-        objective = dataclasses.replace(objective, is_fit=True)
-        return dataclasses.replace(task, objective=objective), x0, operands
+        objective = dataclasses.replace(twice_differentiable(problem), is_fit=True)
+        return problem.replace(objective=objective)
 
     def solver(self) -> Callable[[], Estimate]:
         start, places = self.parameters.start, self.parameters.places
@@ -256,17 +265,17 @@ def check_model(problem: Curve | Likelihood, fit: Estimate) -> None:
         expected = fit.dof
     elif isinstance(problem, Curve):  # the curve passes through every point, and χ² has no scale
         scatter, floor, expected = namespace(scatter).ones_like(scatter), 0, fit.chi2
-    task, x0, operands = problem.prepared(scatter)
+    prepared = problem.prepared(scatter)
     with running_from_python():
-        inputs = flat_inputs(task, *on_host(x0, operands))
-        value, x = task.oracle(inputs).value, fit.values[problem.parameters.places]
-        x, eps = x.astype(inputs.x0.dtype), np.finfo(x.dtype).eps
+        flat = on_host(prepared).flattened()
+        value, x = flat.oracle().value, fit.values[problem.parameters.places]
+        x, eps = x.astype(flat.x0.dtype), np.finfo(x.dtype).eps
         found = 2 * float(value(x))
         excess = abs(found - float(expected)) - floor - CLEAR * eps * abs(found)
         if excess <= 0:
             return
         nearby = (x + count * eps * x for count in _ROUNDINGS_AWAY)
-        nearby = nearby if inputs.box is None else (inputs.box.clip(point) for point in nearby)
+        nearby = nearby if flat.box is None else (flat.box.clip(point) for point in nearby)
         if excess <= DISTINCT * max(abs(2 * float(value(point)) - found) for point in nearby):
             return
     raise ValueError(
@@ -277,9 +286,9 @@ def check_model(problem: Curve | Likelihood, fit: Estimate) -> None:
 
 
 def _estimate(
-    prepared: Prepared, by_hessian: bool, sample: Sample | None, start: Start, places: Any
+    problem: Problem, by_hessian: bool, sample: Sample | None, start: Start, places: Any
 ) -> Estimate:
-    minimum = solved(with_errors, *prepared, by_hessian)
+    minimum = solve(problem, with_errors, by_hessian)
     given = (minimum, sample, start.whole)
     is_concrete = not is_traced(given)
     minimum, sample, whole = jax.tree.map(numpy_for(given).asarray, given)

@@ -17,20 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._api.arguments import Operands, flat_inputs, prepare
-from qnjax._api.covariance import inverse_hessian
+from qnjax._api.arguments import problem_of
 from qnjax._api.numpy_calls import in_precision, is_numpy_start
-from qnjax._api.running import concrete_operands
+from qnjax._api.running import for_python
 from qnjax._core.checks import check_number, is_traced
+from qnjax._core.driver import Needs
 from qnjax._core.linalg import dot, typical_x
 from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
-from qnjax._objective.oracle import Oracle
+from qnjax._fitting.errors import inverse_hessian
 from qnjax._objective.traced import DIFFERENCES
-from qnjax._solve.task import Inputs, Task
+from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import as_lanes
 from qnjax._transforms.implicit_diff import without_derivative
-from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import for_each, select, while_loop
 from qnjax._xla.eager import running_from_python
 from qnjax._xla.namespace import namespace
@@ -107,28 +106,28 @@ def profile_intervals(
     check_number("level", level, above=0, below=1)
 
     def prepared() -> Callable[[], Intervals]:
-        traced = prepare(fun, x, args, jac=jac, bounds=bounds, fixed=fixed, has_aux=has_aux)
-        return functools.partial(_whole_intervals, *traced, level)
+        problem = problem_of(fun, x, args, jac=jac, bounds=bounds, fixed=fixed, has_aux=has_aux)
+        return functools.partial(_whole_intervals, problem, level)
 
     return in_precision(prepared, is_numpy_start(x))()
 
 
-def _whole_intervals(task: Task, x: PyTree, operands: Operands, level: float) -> Intervals:
-    if task.objective.layout.is_complex:
+def _whole_intervals(problem: Problem, level: float) -> Intervals:
+    if problem.objective.layout.is_complex:
         raise ValueError(
             "x holds complex numbers, which have no intervals: pass the real and imaginary parts "
             "as separate real arrays."
         )
     rise = statistics.NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
-    lower, upper, success = _intervals(task, x, operands, rise)
-    whole, held = task.objective.partition, operands.constants.held
+    lower, upper, success = _intervals(problem, rise)
+    whole, held = problem.objective.partition, problem.constants.held
     success = whole.merge(success, [jnp.ones(leaf.shape, bool) for leaf in held])
     return Intervals(whole.merge(lower, held), whole.merge(upper, held), success)
 
 
-def _intervals(task: Task, x: PyTree, operands: Operands, rise: float) -> Intervals:
-    found = crossings(task, x, operands, rise)
-    xp, layout = namespace(found), task.objective.layout
+def _intervals(problem: Problem, rise: float) -> Intervals:
+    found = crossings(problem, rise)
+    xp, layout = namespace(found), problem.objective.layout
     lower, upper = (xp.diagonal(points) for points in xp.split(found.points, 2))
     success = xp.all(found.is_found.reshape(2, -1), axis=0).astype(layout.dtype)
     marks = jax.tree.map(lambda leaf: leaf > 0, layout.unflatten(success))
@@ -156,22 +155,20 @@ class Crossings(NamedTuple):
     is_found: Array
 
 
-def crossings(
-    task: Task, x: PyTree, operands: Operands, rise: Any, rays: Rays | None = None
-) -> Crossings:
+def crossings(problem: Problem, rise: Any, rays: Rays | None = None) -> Crossings:
     """Where the profile has risen by `rise` on each ray, or else on each axis.
 
     The arrays are NumPy's if the solves were driven from Python.
     """
     ends = None
-    concrete = concrete_operands(task, x, operands)
-    if concrete is not None and not is_traced(guides := _values_of((rise, rays))):
+    known = for_python(problem)
+    if known is not None and not is_traced(guides := _values_of((rise, rays))):
         with running_from_python():
-            inputs, height = _boxed(task, *concrete, np.asarray(guides[0]))
-            ends = _all_ends(task, inputs, height, jax.tree.map(np.asarray, guides[1]))
-            if not is_traced((x, operands, rise)):
-                return _refined(task, inputs, inputs.x0, height, ends)
-    return _compiled_crossings(task, x, operands, rise, rays, ends)
+            flat, height = _boxed(known, np.asarray(guides[0]))
+            ends = _all_ends(flat, height, jax.tree.map(np.asarray, guides[1]))
+            if not is_traced((problem.arrays, rise)):
+                return _refined(flat, flat.x0, height, ends)
+    return _compiled_crossings(problem, rise, rays, ends)
 
 
 def _values_of(tree: Any) -> Any:
@@ -186,35 +183,29 @@ class _IntervalEnd(NamedTuple):
     is_found: Array
 
 
-@compiled_for_each
+@compiled_for_each_problem
 def _compiled_crossings(
-    task: Task,
-    x: PyTree,
-    operands: Operands,
-    rise: Any,
-    rays: Rays | None,
-    ends: _IntervalEnd | None,
+    problem: Problem, rise: Any, rays: Rays | None, ends: _IntervalEnd | None
 ) -> Crossings:
     """If the `ends` were found from Python already, only their refinement is compiled."""
-    inputs, height = _boxed(task, x, operands, rise)
-    given = without_derivative((inputs, height, rays))
+    flat, height = _boxed(problem, rise)
+    plain = flat.replace(**without_derivative(flat.arrays))
     if ends is None:
-        ends = as_lanes(task, lambda given: _all_ends(task, *given), given, inputs.x0)(given)
-    return _refined(task, inputs, given[0].x0, height, ends)
+        given = plain, *without_derivative((height, rays))
+        ends = as_lanes(_all_ends, *given)(*given)
+    return _refined(flat, plain.x0, height, ends)
 
 
-def _boxed(task: Task, x: PyTree, operands: Operands, rise: Any) -> tuple[Inputs, Array]:
-    xp, inputs = namespace(x), flat_inputs(task, x, operands)
-    box = inputs.box or Box(xp.full_like(inputs.x0, -xp.inf), xp.full_like(inputs.x0, xp.inf))
-    return inputs._replace(box=box), xp.asarray(rise, inputs.x0.dtype)
+def _boxed(problem: Problem, rise: Any) -> tuple[Problem, Array]:
+    flat = problem.flattened()
+    box = flat.box or Box.unbounded(flat.x0)
+    return flat.replace(box=box), namespace(flat.x0).asarray(rise, flat.x0.dtype)
 
 
-def _refined(
-    task: Task, inputs: Inputs, centre: Array, rise: Array, ends: _IntervalEnd
-) -> Crossings:
+def _refined(problem: Problem, centre: Array, rise: Array, ends: _IntervalEnd) -> Crossings:
     """Take one last Newton step, which also gives the ends their derivative in the data."""
-    assert inputs.box is not None
-    xp, box, value = namespace(centre), inputs.box, task.oracle(inputs).value
+    assert problem.box is not None
+    xp, box, value = namespace(centre), problem.box, problem.oracle().value
     is_found = ends.is_found[:, None]
     excess = for_each(value, xp.where(is_found, ends.x, centre[None])) - value(centre) - rise
     steps = (excess / xp.where(ends.is_found, ends.slope, 1))[:, None] * ends.direction
@@ -223,22 +214,22 @@ def _refined(
     return Crossings(xp.clip(points, box.lower[None], box.upper[None]), ends.is_found | is_pinned)
 
 
-def _all_ends(task: Task, inputs: Inputs, rise: Array, rays: Rays | None) -> _IntervalEnd:
-    xp, f = namespace(inputs.x0), task.oracle(inputs).value(inputs.x0)
-    rays = rays or _along_every_axis(task, inputs, rise)
+def _all_ends(problem: Problem, rise: Array, rays: Rays | None) -> _IntervalEnd:
+    xp, f = namespace(problem.x0), problem.oracle().value(problem.x0)
+    rays = rays or _along_every_axis(problem, rise)
 
     def end(number: Array) -> _IntervalEnd:
         is_held, path, width = (rows[number] for rows in rays)
-        return _Profile(task, inputs, f, rise, is_held, path).end(width)
+        return _Profile(problem, f, rise, is_held, path).end(width)
 
     return for_each(end, xp.arange(len(rays.width)))
 
 
-def _along_every_axis(task: Task, inputs: Inputs, rise: Array) -> Rays:
-    xp, x, traced = namespace(inputs.x0), inputs.x0, task.objective
+def _along_every_axis(problem: Problem, rise: Array) -> Rays:
+    xp, x, traced = namespace(problem.x0), problem.x0, problem.objective
     widths, paths = _FIRST_SHARE * typical_x(x), xp.zeros((x.size, x.size), x.dtype)
     if traced.gradient_is_given or not traced.is_opaque:
-        matrix = xp.asarray(inverse_hessian(traced, inputs.constants, x, inputs.box))
+        matrix = xp.asarray(inverse_hessian(problem))
         variances = xp.diagonal(matrix)
         widths = xp.where(variances > 0, xp.sqrt(2 * rise * variances), widths)
         paths = xp.where(variances[:, None] > 0, matrix / variances[:, None], 0)
@@ -256,8 +247,7 @@ class _EndSearch(NamedTuple):
 
 
 class _Profile(NamedTuple):
-    task: Task
-    inputs: Inputs
+    problem: Problem
     f: Array
     rise: Array
     is_held: Array  # these two as in `Rays`
@@ -265,7 +255,7 @@ class _Profile(NamedTuple):
 
     def end(self, width: Array) -> _IntervalEnd:
         xp = namespace(width)
-        x, zero, no = self.inputs.x0, xp.zeros_like(width), xp.asarray(False)
+        x, zero, no = self.problem.x0, xp.zeros_like(width), xp.asarray(False)
         first = _EndSearch(
             t=xp.minimum(width, self.room),
             inside=zero,
@@ -279,8 +269,8 @@ class _Profile(NamedTuple):
 
     @property
     def box(self) -> Box:
-        assert self.inputs.box is not None
-        return self.inputs.box
+        assert self.problem.box is not None
+        return self.problem.box
 
     @property
     def direction(self) -> Array:
@@ -294,7 +284,7 @@ class _Profile(NamedTuple):
     @property
     def rooms(self) -> Array:
         """The t at which each variable reaches its bound."""
-        rooms = (self.bound - self.inputs.x0) / self.direction
+        rooms = (self.bound - self.problem.x0) / self.direction
         return namespace(rooms).where(self.direction == 0, np.inf, rooms)
 
     @property
@@ -302,7 +292,7 @@ class _Profile(NamedTuple):
         return self.rooms.min()
 
     def place(self, t: Array) -> Array:
-        xp, x, direction = namespace(t, self.path), self.inputs.x0, self.direction
+        xp, x, direction = namespace(t, self.path), self.problem.x0, self.direction
         return xp.where(direction == 0, x, xp.where(t >= self.rooms, self.bound, x + t * direction))
 
     def _solve(self, search: _EndSearch) -> Solution:
@@ -310,15 +300,15 @@ class _Profile(NamedTuple):
         box = Box(*(xp.where(self.is_held, place, side) for side in self.box))
         followed = search.start + (search.t - search.inside) * self.path
         starts = xp.stack([box.clip(search.start), box.clip(followed)])
-        plain, along_path = for_each(self.task.oracle(self.inputs).value, starts)
+        plain, along_path = for_each(self.problem.oracle().value, starts)
         start = xp.where((along_path < plain) | xp.isnan(plain), starts[1], starts[0])
-        return self.task.solve(self.inputs._replace(x0=start, box=box))
+        return self.problem.replace(x0=start, box=box).solve()
 
     def _step(self, search: _EndSearch) -> _EndSearch:
         xp = namespace(search)
         solution, t = self._solve(search), search.t
         height, slope = solution.f - self.f, self._slope(solution)
-        eps = float(jnp.finfo(self.task.objective.fun.output[0].dtype).eps)
+        eps = float(jnp.finfo(self.problem.objective.fun.output[0].dtype).eps)
         rounding = eps * xp.abs(self.f)
         tolerance = _TOLERANCE * self.rise + _ROUNDINGS * rounding
         is_solved, is_inside = solution.status == Status.SUCCESS, height < self.rise
@@ -364,11 +354,9 @@ class _Profile(NamedTuple):
 
     def _slope(self, solution: Solution) -> Array:
         """The slope along the ray. Differences skip fixed variables, so they are taken again."""
-        if not (self.task.objective.is_opaque or self.task.objective.mode in DIFFERENCES):
+        if not (self.problem.objective.is_opaque or self.problem.objective.mode in DIFFERENCES):
             return self._along_ray(solution.g)
-        oracle = Oracle.of(
-            self.task.objective, self.inputs.constants, self.inputs.x0, self.box, "scalar"
-        )
+        oracle = self.problem.oracle(Needs.GRADIENT)
         stencil = oracle.differences.for_gradient(solution.x, sides=2)
         values = oracle.functions[0].values(stencil.request)
         return self._along_ray(stencil.attempt(solution.f, values).slope)

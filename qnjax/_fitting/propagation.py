@@ -12,6 +12,7 @@ from qnjax._core.problem import Box
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.parameters import Parameters
 from qnjax._objective.autodiff import pushed_forward
+from qnjax._transforms.differenced import differences
 from qnjax._xla.namespace import namespace
 from qnjax._xla.strong_zeros import with_strong_zeros
 
@@ -38,17 +39,11 @@ def by_differences(function: Quantity, parameters: Parameters, fit: Estimate) ->
     def at(x: Any) -> Any:
         return jax.tree.map(np.asarray, function(parameters.as_dict(x)))
 
-    def slope(axis: int) -> Any:
-        ends = [x + sign * steps * (np.arange(x.size) == axis) for sign in (1, -1)]
-        ahead, behind = ends if bounds is None else map(Box(*bounds).clip, ends)
-        width = (ahead - behind)[axis] or 1
-        return jax.tree.map(lambda a, b: (a - b) / width, at(ahead), at(behind))
+    def as_floats(x: Any) -> Any:
+        return jax.tree.map(lambda array: array * 1.0, at(x))
 
     with in_float64():
-        value, slopes = (
-            at(x),
-            jax.tree.map(lambda *rows: np.stack(rows), *map(slope, range(x.size))),
-        )
+        value, slopes = at(x), differences(as_floats, x, steps, bounds and Box(*bounds))
     with np.errstate(all="ignore"):
         return value, jax.tree.map(lambda rows: _error(rows, places, fit), slopes)
 

@@ -65,9 +65,9 @@ def contour(
 
 def _crossings(problem: Curve | Likelihood, fit: Estimate, radius: Array, rays: Rays) -> Crossings:
     """Where the profile reaches `radius`²/2. NaN for a failed fit, whose values are no minimum."""
-    xp, (task, _, operands) = namespace(fit), problem.prepared(fit.scatter)
+    xp = namespace(fit)
     x = xp.where(fit.status == 0, fit.values[problem.parameters.places], np.nan)
-    return crossings(task, x, operands, radius * radius / 2, rays)
+    return crossings(problem.prepared(fit.scatter).replace(start=x), radius * radius / 2, rays)
 
 
 def _correlations(fit: Estimate, rows: np.ndarray, columns: np.ndarray) -> Array:

@@ -14,7 +14,7 @@ from qnjax._fitting.model import shape_of_values
 from qnjax._fitting.parameters import Parameters
 from qnjax._fitting.predictors import as_floats, as_spreads, numpy_for
 from qnjax._objective.black_box import BlackBox
-from qnjax._objective.names import check_names
+from qnjax._objective.partition import check_names
 
 
 class Stack(NamedTuple):

@@ -17,17 +17,16 @@ from jax import Array
 from qnjax._check import convergence
 from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
-from qnjax._core.driver import TwoPartStep
+from qnjax._core.driver import RUNAWAY_WHILE_MOVING, TwoPartStep, has_run_away, meets_tolerance
 from qnjax._core.exchange import Answer, Hessian, Request
 from qnjax._core.linalg import any_, dot, outer
 from qnjax._core.margins import CLEAR, DISTINCT
 from qnjax._core.problem import Solution
 from qnjax._core.status import RUNNING, Status, first_status
-from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away, meets_tolerance
 from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
 from qnjax._gradient_loop.span import LARGEST_WITHOUT_SPAN, Span
-from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
+from qnjax._gradient_loop.state import Context, GradientPoint, GradientState, Step
 from qnjax._gradient_loop.trial import (
     contradicts_gradient,
     read_trial,
@@ -36,7 +35,6 @@ from qnjax._gradient_loop.trial import (
 )
 from qnjax._xla.control_flow import cond, select
 from qnjax.line_search import Line, Trial
-from qnjax.updates import Step
 
 
 class GradientStepper(Context, TwoPartStep[GradientState]):
@@ -44,7 +42,7 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
         """The state before the first evaluation: a step of zero leads to x0."""
         x0 = self.problem.x0
         zero, count = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32)
-        point = GradientPoint(x0, zero, jnp.zeros_like(x0), self.problem.objective.aux_zeros)
+        point = GradientPoint(x0, zero, jnp.zeros_like(x0), self.problem.aux_zeros)
         progress, verifies = Progress.begin(zero), self.problem.tol is None
         if self.problem.hess_inv0 is None:
             model, _ = _zeros_like_result(self._told(_blank_hessian).method.start, x0, x0, x0)
@@ -54,7 +52,7 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
         has_span = self.method._keeps_to_span() and x0.size > LARGEST_WITHOUT_SPAN
         check, patience = None, None
         if verifies:
-            check, precision = Check.blank(x0), self.problem.objective.precision
+            check, precision = Check.blank(x0), self.problem.precision
             patience = Patience.if_needed(precision, x0, check.curvature.capacity)
         return GradientState(
             point=point,
@@ -167,7 +165,7 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
         decrease = jnp.where(old.f - new.f > CLEAR * search.line.noise, old.f - new.f, jnp.inf)
         guess = self.method._first_trial(decrease, dot(new.g, d))
         next_search = self.begin_search(new, d, guess, state.progress, state.measured_noise)
-        precision, predicted = self.problem.objective.precision, next_search.predicted_decrease
+        precision, predicted = self.problem.precision, next_search.predicted_decrease
         progress = state.progress.after_step(precision, new.f, predicted)
         due = progress.stall.is_long
         if state.check is not None:
@@ -243,7 +241,7 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
             is_fallback=falls_back,
             predicted_decrease=predicted_decrease,
         )
-        precision = self.problem.objective.precision
+        precision = self.problem.precision
         # Far out on an unbounded slope, rounding lets each line search gain a little and then fail.
         # Such a run would creep on without ever halting, so it is ended here.
         from_x = convergence.x_rounding(precision, old.x, self.projected_gradient(old))

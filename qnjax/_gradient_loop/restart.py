@@ -6,17 +6,16 @@ from jax import Array
 from qnjax._check import convergence
 from qnjax._check.convergence import Progress
 from qnjax._check.verdict import Sequel
-from qnjax._core.driver import initial_status
+from qnjax._core.driver import initial_status, meets_tolerance, rounding_error
 from qnjax._core.linalg import any_, dot, matvec, max_abs, sum_
 from qnjax._core.margins import CLEAR
 from qnjax._core.problem import Box
 from qnjax._core.status import RUNNING, Status, first_status
-from qnjax._core.termination import meets_tolerance, rounding_error
 from qnjax._gradient_loop.checking import aim_probe, read_probe
+from qnjax._gradient_loop.initial_hessian import unit_free_diagonal
 from qnjax._gradient_loop.span import Span
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
 from qnjax._xla.control_flow import cond, select
-from qnjax.updates._initial_hessian import unit_free_diagonal
 
 # A value of `Progress.restarts`: f or g was not finite at x0, which is on a bound, and the next
 # evaluation is a second start inside the box.
@@ -39,7 +38,7 @@ def after_halt(
 
         def without_probe() -> tuple[GradientState, Sequel]:
             # If the direction is not one of descent, restart without checking the point.
-            f, precision = state.point.f, context.problem.objective.precision
+            f, precision = state.point.f, context.problem.precision
             is_fruitless = convergence.is_fruitless(state.progress, f, rounding_error(precision, f))
             restarts = ~(state.search.line.slope <= 0) & ~is_fruitless
             return state, Sequel(aims=~restarts & ~is_start, restarts=restarts, has_scales=no)
@@ -74,7 +73,7 @@ def _started(
     context: Context, state: GradientState, new: GradientPoint, is_first: Array
 ) -> GradientState:
     problem, no_gradient = context.problem, any_(~jnp.isfinite(new.g))
-    is_differenced = problem.objective.is_differenced
+    is_differenced = problem.is_differenced
     status = initial_status(
         new.x,
         new.f,
@@ -92,7 +91,7 @@ def _started(
 def _verdict_with_tol(context: Context, state: GradientState) -> tuple[Array, Array]:
     """The status of a halt short of `tol`: restart while f falls, then name the likeliest cause."""
     problem, progress, (x, f, _, _) = context.problem, state.progress, state.point
-    precision, g = problem.objective.precision, context.projected_gradient(state.point)
+    precision, g = problem.precision, context.projected_gradient(state.point)
     x_size, g_sum = max_abs(x), sum_(jnp.abs(g))
     from_x = convergence.x_rounding(precision, x, g)
     noise = convergence.resolution(precision, progress, f, from_x)
@@ -129,7 +128,7 @@ def _restarted(
     context: Context, state: GradientState, is_start: Array, is_settled: Array, has_scales: Array
 ) -> GradientState:
     """Restart the method from a diagonal H, taken from the check's curvature if `has_scales`."""
-    problem, point, precision = context.problem, state.point, context.problem.objective.precision
+    problem, point, precision = context.problem, state.point, context.problem.precision
     x, f, g = point.x, point.f, context.projected_gradient(point)
     farthest = jnp.maximum(max_abs(x), problem.x0_size) * precision.coarsest**-0.5
     # The first step moves each variable far enough for its effect on f to be measured.
@@ -176,7 +175,7 @@ def _move_inside(
     """Try once more, a little inside the box, if x0 is on a bound where f or g is not finite."""
     problem, (x, f, g, _) = context.problem, state.point
     inwards = jnp.where(x <= box.lower, 1, jnp.where(x >= box.upper, -1, 0)).astype(x.dtype)
-    distance = problem.objective.precision.coarsest**_INSIDE_POWER * jnp.where(
+    distance = problem.precision.coarsest**_INSIDE_POWER * jnp.where(
         x == 0, jnp.minimum(problem.x0_size, 1), jnp.abs(x)
     )
     d = inwards * jnp.minimum(distance, (box.upper - box.lower) / 2)

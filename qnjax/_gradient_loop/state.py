@@ -1,7 +1,7 @@
 """What the loop carries, and the operations on it that its parts share."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,15 +9,49 @@ from jax import Array
 from qnjax._check import convergence
 from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
-from qnjax._core.driver import exceeds_budget
+from qnjax._core.driver import exceeds_budget, rounding_error
 from qnjax._core.linalg import dot
 from qnjax._core.margins import SIGNIFICANT
-from qnjax._core.problem import Minimisation, PyTree
-from qnjax._core.termination import rounding_error
+from qnjax._core.problem import PyTree, StepProblem
 from qnjax._gradient_loop.patience import Patience
 from qnjax._gradient_loop.span import Span
 from qnjax.line_search import Line, LineSearch
-from qnjax.updates import Method
+
+if TYPE_CHECKING:
+    from qnjax._gradient_loop.method import Method
+
+
+class Step(NamedTuple):
+    """The step just taken. Vectors are flat and real.
+
+    Attributes:
+        x: The new point.
+        g: The gradient there.
+        s: The change in x.
+        y: The change in the gradient.
+        d: The direction that was searched.
+        t: The accepted multiple of `d`.
+        slope: gᵀd at the old point.
+        is_first: True if the inverse Hessian is still the first guess, whose size is arbitrary.
+        free: None without bounds. With them, False for each variable at an active bound; `g` and
+            `y` are then zero where they do not apply, and `s` may differ from `t * d`.
+
+    Examples:
+        >>> s, y, g = jnp.array([[1.0, 0.0], [2.0, 1.0], [1.0, 1.0]])
+        >>> step = qnjax.Step(x=s, g=g, s=s, y=y, d=s, t=1.0, slope=-1.0, is_first=False)
+        >>> (qnjax.BFGS().next_inverse_hessian(jnp.eye(2), step) @ y).round(3).tolist()[0]  # s[0]
+        1.0
+    """
+
+    x: Array
+    g: Array
+    s: Array
+    y: Array
+    d: Array
+    t: Array
+    slope: Array
+    is_first: Array
+    free: Array | None = None
 
 
 class GradientPoint(NamedTuple):
@@ -73,8 +107,8 @@ class GradientState(NamedTuple):
 class Context:
     """What stays the same throughout a run."""
 
-    problem: Minimisation
-    method: Method
+    problem: StepProblem
+    method: "Method"
     line_search: LineSearch
 
     def begin_search(
@@ -86,7 +120,7 @@ class Context:
         noise: Array | float = 0.0,
     ) -> Search:
         """Begin a search from `point` along `d`."""
-        f, precision = point.f, self.problem.objective.precision
+        f, precision = point.f, self.problem.precision
         noise = convergence.allowed_rise(
             precision, progress, f, rounding_error(precision, f) + noise
         )
@@ -118,7 +152,7 @@ class Context:
 
     def direction_cost(self) -> tuple[int | Array, int]:
         gradients = self.method._gradients_per_direction(self.problem.x0.size)
-        return gradients * (1 + self.problem.objective.values_per_derivative), gradients
+        return gradients * (1 + self.problem.values_per_derivative), gradients
 
     def charge_for_direction(self, state: GradientState) -> GradientState:
         values, gradients = self.direction_cost()
@@ -126,7 +160,7 @@ class Context:
 
     @property
     def step_cost(self) -> int | Array:
-        return 1 + self.problem.objective.values_per_derivative + self.direction_cost()[0]
+        return 1 + self.problem.values_per_derivative + self.direction_cost()[0]
 
     def is_spent(self, state: GradientState, steps: int) -> Array:
         """Whether `steps` more steps could exceed `maxfev`."""

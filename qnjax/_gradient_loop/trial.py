@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._check.convergence import Progress, allowed_rise
+from qnjax._core.driver import ROUNDING_ERROR_POWER
 from qnjax._core.exchange import Answer
 from qnjax._core.linalg import dot
-from qnjax._core.problem import Minimisation, Precision
-from qnjax._core.termination import ROUNDING_ERROR_POWER
+from qnjax._core.problem import Precision, StepProblem
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
 from qnjax._xla.control_flow import cond
-from qnjax.line_search import Line, LineSearch, Trial
+from qnjax.line_search import Line, Trial
 
 # A rise of f can be noise only if it is over 4 times what the slopes at the ends of the step
 # explain. For a convex f the ratio is at most 1; the rest allows for a step that crosses a bump.
@@ -21,19 +21,20 @@ _CONSTANT_SLOPE = 0.1
 
 def trial_point(context: Context, state: GradientState) -> Array:
     x = state.point.x + state.search.step * state.search.d
-    x = context.problem.objective.representable(x)
+    x = context.problem.representable(x)
     return x if context.problem.box is None else context.problem.box.clip(x)
 
 
-def always_reads_gradient(search: LineSearch, is_differenced: bool, gradient_is_free: bool) -> bool:
-    return gradient_is_free or (search.uses_slope and not is_differenced)
+def always_reads_gradient(problem: StepProblem) -> bool:
+    uses_slope = problem.line_search.uses_slope
+    return problem.gradient_is_free or (uses_slope and not problem.is_differenced)
 
 
 def read_trial(
     context: Context, state: GradientState, answer: Answer, is_start: Array
 ) -> tuple[GradientState, GradientPoint, Line, Trial, Array]:
     """Read the values at the trial point, with its gradient if that is of use, and judge them."""
-    objective, search = context.problem.objective, state.search
+    problem, search = context.problem, state.search
     x, f, aux = answer.x, answer.f, answer.aux
     line, d = _chord(context, state, x)
     value = jnp.where(jnp.isfinite(f), f, jnp.inf)
@@ -46,19 +47,17 @@ def read_trial(
         derivatives = answer.derivatives()
         return derivatives.g, jnp.asarray(derivatives.extra_values, jnp.int32)
 
-    uses_slope, cost = context.line_search.uses_slope, objective.values_per_derivative
-    if always_reads_gradient(
-        context.line_search, objective.is_differenced, objective.gradient_is_free
-    ):
+    uses_slope, cost = context.line_search.uses_slope, problem.values_per_derivative
+    if always_reads_gradient(problem):
         has_gradient, (g, extra) = jnp.asarray(True), gradient()
     else:
         promising = value <= line.value + line.noise if uses_slope else accepts(trial)
         has_gradient = jnp.isfinite(f) & (is_start | promising | search.is_probe)
-        has_gradient &= state.nfev + 1 + cost <= context.problem.maxfev
+        has_gradient &= state.nfev + 1 + cost <= problem.maxfev
         unknown = jnp.full_like(x, jnp.nan), jnp.zeros((), jnp.int32)
         g, extra = cond(has_gradient, gradient, lambda: unknown)
 
-    g = _without_infinite_slopes(context.problem, x, g)
+    g = _without_infinite_slopes(problem, x, g)
 
     # A gradient with NaN or inf in any entry shows in the slope.
     parabola = 2 * (value - line.value) / search.step - line.slope
@@ -67,7 +66,7 @@ def read_trial(
     trial = trial._replace(value=jnp.where(usable, f, jnp.inf))
     if uses_slope:
         trial = trial._replace(slope=jnp.where(usable, slope, jnp.nan))
-        shown = shown_noise(objective.precision, state.progress, line, trial)
+        shown = shown_noise(problem.precision, state.progress, line, trial)
         line = line._replace(noise=jnp.maximum(line.noise, shown))
     accepted = usable & has_gradient & accepts(trial)
     accepted &= value <= line.value + line.noise
@@ -112,7 +111,7 @@ def _chord(context: Context, state: GradientState, x: Array) -> tuple[Line, Arra
     return line, jnp.where(blocked, 0, search.d)
 
 
-def _without_infinite_slopes(problem: Minimisation, x: Array, g: Array) -> Array:
+def _without_infinite_slopes(problem: StepProblem, x: Array, g: Array) -> Array:
     """Replace an infinite gradient entry at an active bound by the tiniest float of its sign.
 
     That keeps the variable in the active set, and keeps inf·0 out of every product.
@@ -123,7 +122,7 @@ def _without_infinite_slopes(problem: Minimisation, x: Array, g: Array) -> Array
     return jnp.where(is_steep, jnp.sign(g) * jnp.finfo(g.dtype).tiny, g)
 
 
-def with_infinite_slopes(problem: Minimisation, x: Array, g: Array) -> Array:
+def with_infinite_slopes(problem: StepProblem, x: Array, g: Array) -> Array:
     """Undo `_without_infinite_slopes`, for the gradient that the result reports."""
     if problem.box is None:
         return g

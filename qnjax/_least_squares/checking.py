@@ -9,7 +9,7 @@ from jax import Array
 
 from qnjax._check.check import Candidate, aim, read
 from qnjax._core.linalg import matvec, overall_size, power_of_two, vecmat
-from qnjax._core.problem import Box, Minimisation, free_variables
+from qnjax._core.problem import Box, StepProblem, free_variables
 from qnjax._core.status import RUNNING
 from qnjax._least_squares.model import LeastSquaresPoint
 from qnjax._least_squares.state import LeastSquaresState
@@ -17,14 +17,14 @@ from qnjax._least_squares.verdict import RoundingError
 from qnjax._xla.control_flow import select
 
 
-def aim_probe(problem: Minimisation, state: LeastSquaresState, begins: Array) -> LeastSquaresState:
+def aim_probe(problem: StepProblem, state: LeastSquaresState, begins: Array) -> LeastSquaresState:
     check, step, status = aim(_candidate(problem, state), state.check, begins)
     state = state._replace(check=check, is_checking=jnp.asarray(True), status=status)
     return _with_step(problem, state, step)
 
 
 def read_probe(
-    problem: Minimisation, state: LeastSquaresState, trial: LeastSquaresPoint, decrease: Array
+    problem: StepProblem, state: LeastSquaresState, trial: LeastSquaresPoint, decrease: Array
 ) -> tuple[LeastSquaresState, Array]:
     """Read a trial of the check. Return the state, and whether to begin another probe."""
     candidate, scale = _candidate(problem, state), power_of_two(state.model.scale)
@@ -46,19 +46,18 @@ def read_probe(
     ), decision.sequel.aims & (decision.status == RUNNING)
 
 
-def _with_step(problem: Minimisation, state: LeastSquaresState, step: Array) -> LeastSquaresState:
+def _with_step(problem: StepProblem, state: LeastSquaresState, step: Array) -> LeastSquaresState:
     x = state.point.x + step / power_of_two(state.model.scale)
     x = x if problem.box is None else problem.box.clip(x)
     return state._replace(proposal=state.proposal._replace(x=x, z=step))
 
 
-def _candidate(problem: Minimisation, state: LeastSquaresState) -> Candidate:
+def _candidate(problem: StepProblem, state: LeastSquaresState) -> Candidate:
     point, scale, root = state.point, power_of_two(state.model.scale), state.proposal.root
-    residuals, root = problem.objective.residuals, root * (scale / state.model.scale)[None]
-    assert residuals is not None
+    root *= (scale / state.model.scale)[None]
     rounding = RoundingError.at(problem, state.model, point).rounding
-    scaled = problem._replace(
-        objective=problem.objective._replace(precision=residuals.gradient_precision),
+    scaled = problem.replace(
+        follows_gradient=True,
         x0_size=jnp.maximum(overall_size(problem.x0 * scale), jnp.sqrt(2 * point.effective)),
         box=problem.box and Box(*(side * scale for side in problem.box)),
     )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.problem import Minimisation, Solution
+from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import RUNNING, first_status
 from qnjax._xla.control_flow import select
 
@@ -36,7 +36,7 @@ class Detours(NamedTuple):
         return self.is_active & (trials >= _LONGEST)
 
     def after_end(
-        self, problem: Minimisation, end: Solution, f: Array
+        self, problem: StepProblem, end: Solution, f: Array
     ) -> tuple["Detours", Array, Array]:
         """The new state, the status, and the point to restart from if that is RUNNING."""
         found, f = select(self.is_active, (self.found, self.f), (end, f))

@@ -8,7 +8,7 @@ from jax import Array
 from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
 from qnjax._core.driver import Stall
-from qnjax._core.problem import Minimisation, Solution
+from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import first_status
 from qnjax._least_squares.detours import Detours
 from qnjax._least_squares.kink import Kink
@@ -39,19 +39,16 @@ class LeastSquaresState(NamedTuple):
     njev: Array
 
     @classmethod
-    def blank(cls, problem: Minimisation) -> "LeastSquaresState":
-        x0, objective = problem.x0, problem.objective
-        assert objective.residuals is not None
+    def blank(cls, problem: StepProblem) -> "LeastSquaresState":
+        x0 = problem.x0
         zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
         zeros, model = jnp.zeros_like(x0), QuadraticModel.blank(x0)
-        aux, status = objective.aux_zeros, first_status()
+        aux, status = problem.aux_zeros, first_status()
         nothing = Solution(
             x0, zero, zeros, aux, model.columns, status, count, count, count, zero, no
         )
         return cls(
-            point=LeastSquaresPoint(
-                x0, zero, zero, zero, aux, zeros, objective.residuals.blank_anchor
-            ),
+            point=LeastSquaresPoint(x0, zero, zero, zero, aux, zeros, problem.blank_anchor),
             unit=zero + 1,
             model=model,
             proposal=Proposal(x0, zeros, model.columns, is_damped=no, uses_secant=no, edm=zero),

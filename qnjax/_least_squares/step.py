@@ -8,13 +8,19 @@ from jax import Array
 
 from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
-from qnjax._core.driver import Solver, TwoPartStep, exceeds_budget, initial_status
+from qnjax._core.driver import (
+    Needs,
+    Solver,
+    TwoPartStep,
+    exceeds_budget,
+    initial_status,
+    meets_tolerance,
+)
 from qnjax._core.exchange import Answer, Derivatives, Hessian, Request
 from qnjax._core.linalg import all_, any_, max_abs, norm
 from qnjax._core.margins import CLEAR, INWARDS, SUFFICIENT_DECREASE
-from qnjax._core.problem import Box, Minimisation, Solution
+from qnjax._core.problem import Box, Solution, StepProblem
 from qnjax._core.status import RUNNING, Status, first_status
-from qnjax._core.termination import meets_tolerance
 from qnjax._least_squares import checking, trust_region, verdict
 from qnjax._least_squares.factors import quick_factors
 from qnjax._least_squares.kink import Kink
@@ -42,6 +48,14 @@ class LevenbergMarquardt(Solver):
     xtol: float = 0
     gtol: float = 0
 
+    _needs = Needs.RESIDUALS
+
+    def _stepper(self, problem: StepProblem) -> "LeastSquaresStepper":
+        return LeastSquaresStepper(problem, self)
+
+    def _allows_padding(self) -> bool:
+        return True
+
 
 class _LeastSquaresHandover(NamedTuple):
     tried: LeastSquaresPoint
@@ -51,10 +65,9 @@ class _LeastSquaresHandover(NamedTuple):
 
 
 class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
-    def __init__(self, problem: Minimisation, method: LevenbergMarquardt) -> None:
-        assert problem.objective.residuals is not None
-        self.problem, self.method, self.residuals = problem, method, problem.objective.residuals
-        self.step_cost = 1 + problem.objective.values_per_derivative
+    def __init__(self, problem: StepProblem, method: LevenbergMarquardt) -> None:
+        self.problem, self.method = problem, method
+        self.step_cost = 1 + problem.values_per_derivative
 
     def begin(self) -> LeastSquaresState:
         return LeastSquaresState.blank(self.problem)
@@ -89,7 +102,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         )
 
     def request(self, state: LeastSquaresState) -> Request:
-        x = self.problem.objective.representable(state.proposal.x)
+        x = self.problem.representable(state.proposal.x)
         return Request(x, anchor=state.point.anchor)
 
     def reads(
@@ -131,7 +144,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
             aux=answer.aux,
             g=jnp.full_like(x, jnp.nan),
         )
-        if self.problem.objective.is_differenced:
+        if self.problem.is_differenced:
             is_wanted &= affords & jnp.isfinite(misfit.f)
             state = state._replace(point=select(state.nfev == 1, tried, state.point))
 
@@ -229,7 +242,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         assert told.jacobian is not None and told.r is not None and told.by_old_jacobian is not None
         point, old = point._replace(g=told.g, anchor=told.anchor), state.model
         old = old._replace(longest=jnp.where(is_start, 0, old.longest))
-        model = old.at(quick_factors(told.jacobian, told.r, told.g, self.residuals.jacobian_error))
+        model = old.at(quick_factors(told.jacobian, told.r, told.g, self.problem.jacobian_error))
         secant = model.with_secant_update(state.point, point, told.by_old_jacobian).secant
         model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
         moves = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths))
@@ -250,7 +263,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
             detours=detours._replace(is_active=is_away),
             progress=select(is_first, Progress.begin(point.effective), state.progress),
             nit=state.nit + is_iteration.astype(jnp.int32),
-            nfev=state.nfev + self.problem.objective.values_per_derivative + told.extra_values,
+            nfev=state.nfev + self.problem.values_per_derivative + told.extra_values,
             njev=state.njev + 1,
         )
         return state, told.g, moves
@@ -326,7 +339,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         noise, has_kink = RoundingError.at(problem, model, point), state.kink.exists
         is_within_noise = proposal.edm <= noise.rounding
         found, detours = (
-            Halt.at(problem._replace(box=self._box(state)), model, point, noise),
+            Halt.at(problem.replace(box=self._box(state)), model, point, noise),
             state.detours,
         )
         checks = ~succeeds

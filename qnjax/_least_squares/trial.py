@@ -7,7 +7,7 @@ from jax import Array
 
 from qnjax._core.exchange import Misfit
 from qnjax._core.linalg import all_
-from qnjax._core.problem import Minimisation
+from qnjax._core.problem import StepProblem
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.state import LeastSquaresState
 from qnjax._least_squares.verdict import RoundingError
@@ -36,7 +36,7 @@ class TrialOutcome(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Minimisation, state: LeastSquaresState, x: Array, misfit: Misfit
+        cls, problem: StepProblem, state: LeastSquaresState, x: Array, misfit: Misfit
     ) -> "TrialOutcome":
         point, proposal, decrease = state.point, state.proposal, misfit.decrease
         slope, plain, by_secant = state.model.forecast(proposal.z)
@@ -47,7 +47,7 @@ class TrialOutcome(NamedTuple):
         rounding = RoundingError.at(problem, state.model, point).rounding
         is_in_noise = (predicted < rounding) & (jnp.abs(decrease) < rounding)
         error, is_barrier = jnp.abs(decrease - predicted), ~jnp.isfinite(misfit.f)
-        least = problem.objective.precision.value * point.effective / 4
+        least = problem.precision.value * point.effective / 4
         is_plain = (state.trials > 0) & ~state.is_checking & ~state.is_corrected & ~is_barrier
         is_short = (predicted > 0) & (predicted < state.kink_test)
         is_poor = error > _MODEL_ERROR * predicted + rounding

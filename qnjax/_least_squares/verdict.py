@@ -11,7 +11,7 @@ from jax import Array
 
 from qnjax._core.linalg import all_, any_, overall_size
 from qnjax._core.margins import CLEAR
-from qnjax._core.problem import Minimisation, free_variables
+from qnjax._core.problem import StepProblem, free_variables
 from qnjax._least_squares.factors import DEPENDENT
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
 
@@ -24,20 +24,19 @@ class RoundingError(NamedTuple):
 
     @classmethod
     def at(
-        cls, problem: Minimisation, model: QuadraticModel, point: LeastSquaresPoint
+        cls, problem: StepProblem, model: QuadraticModel, point: LeastSquaresPoint
     ) -> "RoundingError":
-        precision, residuals = problem.objective.precision, problem.objective.residuals
-        assert residuals is not None
+        precision = problem.precision
         error, f = model.rounding(precision, point), point.effective
-        mixed = error * jnp.sqrt(2 * f / jnp.asarray(residuals.count, error.dtype))
+        mixed = error * jnp.sqrt(2 * f / jnp.asarray(problem.residual_count, error.dtype))
         return cls(error**2, 4 * (mixed + precision.value * f) + error**2)
 
 
 def has_converged(
-    problem: Minimisation, point: LeastSquaresPoint, edm: Array, noise: RoundingError
+    problem: StepProblem, point: LeastSquaresPoint, edm: Array, noise: RoundingError
 ) -> Array:
     """EDM ≤ εf/4 + ‖η‖²/8: the predicted decrease is below the rounding error of f."""
-    return edm <= problem.objective.precision.value * point.effective / 4 + noise.floor / 8
+    return edm <= problem.precision.value * point.effective / 4 + noise.floor / 8
 
 
 class Spread(NamedTuple):
@@ -81,15 +80,14 @@ class Halt(NamedTuple):
     @classmethod
     def at(
         cls,
-        problem: Minimisation,
+        problem: StepProblem,
         model: QuadraticModel,
         point: LeastSquaresPoint,
         noise: RoundingError,
     ) -> "Halt":
-        residuals, eps = problem.objective.residuals, problem.objective.precision.coarsest
-        assert residuals is not None
+        eps = problem.precision.coarsest
         x, free = point.x, free_variables(problem.box, point.x, point.g)
-        spread = Spread.of(model, free, residuals.jacobian_error, problem.objective.size)
+        spread = Spread.of(model, free, problem.jacobian_error, problem.size)
         height = max(CLEAR, eps ** (-1 / 3)) * noise.rounding / 4
         size = overall_size(jnp.maximum(jnp.abs(x), jnp.abs(problem.x0)))
         is_loose = spread.reach * jnp.sqrt(height) > size * model.scale

@@ -8,10 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from qnjax._api.arguments import Operands, as_result, prepare, with_whole_x
+from qnjax._api.arguments import problem_of
 from qnjax._api.minimize import minimize
 from qnjax._api.numpy_calls import in_precision, is_numpy_start
+from qnjax._api.running import as_result, with_whole_x
+from qnjax._batched.chunks import ChunkedRun, ChunkFunction
 from qnjax._batched.placement import (
     check_devices,
     choose_mesh,
@@ -24,22 +27,22 @@ from qnjax._batched.rows import count_of
 from qnjax._core.checks import is_traced, positive_integer, unknown_name, warn
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
-from qnjax._multistart.compiled import (
+from qnjax._multistart.chunks import (
     LaneStart,
+    Plan,
     best_of,
-    inputs_from,
+    from_start,
     lane,
+    plan_chunks,
     solve_all,
     winner,
     winner_of,
 )
-from qnjax._multistart.eager import search_in_chunks
 from qnjax._multistart.minima import MultistartResult
-from qnjax._multistart.plan import Plan, plan_chunks
 from qnjax._objective.partition import Partition, partition
-from qnjax._solve.task import Task
+from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.implicit_diff import with_derivative, without_derivative
-from qnjax._xla.cache import compiled_for_each
+from qnjax._xla.cache import kept_for_each
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.eager import is_debugging
 
@@ -87,29 +90,28 @@ def multistart(
 
     def prepared() -> Callable[[], MultistartResult]:
         whole, lanes = _checked_starts(starts, settings.get("fixed"))
-        traced = prepare(fun, whole.merge(*lane(lanes, 0)), args, **settings)
-        return functools.partial(_searched, *traced, lanes, chunk_size, devices)
+        problem = problem_of(fun, whole.merge(*lane(lanes, 0)), args, **settings)
+        return functools.partial(_searched, problem, lanes, chunk_size, devices)
 
     return in_precision(prepared, is_numpy_start(starts))()
 
 
 def _searched(
-    task: Task,
-    first: PyTree,
-    operands: Operands,
+    problem: Problem,
     starts: LaneStart,
     chunk_size: int | None,
     devices: Sequence[Any] | None,
 ) -> MultistartResult:
+    first, problem = problem.start, problem.replace(start=None)
     starts = starts._replace(variables=vary(starts.variables, varying_axes(first)))
-    task, progress = _without_progress(task)
+    problem, progress = _without_progress(problem)
     chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
 
-    mesh = existing_mesh((starts, operands))
+    mesh = existing_mesh((starts, problem.arrays))
     is_placed = is_placed_by_user(mesh)
-    is_concrete = not is_traced((first, starts, operands))
+    is_concrete = not is_traced((first, starts, problem.arrays))
     in_python = is_concrete and not (
-        is_placed or is_split(starts) or is_debugging() or task.objective.needs_plain_loop
+        is_placed or is_split(starts) or is_debugging() or problem.objective.needs_plain_loop
     )
     in_python &= mesh.empty or devices is not None  # the host cannot place chunks on a bare mesh
     if is_placed and devices is not None:
@@ -117,46 +119,46 @@ def _searched(
             "devices is given, but shard_map or explicit mesh axes already say where the starts "
             "run: leave devices out."
         )
-    spread_over = None if is_placed else choose_mesh(devices, task.calls_python, mesh)
+    spread_over = None if is_placed else choose_mesh(devices, problem.calls_python, mesh)
     warn_of_deadlock(spread_over)
     count = count_of(starts)
-    plan = plan_chunks(task, count, spread_over, chunk_size, in_python)
+    plan = plan_chunks(problem, count, spread_over, chunk_size, in_python)
     if mesh.explicit_axes:  # chunks would cut across the shards
         plan = dataclasses.replace(plan, lanes=count)
-    complete = functools.partial(_with_whole_x, task, starts, operands)
+    complete = functools.partial(_with_whole_x, problem, starts)
     if in_python:
-        return search_in_chunks(task, plan, starts, operands, progress, complete)
+        return _search_from_python(problem, plan, starts, progress, complete)
     if progress:
         warn(
             "options['progress'] has no effect when multistart is traced or debugged, or its "
             "starts are sharded: call it outside jit, with starts on one device.",
             UserWarning,
         )
-    return complete(_search(task, plan, starts, operands))
+    return complete(_search(problem, plan, starts))
 
 
 def _with_whole_x(
-    task: Task, starts: LaneStart, operands: Operands, search: MultistartResult
+    problem: Problem, starts: LaneStart, search: MultistartResult
 ) -> MultistartResult:
     held, own = [leaf[: len(search.all.fun)] for leaf in starts.held], []
     if held:
         own = lane(held, winner(search.all.success, search.all.fun, search.all.constr_violation))
     return MultistartResult(
-        with_whole_x(task, search.best, own, operands.masks),
-        with_whole_x(task, search.all, held, operands.masks),
+        with_whole_x(problem.with_held(own), search.best),
+        with_whole_x(problem.with_held(held), search.all),
     )
 
 
-@functools.partial(compiled_for_each, static=2)
-def _search(task: Task, plan: Plan, starts: LaneStart, operands: Operands) -> MultistartResult:
-    solutions, winners = solve_all(task, plan, *without_derivative((starts, operands)))
+@functools.partial(compiled_for_each_problem, static=1)
+def _search(problem: Problem, plan: Plan, starts: LaneStart) -> MultistartResult:
+    plain = problem.replace(**without_derivative(problem.arrays))
+    solutions, winners = solve_all(plain, plan, without_derivative(starts))
     # A solution's derivative depends on its start only through the values of the fixed variables.
-    is_own = bool(starts.held) or operands.masks is not None
+    is_own = bool(starts.held) or problem.masks is not None
 
     # The winner is differentiated separately, so that the NaN of a failed start cannot reach it.
     def finish(start: LaneStart, solution: Solution) -> Result:
-        inputs = inputs_from(task, start, operands)
-        return as_result(task, with_derivative(task, inputs, solution))
+        return as_result(problem, with_derivative(from_start(problem, start), solution))
 
     best = lane(starts, winner_of(solutions) if is_own else 0)
     each = jax.vmap(finish, (0 if is_own else None, 0))(starts if is_own else best, solutions)
@@ -185,10 +187,44 @@ def _checked_starts(starts: PyTree, fixed: Any) -> tuple[Partition, LaneStart]:
     return whole, LaneStart(variables, held)
 
 
-def _without_progress(task: Task) -> tuple[Task, bool]:
+def _without_progress(problem: Problem) -> tuple[Problem, bool]:
     """Remove the progress bar from the single runs, and return whether there was one."""
-    if task.monitor is None or not task.monitor.progress:
-        return task, False
-    monitor = dataclasses.replace(task.monitor, progress=False)
+    if problem.monitor is None or not problem.monitor.progress:
+        return problem, False
+    monitor = dataclasses.replace(problem.monitor, progress=False)
     is_needed = monitor.calls_python or monitor.trace_length
-    return dataclasses.replace(task, monitor=monitor if is_needed else None), True
+    return problem.replace(monitor=monitor if is_needed else None), True
+
+
+def _search_from_python(
+    problem: Problem,
+    plan: Plan,
+    starts: LaneStart,
+    progress: bool,
+    complete: Callable[[MultistartResult], MultistartResult],
+) -> MultistartResult:
+    """Run the chunks as `batched` runs a batch, and keep the best so far."""
+
+    def finish(results: Result, best: Result) -> MultistartResult:
+        return complete(MultistartResult(best, results))
+
+    return ChunkedRun(_chunk_solver(problem.key, plan), starts, problem.arrays).to_the_end(
+        "multistart", "starts", progress, finish, _best_of, lambda best: {"best": float(best.fun)}
+    )
+
+
+def _best_of(best: Result | None, winners: Result) -> Result:
+    """The best among the best so far and a chunk's `winners`, of which each device has one."""
+    if best is not None:
+        winners = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), best, winners)
+    index = winner(winners.success, winners.fun, winners.constr_violation)
+    return jax.tree.map(lambda leaf: leaf[index, ...], winners)
+
+
+@kept_for_each
+def _chunk_solver(problem: Problem, plan: Plan) -> ChunkFunction:
+    def solve(starts: LaneStart, shared: Any, is_real: Array) -> Any:
+        as_results = jax.vmap(functools.partial(as_result, problem))
+        return tuple(map(as_results, solve_all(problem.replace(**shared), plan, starts, is_real)))
+
+    return ChunkFunction(solve, plan, problem.is_serial)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qnjax._core.checks import is_traced, positive_integer
-from qnjax._objective.pytree import as_arrays
+from qnjax._core.pytree import as_arrays
 
 
 def starts_in_box(lower: Any, upper: Any, count: int, *, seed: int = 0) -> Any:

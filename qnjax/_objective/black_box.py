@@ -14,11 +14,13 @@ import numpy as np
 
 from qnjax._core.checks import is_traced, positive_integer
 from qnjax._core.host_arrays import as_the_caller_set_jax, masked_as_nan, numpy_mask
+from qnjax._core.pytree import as_array, is_number_list
 from qnjax._objective.digests import digest, flat
 from qnjax._objective.host import Parcel, call_pure, pack
 from qnjax._objective.journal import Journal, Values
-from qnjax._objective.pytree import as_array, is_number_list
-from qnjax._xla.interrupts import noting_errors
+from qnjax._xla.eager import as_the_caller_set_numpy
+from qnjax._xla.interrupts import as_runtime_error, noting_errors
+from qnjax._xla.namespace import is_on_host
 from qnjax._xla.programs import hashable
 
 
@@ -142,7 +144,18 @@ class BlackBox:
         """A host function from a batch of points, as the leaves of x, to the outputs there."""
         host, _, arrays = self._bound(x, args)
         operands = [pack(np.asarray(array)) for array in arrays]
-        return lambda leaves: host.answer(leaves, operands)
+
+        def outputs_at(leaves: list[Any]) -> list[np.ndarray]:
+            with as_runtime_error(), as_the_caller_set_numpy():
+                return host.answer(leaves, operands)
+
+        return outputs_at
+
+    def value_at(self, x: Any, *args: Any) -> Any:
+        """`self(x, *args)`. In a solve from Python x is NumPy's, and JAX then has no part in it."""
+        if not is_on_host(x):
+            return self(x, *args)
+        return self.on_host(x, args)([np.asarray(leaf)[None] for leaf in jax.tree.leaves(x)])[0][0]
 
     def _bound(self, x: Any, args: tuple[Any, ...]) -> tuple["_Host", list[Any], list[Any]]:
         """The callback, the leaves of x, and the arrays in `args`."""

@@ -68,7 +68,8 @@ def with_native_arrays(args: tuple[Any, ...]) -> tuple[Any, ...]:
         except (TypeError, ValueError):  # a dict whose keys have no order
             return arg
         native = list(map(in_native_order, leaves))
-        return arg if all(map(operator.is_, leaves, native)) else structure.unflatten(native)
+        is_same = all(map(operator.is_, leaves, native))
+        return arg if is_same else jax.tree.unflatten(structure, native)
 
     return tuple(map(converted, args))
 

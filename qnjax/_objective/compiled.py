@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnjax._core.driver import Needs
 from qnjax._core.exchange import Request
-from qnjax._objective.direct import Direct
-from qnjax._objective.functions import Function, Linearization, functions_of
+from qnjax._objective.autodiff import Linearization
+from qnjax._objective.functions import Function, functions_of
+from qnjax._objective.python_functions import PythonFunction
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._xla.cache import kept_for_each
 from qnjax._xla.eager import as_the_caller_set_numpy
@@ -19,24 +21,24 @@ from qnjax._xla.eager import as_the_caller_set_numpy
 def compiled_functions_of(
     traced: TracedObjective,
     constants: Constants,
-    form: str,
+    needs: Needs,
+    python_functions: Sequence[PythonFunction | None],
     defers: bool,
-    direct: Sequence[Direct | None] = (),
 ) -> list[Function]:
     """As `functions_of`, but values and derivatives come as NumPy's arrays.
 
     An automatic derivative comes with each value, wanted or not. If it `defers`, it is a second
-    program, which costs another compilation and is called only on demand. A function that has
-    a `direct` form is not compiled at all.
+    program, which costs another compilation and is called only on demand. One of the
+    `python_functions` is not compiled at all.
     """
-    if form == "raw residuals" and not traced.is_robust:
-        form = "residuals"  # they are the same, and so share a compilation
-    functions = functions_of(traced, constants, form)
-    own = {number: each for number, each in enumerate(direct) if each is not None}
+    if needs is Needs.RAW_RESIDUALS and not traced.is_robust:
+        needs = Needs.RESIDUALS  # they are the same, and so share a compilation
+    functions = functions_of(traced, constants, needs)
+    own = {number: each for number, each in enumerate(python_functions) if each is not None}
     defers = defers and any(f.automatic for k, f in enumerate(functions) if k not in own)
-    calls = _Calls(_programs(traced, form, defers, frozenset(own)), constants, traced.calls_python)
+    calls = _Calls(_programs(traced, needs, defers, frozenset(own)), constants, traced.calls_python)
     return [
-        own[number].function(plain, number == 0) if number in own else calls.function(number, plain)
+        own[number].function(plain, needs) if number in own else calls.function(number, plain)
         for number, plain in enumerate(functions)
     ]
 
@@ -45,7 +47,7 @@ class _CompiledFunctions:
     """Each is compiled at its first call. Most solves call only `evaluate`."""
 
     def __init__(
-        self, traced: TracedObjective, form: str, defers: bool, left_out: frozenset[int]
+        self, traced: TracedObjective, needs: Needs, defers: bool, left_out: frozenset[int]
     ) -> None:
         def at(function: Function, x: Array) -> tuple[Array, Any, Any]:
             if function.automatic is None:
@@ -54,33 +56,33 @@ class _CompiledFunctions:
             return value, others, derivative if defers else derivative()
 
         def evaluate(constants: Constants, x: Array) -> dict[int, tuple[Array, Any, Any]]:
-            functions = enumerate(functions_of(traced, constants, form))
+            functions = enumerate(functions_of(traced, constants, needs))
             return {k: at(function, x) for k, function in functions if k not in left_out}
 
         def deferred_derivative(derivative: Callable[[], Array]) -> Array:
             return derivative()
 
         def given_derivative(number: int, constants: Constants, x: Array, others: Any) -> Array:
-            given = functions_of(traced, constants, form)[number].given
+            given = functions_of(traced, constants, needs)[number].given
             assert given is not None
             return given(x, others)
 
-        def mended_derivative(constants: Constants, x: Array) -> Array:
-            mended = functions_of(traced, constants, form)[0].mended
-            assert mended is not None
-            return mended(x)
+        def retried_derivative(constants: Constants, x: Array) -> Array:
+            retry = functions_of(traced, constants, needs)[0].retry
+            assert retry is not None
+            return retry(x)
 
         def values(number: int, constants: Constants, request: Request) -> Array:
-            return functions_of(traced, constants, form)[number].values(request)
+            return functions_of(traced, constants, needs)[number].values(request)
 
         def rows(number: int, constants: Constants, points: Array) -> Array:
-            return functions_of(traced, constants, form)[number].rows(points)
+            return functions_of(traced, constants, needs)[number].rows(points)
 
         self.rows = jax.jit(rows, static_argnums=0)
         self.evaluate = jax.jit(evaluate)
         self.deferred_derivative = jax.jit(deferred_derivative)
         self.given_derivative = jax.jit(given_derivative, static_argnums=0)
-        self.mended_derivative = jax.jit(mended_derivative)
+        self.retried_derivative = jax.jit(retried_derivative)
         self.values = jax.jit(values, static_argnums=0)
 
 
@@ -103,7 +105,7 @@ class _Calls:
             automatic=plain.automatic and functools.partial(self._linearized, number),
             given=plain.given and functools.partial(self._given_derivative, number),
             sides=plain.sides,
-            mended=plain.mended and self._mended_derivative,
+            retry=plain.retry and self._retried_derivative,
         )
 
     def _linearized(self, number: int, x: Array) -> Linearization:
@@ -122,8 +124,8 @@ class _Calls:
         program = self._programs.given_derivative
         return _on_host(self._call(program, number, self._constants, x, others))
 
-    def _mended_derivative(self, x: Array) -> Array:
-        return _on_host(self._call(self._programs.mended_derivative, self._constants, x))
+    def _retried_derivative(self, x: Array) -> Array:
+        return _on_host(self._call(self._programs.retried_derivative, self._constants, x))
 
     def _values(self, number: int, request: Request) -> Array:
         return _on_host(self._call(self._programs.values, number, self._constants, request))

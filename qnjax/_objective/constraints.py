@@ -14,10 +14,10 @@ from jax import Array
 
 from qnjax._core.checks import check_choice, is_traced, unknown_name
 from qnjax._core.problem import Box
+from qnjax._core.pytree import Layout
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
 from qnjax._objective.calling import needs_values, trace_call
 from qnjax._objective.partition import Partition, Parts
-from qnjax._objective.pytree import Layout
 from qnjax._xla.inspection import is_opaque
 from qnjax._xla.interrupts import Refusal
 from qnjax._xla.jitted import trace_once
@@ -127,9 +127,6 @@ def trace_constraint(
         jac, jac_constants = _trace_jacobian(
             constraint, whole, parts, places, (len(sides[0]), count)
         )
-    # Custom derivative rules do not show in a program, so it must not equal any other.
-    if program.has_custom_rules:
-        program = program.told_apart_by(object())
     traced = TracedConstraint(program, jac, calls_python)
     return traced, ConstraintData(constants, jac_constants, sides)
 

@@ -23,24 +23,6 @@ _LEAST_ROUNDINGS = 100
 _WIDENING_POWER, WIDEST_SHARE, _SLOW_RETRIES = -0.125, 1 / 8, 3
 
 
-def difference_error(precision: Precision, sides: int) -> float:
-    """The relative error of a derivative: √ε from one side, ε^⅔ from two, and ε if it is exact."""
-    return precision.coarsest ** (sides / (sides + 1) if sides else 1)
-
-
-def with_differences(precision: Precision, sides: int) -> Precision:
-    """Coarsen the precision of x: a differenced gradient locates x only to its own error."""
-    return precision._replace(x=_eps(precision) / _relative_interval(precision, sides))
-
-
-def _eps(precision: Precision) -> np.ndarray:
-    return np.maximum(precision.value, precision.x)
-
-
-def _relative_interval(precision: Precision, sides: int) -> np.ndarray:
-    return _eps(precision) ** (1 / (1 + sides))
-
-
 class Attempt(NamedTuple):
     """One attempt at a gradient. Each field has an entry for each variable."""
 
@@ -91,11 +73,11 @@ class Differences(NamedTuple):
     jacobian_share: float | None = None  # the user's relative interval, from `diff_step`
 
     def for_gradient(self, x: Array, sides: int) -> Stencil:
-        share: Any = np.asarray(_relative_interval(self.precision, sides), x.dtype)
+        share: Any = np.asarray(self.precision.difference_interval(sides), x.dtype)
         return self.stencil(x, share * self.sizes(x), sides)
 
     def for_jacobian(self, x: Array, sides: int) -> Stencil:
-        share = self.jacobian_share or difference_error(self.precision, sides) ** (1 / sides)
+        share = self.jacobian_share or self.precision.difference_error(sides) ** (1 / sides)
         return self.stencil(x, share * self.sizes(x), sides)
 
     def stencil(self, x: Array, interval: Array, sides: int) -> Stencil:
@@ -138,7 +120,7 @@ class Refinement:
     ) -> None:
         self.differences, self.x, self.f, self.first = differences, x, f, first
         self.sides, self.spare, self.xp = sides, spare, (xp := namespace(x))
-        self.eps = xp.asarray(_eps(differences.precision), x.dtype)
+        self.eps = xp.asarray(differences.precision.each, x.dtype)
         self.size = xp.maximum(xp.maximum(abs(x), abs(differences.x0)), 1)
         self.widest = differences.reach(x)
         # If all its values fit float32, the function computes in float32 whatever its dtype.

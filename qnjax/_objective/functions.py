@@ -7,20 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
+from qnjax._core.driver import Needs
 from qnjax._core.exchange import Request
-from qnjax._objective.autodiff import pulled_back, pushed_forward
+from qnjax._objective.autodiff import Linearization, Valued, by_forward_mode, by_reverse_mode
 from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.sampling import values_at, values_of_rows
 from qnjax._objective.squares import Terms
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._xla.control_flow import gathered
 from qnjax._xla.inspection import has_loop, lacks_forward_mode
-from qnjax._xla.strong_zeros import with_strong_zeros
-
-Valued = Callable[[Array], tuple[Array, Any]]  # x ↦ (value, further outputs)
-Linearization = tuple[Array, Any, Callable[[], Array]]  # also a function for the derivative
 
 
 class Outputs(NamedTuple):
@@ -40,7 +36,7 @@ class Function(NamedTuple):
     automatic: Callable[[Array], Linearization] | None = None  # it shares work with the value
     given: Callable[[Array, Any], Array] | None = None  # (x, further outputs) ↦ derivative
     sides: int = 0  # 1 for forward differences, 2 for central ones, 0 for none
-    mended: Callable[[Array], Array] | None = None  # `automatic`'s derivative, with 0·∞ = 0
+    retry: Callable[[Array], Array] | None = None  # `automatic`'s derivative, with 0·∞ = 0
 
     @classmethod
     def of(cls, value: Valued, **derivative: Any) -> "Function":
@@ -51,23 +47,14 @@ class Function(NamedTuple):
         return cls(value, along_axes, rows, **derivative)
 
 
-def functions_of(traced: TracedObjective, constants: Constants, form: str) -> list[Function]:
-    """The objective, and then each constraint.
-
-    The `form` of the objective is one of:
-
-    - "scalar": f, with its gradient.
-    - "value": f alone, with no derivative.
-    - "residuals": residuals, rescaled under a robust loss so that f is half their sum of squares.
-    - "raw residuals": the user's own residuals, which differ from those under a robust loss.
-    """
-    pairs = zip(traced.constraints, constants.constraints, strict=True)
-    constraints = [_constraint(traced, constants, *pair) for pair in pairs]
-    if form == "value":
+def functions_of(traced: TracedObjective, constants: Constants, needs: Needs) -> list[Function]:
+    """The objective or its residuals, and then each constraint."""
+    if needs is Needs.VALUES:
         return [Function.of(_scalar(traced, constants).value)]
-    if form == "scalar":
-        return [_scalar(traced, constants), *constraints]
-    return [_residuals(traced, constants, raw=form == "raw residuals"), *constraints]
+    if needs in (Needs.RESIDUALS, Needs.RAW_RESIDUALS):
+        return [_residuals(traced, constants, needs)]
+    pairs = zip(traced.constraints, constants.constraints, strict=True)
+    return [_scalar(traced, constants), *(_constraint(traced, constants, *pair) for pair in pairs)]
 
 
 def _scalar(traced: TracedObjective, constants: Constants) -> Function:
@@ -76,11 +63,11 @@ def _scalar(traced: TracedObjective, constants: Constants) -> Function:
         return f, Outputs(f, aux, terms if traced.mode == "jacobian" else None)
 
     def automatic(x: Array) -> Linearization:
-        f, aux, gradient = traced.bind(constants).evaluate(x)
+        f, aux, gradient = traced.linearized(constants, x)
         return f, Outputs(f, aux, None), gradient
 
-    def mended(x: Array) -> Array:
-        return traced.bind(constants, strong_zeros=True).evaluate(x).gradient()
+    def retry(x: Array) -> Array:
+        return traced.gradient(constants, x, strong_zeros=True)
 
     def given(x: Array, outputs: Outputs) -> Array:
         return traced.given_gradient(constants, x, outputs.terms)
@@ -88,17 +75,17 @@ def _scalar(traced: TracedObjective, constants: Constants) -> Function:
     if traced.difference_sides:
         return Function.of(value, sides=traced.difference_sides)
     if traced.jac is None:
-        mends = traced.mends_derivatives and traced.mode != "paired"
-        return Function.of(value, automatic=automatic, mended=mended if mends else None)
+        retries = traced.retries_derivatives and traced.mode != "paired"
+        return Function.of(value, automatic=automatic, retry=retry if retries else None)
     return Function.of(value, given=given)
 
 
-def _residuals(traced: TracedObjective, constants: Constants, raw: bool) -> Function:
+def _residuals(traced: TracedObjective, constants: Constants, needs: Needs) -> Function:
     def value(x: Array) -> tuple[Array, Outputs]:
         f, aux, terms = traced.call(constants, x)
         terms = gathered(Terms(*(part.astype(x.dtype) for part in terms)))
         r = terms.raw
-        if traced.is_robust and not raw:
+        if traced.is_robust and needs is Needs.RESIDUALS:
             # The slope is known. Autodiff of the reduced residual would form r⁴, which can
             # overflow.
             fixed = jax.lax.stop_gradient(terms)
@@ -107,18 +94,17 @@ def _residuals(traced: TracedObjective, constants: Constants, raw: bool) -> Func
 
     def given(x: Array, outputs: Outputs) -> Array:
         assert outputs.terms is not None
-        slope = outputs.terms.slope
-        return traced.given_jacobian(constants, x, jnp.abs(jnp.sign(slope)) if raw else slope)
+        return outputs.terms.derivative(traced.given_jacobian(constants, x), needs)
 
     if traced.difference_sides:
         return Function.of(value, sides=traced.difference_sides)
     if traced.mode == "jacobian":
         return Function.of(value, given=given)
-    mode = _by_reverse_mode if traced.lacks_forward_mode else _by_forward_mode
-    mended = (
-        (lambda x: mode(value, x, with_strong_zeros)[2]()) if traced.mends_derivatives else None
+    mode = by_reverse_mode if traced.lacks_forward_mode else by_forward_mode
+    retry = (
+        (lambda x: mode(value, x, strong_zeros=True)[2]()) if traced.retries_derivatives else None
     )
-    return Function.of(value, automatic=functools.partial(mode, value), mended=mended)
+    return Function.of(value, automatic=functools.partial(mode, value), retry=retry)
 
 
 def _constraint(
@@ -140,15 +126,5 @@ def _constraint(
     is_reverse = lacks_forward_mode(constraint.fun) or (
         constraint.size < traced.layout.size and not has_loop(constraint.fun)
     )
-    mode = _by_reverse_mode if is_reverse else _by_forward_mode
+    mode = by_reverse_mode if is_reverse else by_forward_mode
     return Function.of(value, automatic=functools.partial(mode, value))
-
-
-def _by_forward_mode(function: Valued, x: Array, change: Any = lambda map_: map_) -> Linearization:
-    vector, push_forward, others = jax.linearize(function, x, has_aux=True)
-    return vector, others, Partial(pushed_forward, change(push_forward), x)
-
-
-def _by_reverse_mode(function: Valued, x: Array, change: Any = lambda map_: map_) -> Linearization:
-    vector, pull_back, others = jax.vjp(function, x, has_aux=True)
-    return vector, others, Partial(pulled_back, change(pull_back), vector)

@@ -2,34 +2,35 @@
 
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 from jax import Array
+
+from qnjax._xla.namespace import namespace
 
 Loss = Callable[[Array], Sequence[Array]]
 
 
 def _soft_l1(z: Array) -> Sequence[Array]:
-    root = jnp.sqrt(1 + z)
+    root = namespace(z).sqrt(1 + z)
     return 2 * z / (root + 1), 1 / root, -0.5 / root**3  # 2(√(1 + z) − 1), without cancellation
 
 
 def _huber(z: Array) -> Sequence[Array]:
-    is_outlier = z > 1
-    root = jnp.sqrt(jnp.where(is_outlier, z, 1))
+    xp, is_outlier = namespace(z), z > 1
+    root = xp.sqrt(xp.where(is_outlier, z, 1))
     return (
-        jnp.where(is_outlier, 2 * root - 1, z),
+        xp.where(is_outlier, 2 * root - 1, z),
         1 / root,
-        jnp.where(is_outlier, -0.5 / root**3, 0),
+        xp.where(is_outlier, -0.5 / root**3, 0),
     )
 
 
 def _cauchy(z: Array) -> Sequence[Array]:
-    return jnp.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+    return namespace(z).log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
 
 
 def _arctan(z: Array) -> Sequence[Array]:
     slope = 1 / (1 + z * z)
-    return jnp.arctan(z), slope, -2 * z * slope * slope
+    return namespace(z).arctan(z), slope, -2 * z * slope * slope
 
 
 LOSSES: dict[str, Loss | None] = {

@@ -6,20 +6,21 @@ The same code is traced into the loop and runs from Python. Only the functions d
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax import Array
 
+from qnjax._core.driver import Needs
 from qnjax._core.exchange import Answer, Derivatives, Hessian, Points, Request
 from qnjax._core.linalg import all_
 from qnjax._core.problem import Box
+from qnjax._objective.autodiff import Linearization
 from qnjax._objective.compiled import compiled_functions_of
-from qnjax._objective.direct import Direct
 from qnjax._objective.finite_differences import Differences, Refinement
-from qnjax._objective.functions import Function, Linearization, functions_of
+from qnjax._objective.functions import Function, functions_of
 from qnjax._objective.jacobian_intervals import JacobianRefinement
 from qnjax._objective.noisy_differences import NoisyDifferences
+from qnjax._objective.python_functions import PythonFunction
 from qnjax._objective.residuals import answer_with_residuals
 from qnjax._objective.sampling import Domain, answer_to_points
 from qnjax._objective.traced import Constants, TracedObjective
@@ -30,65 +31,54 @@ from qnjax._xla.strong_zeros import finite_if_possible
 
 @dataclasses.dataclass(frozen=True)
 class Oracle:
+    objective: TracedObjective
+    needs: Needs
     functions: list[Function]  # the objective or its residuals, and then the constraints
     differences: Differences
     is_lazy: bool  # some derivative needs extra evaluations, so compute it only on demand
-    refines: bool = False  # retry the differences of a gradient that are lost in rounding
-    has_constraints: bool = False  # the method wants constraints, even if there are none
     hessian: Hessian | None = None
-    is_robust: bool = False  # the residuals have a robust loss
-    refines_jacobian: bool = False  # adapt the difference intervals, for residuals from Python
-    has_residuals: bool = False
-    is_opaque: bool = False  # the objective calls Python
-    aux: Any = None  # the shapes and dtypes of its `aux`
-    serves_a_step: bool = False  # and not the error estimates of a finished fit
 
     @classmethod
     def of(
         cls,
-        traced: TracedObjective,
+        objective: TracedObjective,
         constants: Constants,
         x0: Array,
         box: Box | None,
-        form: str,
+        needs: Needs,
+        python_functions: Sequence[PythonFunction | None] = (),
         defers: bool = False,
-        direct: Sequence[Direct | None] = (),
     ) -> "Oracle":
-        """For NumPy's arrays if x0 is one. `compiled_functions_of` explains the last three."""
+        """For NumPy's arrays if x0 is one. `compiled_functions_of` explains the last two."""
         if is_on_host(x0):
-            functions = compiled_functions_of(traced, constants, form, defers, direct)
+            functions = compiled_functions_of(objective, constants, needs, python_functions, defers)
         else:
-            functions = functions_of(traced, constants, form)
-        domain, share = Domain(traced.layout.representable, box), traced.jacobian_share
-        return cls(
-            functions,
-            Differences(domain, traced.precision, x0, share),
-            is_lazy=defers or any(function.automatic is None for function in functions),
-            is_robust=traced.is_robust,
-            has_residuals="residuals" in form,
-            is_opaque=traced.is_opaque,
-            aux=traced.fun.output[1],
-            refines_jacobian=functions[0].sides == 2 and share is None and traced.is_opaque,
-        )
+            functions = functions_of(objective, constants, needs)
+        domain = Domain(objective.layout.representable, box)
+        differences = Differences(domain, objective.precision, x0, objective.jacobian_share)
+        is_lazy = defers or any(function.automatic is None for function in functions)
+        return cls(objective, needs, functions, differences, is_lazy)
 
     def answer(self, request: Request | Points, spare: Array) -> Answer:
         """`spare` is how many evaluations may go into refining differences."""
         if isinstance(request, Points):
             x, xp = self.differences.x0, namespace(self.differences.x0)
-            aux = jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), self.aux)
+            aux = jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), self.objective.aux_types)
             blank = Answer(x, xp.zeros((), x.dtype), aux, lambda: Derivatives(x))
-            return answer_to_points(request, self.functions[0], blank, self.is_opaque)
+            return answer_to_points(request, self.functions[0], blank, self.objective.is_opaque)
         x = request.x
         value, outputs, derivative = self.linearized(x)
         if value.ndim == 1:
             jacobian = functools.partial(self.jacobian, x, value, derivative, spare)
-            return answer_with_residuals(request, value, outputs, jacobian, self.is_robust)
+            return answer_with_residuals(
+                request, value, outputs, jacobian, self.objective.is_robust
+            )
         if request.anchor is not None:
             return self._answer_under_noise(request, (value, outputs, derivative), spare)
-        c, rows = self.constraints(x) if self.has_constraints else (None, lambda: None)
+        c, rows = self.constraints(x) if self.needs is Needs.CONSTRAINTS else (None, lambda: None)
 
         def derivatives() -> Derivatives:
-            if self.refines and self.functions[0].sides:
+            if self.needs is Needs.GRADIENT and self.functions[0].sides:
                 return Derivatives(*self._refined_gradient(x, value, spare))
             return Derivatives(derivative(), constraint_rows=rows())
 
@@ -124,8 +114,10 @@ class Oracle:
         function = self.functions[number]
         if function.automatic is not None:
             value, others, derivative = function.automatic(x)
-            if function.mended is not None:
-                derivative = functools.partial(self._mended, function.mended, x, value, derivative)
+            if function.retry is not None:
+                derivative = functools.partial(
+                    self._finite_if_possible, function.retry, x, value, derivative
+                )
             return value, others, derivative
         value, others = function.value(x)
         if function.given is not None:
@@ -136,7 +128,9 @@ class Oracle:
         self, x: Array, r: Array, derivative: Callable[[], Array], spare: Array | int
     ) -> tuple[Array, Array | int]:
         """The Jacobian of the residuals, and the extra evaluations that went into refining it."""
-        if not self.refines_jacobian:
+        # The intervals adapt only for residuals from Python, unless the user has set them.
+        is_central = self.functions[0].sides == 2 and self.objective.jacobian_share is None
+        if not (is_central and self.objective.is_opaque):
             return derivative(), 0
         values, first = self.functions[0].values, self.differences.for_jacobian(x, sides=2)
         refinement = JacobianRefinement(self.differences, first, r, spare)
@@ -156,7 +150,7 @@ class Oracle:
 
     def objective_values(self, request: Request) -> Array:
         """f at each row of `request.x`."""
-        if self.is_opaque and is_on_host(request.x) and not self.has_residuals:
+        if self.objective.is_opaque and is_on_host(request.x) and self.needs is not Needs.RESIDUALS:
             return self.functions[0].rows(request.x)
         return for_each(self.value, request.x)
 
@@ -169,11 +163,12 @@ class Oracle:
         values = xp.concatenate([value for value, _, _ in parts])
         return values, lambda: xp.concatenate([jacobian().T for _, _, jacobian in parts])
 
-    def _mended(
-        self, mended: Callable[[Array], Array], x: Array, value: Array, plain: Callable[[], Array]
+    def _finite_if_possible(
+        self, retry: Callable[[Array], Array], x: Array, value: Array, plain: Callable[[], Array]
     ) -> Array:
         is_wanted = all_(namespace(x).isfinite(value).ravel())
-        return finite_if_possible(plain(), mended, x, is_wanted, self.serves_a_step)
+        is_in_loop = self.needs is not Needs.RAW_RESIDUALS
+        return finite_if_possible(plain(), retry, x, is_wanted, is_in_loop)
 
     def _by_differences(self, function: Function, x: Array, value: Array) -> Array:
         if value.ndim == 1:

@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.checks import check_choice, is_traced
-from qnjax._core.linalg import sum_
+from qnjax._core.driver import Needs
+from qnjax._core.linalg import matvec, sum_
+from qnjax._core.pytree import for_each_leaf
 from qnjax._objective.black_box import BlackBox, with_array_output
 from qnjax._objective.calling import needs_values
 from qnjax._objective.losses import LOSSES, Loss
-from qnjax._objective.pytree import for_each_leaf
 from qnjax._xla.caught import raising_caught_errors
+from qnjax._xla.namespace import is_on_host, namespace
 
 
 def sum_of_squares(
@@ -69,6 +71,14 @@ class Terms(NamedTuple):
     curvature: Array  # ρ′ + 2zρ″: the second derivative of f in the raw residual
     points: Array  # how many entries count
 
+    def derivative(self, jacobian: Array, needs: Needs) -> Array:
+        """That of what one `needs`, from the user's Jacobian with a row for each variable."""
+        xp = namespace(jacobian)
+        weights = abs(xp.sign(self.slope)) if needs is Needs.RAW_RESIDUALS else self.slope
+        rows = xp.where(weights[None] == 0, 0, jacobian * weights[None])
+        is_jacobian = needs in (Needs.RESIDUALS, Needs.RAW_RESIDUALS)
+        return rows if is_jacobian else matvec(rows, self.reduced)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SumOfSquares:
@@ -77,21 +87,22 @@ class SumOfSquares:
     f_scale: Any
     where: Any
     jacobian: Callable[..., Any] | None = None  # of the raw residuals
+    takes_numpy: bool = False  # for an x in NumPy, both compute in NumPy. They take no `args`.
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         build = functools.partial(sum_of_squares, where=self.where)
         return build, (self.residuals, self.loss, self.f_scale)
 
     def __call__(self, x: Any, *args: Any) -> Array:
-        residuals = with_array_output(self.residuals, x, args)
-        return self.without_masked(residuals).reduce(residuals(x, *args))[0]
+        squares = self.with_shape(x, args)
+        return squares.reduce(squares.residuals(x, *args))[0]
 
-    def without_masked(self, residuals: Any) -> "SumOfSquares":
-        """Leave out the residuals that a black box has masked at the start, with `numpy.ma`."""
-        if not isinstance(residuals, BlackBox) or residuals.mask is None:
-            return self
-        where = ~residuals.mask if self.where is None else self.where & ~residuals.mask
-        return dataclasses.replace(self, where=where)
+    def with_shape(self, x: Any, args: tuple[Any, ...]) -> "SumOfSquares":
+        """For a black box: find its shape, and leave out what it masks at x with `numpy.ma`."""
+        box, where = with_array_output(self.residuals, x, args), self.where
+        if isinstance(box, BlackBox) and box.mask is not None:
+            where = ~box.mask if where is None else where & ~box.mask
+        return dataclasses.replace(self, residuals=box, where=where)
 
     @property
     def settings(self) -> tuple[str, float] | None:
@@ -99,30 +110,32 @@ class SumOfSquares:
         is_plain = isinstance(self.loss, str) and isinstance(self.f_scale, int | float)
         return (str(self.loss), self.f_scale) if is_plain and self.where is None else None
 
-    def reduce(self, residuals: Any) -> tuple[Array, Terms]:
-        r, counts = _flat(residuals, self.where)
+    def reduce(self, residuals: Any, xp: Any = jnp) -> tuple[Array, Terms]:
+        r, counts = _flat(residuals, self.where, xp)
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
         if loss is None:
             value, factor, slope, curvature = sum_(_squares(r)) / 2, None, counts, counts
         else:
-            scale = jnp.asarray(self.f_scale, counts.dtype)
-            scale = jnp.where(scale > 0, scale, jnp.nan)
+            scale = xp.asarray(self.f_scale, counts.dtype)
+            scale = xp.where(scale > 0, scale, jnp.nan)
             z = _squares(r / scale.astype(r.dtype))
-            rho, first, second = (jnp.asarray(part, z.dtype) for part in _loss_at(loss, z))
+            rho, first, second = (xp.asarray(part, z.dtype) for part in _loss_at(loss, z))
             is_tiny = z < jnp.finfo(z.dtype).eps
             # Two roots, since XLA would merge ρ/z with a division in ρ, and that can overflow.
-            factor = jnp.sqrt(jnp.where(is_tiny, first, rho)) / jnp.sqrt(jnp.where(is_tiny, 1, z))
+            factor = xp.sqrt(xp.where(is_tiny, first, rho)) / xp.sqrt(xp.where(is_tiny, 1, z))
             value, slope = scale * (scale * sum_(rho * counts)) / 2, counts * first / factor
             curvature = counts * (first + 2 * z * second)
         reduced = r if factor is None else r * factor.astype(r.dtype)
         if jnp.iscomplexobj(r):
-            r, reduced = (jnp.concatenate([v.real, v.imag]) for v in (r, reduced))
-            slope, curvature, counts = (jnp.tile(v, 2) for v in (slope, curvature, counts))
-        return value, Terms(r, reduced, slope, curvature, jnp.sum(counts > 0))
+            r, reduced = (xp.concatenate([v.real, v.imag]) for v in (r, reduced))
+            slope, curvature, counts = (xp.tile(v, 2) for v in (slope, curvature, counts))
+        return value, Terms(r, reduced, slope, curvature, xp.sum(counts > 0))
 
 
 def _loss_at(loss: Loss, z: Array) -> Sequence[Array]:
     """ρ, ρ′ and ρ″. A loss in NumPy is called back, and its own ρ′ and ρ″ are its derivatives."""
+    if is_on_host(z):
+        return loss(z.copy())
     try:
         with raising_caught_errors():
             return loss(z)
@@ -140,14 +153,14 @@ def _loss_in_numpy(z: np.ndarray, loss: Any) -> np.ndarray:
 
 
 def _squares(r: Array) -> Array:
-    return jnp.real(r * jnp.conj(r))
+    return (r * r.conj()).real
 
 
-def _flat(residuals: Any, where: Any) -> tuple[Array, Array]:
+def _flat(residuals: Any, where: Any, xp: Any) -> tuple[Array, Array]:
     """The residuals end to end, and 1 for each that counts."""
     leaves, structure = jax.tree.flatten(residuals)
     try:
-        r = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+        r = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
     except (TypeError, ValueError):
         r = None
     if r is None or r.size == 0 or not jnp.issubdtype(r.dtype, jnp.inexact):
@@ -156,11 +169,11 @@ def _flat(residuals: Any, where: Any) -> tuple[Array, Array]:
             "each point."
         )
     if where is None:
-        return r, jnp.ones(r.shape, r.real.dtype)
+        return r, xp.ones(r.shape, r.real.dtype)
     try:
         pairs = zip(for_each_leaf(where, structure), leaves, strict=True)
-        counts = jnp.concatenate(
-            [jnp.broadcast_to(jnp.asarray(mask), jnp.shape(leaf)).ravel() for mask, leaf in pairs]
+        counts = xp.concatenate(
+            [xp.broadcast_to(xp.asarray(mask), jnp.shape(leaf)).ravel() for mask, leaf in pairs]
         )
     except (TypeError, ValueError):
         counts = None
@@ -169,4 +182,4 @@ def _flat(residuals: Any, where: Any) -> tuple[Array, Array]:
             f"where does not match the residuals, whose shape is "
             f"{jax.tree.map(jnp.shape, residuals)}: pass booleans of that shape."
         )
-    return jnp.where(counts, r, 0), counts.astype(r.real.dtype)
+    return xp.where(counts, r, 0), counts.astype(r.real.dtype)

@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from qnjax._core.checks import unknown_name
+from qnjax._core.driver import Needs
 from qnjax._core.float32 import check_rounding, refusing_ruin
-from qnjax._core.linalg import matvec
-from qnjax._core.problem import Evaluation, Objective, Precision
-from qnjax._objective.autodiff import pulled_back, pushed_forward
-from qnjax._objective.black_box import with_array_output, with_roles
+from qnjax._core.problem import Precision
+from qnjax._core.pytree import Layout
+from qnjax._objective.autodiff import Linearization, by_forward_mode, by_reverse_mode
+from qnjax._objective.black_box import with_roles
 from qnjax._objective.calling import trace_call, with_native_arrays
 from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, Role, partition
-from qnjax._objective.pytree import Layout
 from qnjax._objective.squares import SumOfSquares, Terms
 from qnjax._xla.control_flow import gathered, vary, varying_axes
 from qnjax._xla.inspection import (
@@ -33,7 +32,6 @@ from qnjax._xla.inspection import (
 )
 from qnjax._xla.jitted import trace_once
 from qnjax._xla.programs import Program
-from qnjax._xla.strong_zeros import with_strong_zeros
 
 DIFFERENCES = ("2-point", "3-point")
 _NAMED_MODES = ("forward-mode", *DIFFERENCES)
@@ -86,7 +84,7 @@ class TracedObjective:
         return self.lacks_forward_mode or self.calls_python or any(map(has_loop, self.programs))
 
     @property
-    def mends_derivatives(self) -> bool:
+    def retries_derivatives(self) -> bool:
         """Whether one that is not finite is taken again with 0·∞ = 0.
 
         That needs a second copy of the derivative, which for a solver of differential equations
@@ -127,6 +125,10 @@ class TracedObjective:
         return Precision(float(jnp.finfo(self.fun.output[0].dtype).eps), self.layout.eps)
 
     @property
+    def aux_types(self) -> Any:
+        return self.fun.output[1]
+
+    @property
     def is_sum_of_squares(self) -> bool:
         return isinstance(self.fun.output[2], Terms)
 
@@ -142,36 +144,29 @@ class TracedObjective:
     def given_gradient(self, constants: Constants, x: Array, third: Any) -> Array:
         """The user's. `third` is the third output of `fun` at x."""
         if self.mode == "jacobian":
-            rows = self.given_jacobian(constants, x, third.slope.astype(x.dtype))
-            return matvec(rows, third.reduced.astype(x.dtype))
+            terms = Terms(*(part.astype(x.dtype) for part in third))
+            return terms.derivative(self.given_jacobian(constants, x), Needs.GRADIENT)
         if self.jac is not None:
             third = self.jac(constants.jac, (constants.held, self.layout.unflatten(x)))
         return self.layout.flatten(third, gradient=True)
 
-    def given_jacobian(self, constants: Constants, x: Array, weights: Array) -> Array:
-        """The user's, with a row for each variable, times a weight for each residual."""
+    def given_jacobian(self, constants: Constants, x: Array) -> Array:
+        """The user's, with a row for each variable."""
         assert self.jac is not None
-        rows = self.jac(constants.jac, (constants.held, self.layout.unflatten(x))).astype(x.dtype)
-        return jnp.where(weights[None] == 0, 0, rows * weights[None])
+        return self.jac(constants.jac, (constants.held, self.layout.unflatten(x))).astype(x.dtype)
 
-    def bind(self, constants: Constants, strong_zeros: bool = False) -> Objective:
-        """The objective with its exact gradient, even where the mode names differences."""
-        mended = with_strong_zeros if strong_zeros else lambda linear: linear
-
-        def value(x: Array) -> tuple[Array, Any]:
-            return self.call(constants, x)[:2]
-
-        def evaluate(x: Array) -> Evaluation:
-            if self.mode == "forward-mode" and self.jac is None:
-                f, push_forward, aux = jax.linearize(value, x, has_aux=True)
-                return Evaluation(f, aux, Partial(pushed_forward, mended(push_forward), x))
-            if self.mode != "paired" and self.jac is None:
-                f, pull_back, aux = jax.vjp(value, x, has_aux=True)
-                return Evaluation(f, aux, Partial(pulled_back, mended(pull_back), f))
+    def linearized(
+        self, constants: Constants, x: Array, strong_zeros: bool = False
+    ) -> Linearization:
+        """f, aux and a function for the exact gradient, even where the mode names differences."""
+        if self.mode == "paired" or self.jac is not None:
             f, aux, third = self.call(constants, x)
-            return Evaluation(f, aux, lambda: self.given_gradient(constants, x, third))
+            return f, aux, lambda: self.given_gradient(constants, x, third)
+        mode = by_forward_mode if self.mode == "forward-mode" else by_reverse_mode
+        return mode(lambda x: self.call(constants, x)[:2], x, strong_zeros)
 
-        return Objective(value, evaluate, self.layout.representable, self.precision)
+    def gradient(self, constants: Constants, x: Array, strong_zeros: bool = False) -> Array:
+        return self.linearized(constants, x, strong_zeros)[2]()
 
 
 def trace_objective(
@@ -201,10 +196,7 @@ def trace_objective(
         x0 = gathered(x0)
     squares = fun if isinstance(fun, SumOfSquares) and mode != "paired" else None
     if squares is not None:
-        fun = with_array_output(squares.residuals, whole.merge(x0, held), args)
-        squares = squares.without_masked(fun)
-        if squares.jacobian is not None:
-            mode = "jacobian"
+        fun, mode = squares.residuals, mode if squares.jacobian is None else "jacobian"
     fun, jac = with_roles(fun, jac, has_aux)
 
     def checked_fun(inputs: Any, *args: Any) -> tuple[Array, Any, Any]:

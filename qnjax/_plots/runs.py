@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
 from qnjax._core.checks import unknown_name
+from qnjax._core.pytree import as_arrays
 from qnjax._core.result import Result, Trace
 from qnjax._multistart import MultistartResult
 from qnjax._multistart.minima import UNASSIGNED, label_minima
-from qnjax._objective.pytree import as_arrays
 
 _AXIS_LABELS = {"fun": "value", "gradient_norm": "max |gradient|", "step_norm": "step length"}
 # Grey is kept for the minima that have no colour of their own.

@@ -16,7 +16,7 @@ from qnjax._core.driver import (
     within_limits,
 )
 from qnjax._core.exchange import Answer
-from qnjax._core.problem import Monitor, Solution
+from qnjax._core.problem import Monitor, Solution, StepProblem
 from qnjax._core.result import Trace
 from qnjax._core.status import RUNNING
 from qnjax._objective.oracle import Oracle
@@ -32,12 +32,16 @@ class _StepStart(NamedTuple):
     is_start: Array
 
 
-def run_in_a_loop(stepper: Stepper[S], oracle: Oracle, monitor: Monitor | None) -> Solution:
-    def origin_of(state: S) -> _StepStart:
+def run_in_a_loop(problem: StepProblem, oracle: Oracle, monitor: Monitor | None) -> Solution:
+    stepper = problem.stepper()
+
+    def origin_of(state: Any) -> _StepStart:
         x = None if monitor is None else stepper.iterate(state)[0]
         return _StepStart(BeforeStep.of(stepper, state), x, state.njev == 0)
 
-    def ended(origin: _StepStart, state: S, trace: Trace | None, has_ended: Array) -> tuple[S, Any]:
+    def ended(
+        origin: _StepStart, state: Any, trace: Trace | None, has_ended: Array
+    ) -> tuple[Any, Any]:
         """Apply the limits and call the monitor, if the step `has_ended`."""
         status = within_limits(stepper, origin.before, state).status
         if monitor is not None:
@@ -48,12 +52,12 @@ def run_in_a_loop(stepper: Stepper[S], oracle: Oracle, monitor: Monitor | None) 
             status = with_stop(status, stops)
         return state._replace(status=jnp.where(has_ended, status, state.status)), trace
 
-    def one_step(carry: tuple[S, Trace | None]) -> tuple[S, Trace | None]:
+    def one_step(carry: tuple[Any, Trace | None]) -> tuple[Any, Trace | None]:
         old, trace = carry
         new = stepper.step(old, answer_to(stepper, oracle, old))
         return ended(origin_of(old), new, trace, jnp.asarray(True))
 
-    def one_phase(carry: tuple[S, Trace | None]) -> tuple[S, Trace | None]:
+    def one_phase(carry: tuple[Any, Trace | None]) -> tuple[Any, Trace | None]:
         """Take common parts until a rare part is due, and then take that."""
         assert isinstance(stepper, TwoPartStep)
 
@@ -75,7 +79,7 @@ def run_in_a_loop(stepper: Stepper[S], oracle: Oracle, monitor: Monitor | None) 
     def is_running(carry: Any) -> Array:
         return carry[0].status == RUNNING
 
-    first = stepper.begin(), None if monitor is None else monitor.start(stepper.problem.x0)
+    first = stepper.begin(), None if monitor is None else monitor.start(problem.x0)
     if isinstance(stepper, TwoPartStep):
         state, trace = while_loop(lambda carry: while_anyone(is_running(carry)), one_phase, first)
     else:

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from qnjax._core.problem import Box, Setup, Solution
+from qnjax._core.problem import Box, Solution, StepProblem, is_ours
 
 # Problems are padded to 12 or 32 variables. Up to 12, matrix products need no library call. From 33
 # variables on the stopping rule works differently, so wider padding would change a run.
 _WIDTHS = (12, 32)
 
 
-def can_pad(setup: Setup) -> bool:
-    is_matrix = setup.hess_inv0 is None or isinstance(setup.hess_inv0, np.ndarray)
-    return setup.x0.size <= _WIDTHS[-1] and is_matrix
+def can_pad(problem: StepProblem) -> bool:
+    is_matrix = problem.hess_inv0 is None or isinstance(problem.hess_inv0, np.ndarray)
+    is_indifferent = is_ours(problem.method) and problem.method._allows_padding()
+    is_plain = is_matrix and len(problem.layout.dtypes) == 1
+    return problem.x0.size <= _WIDTHS[-1] and is_plain and is_indifferent
 
 
 def padded_width(size: int) -> int:
@@ -25,16 +27,16 @@ def padded_width(size: int) -> int:
     return next((width for width in _WIDTHS if width >= size), 2 ** (size - 1).bit_length())
 
 
-def with_padding(setup: Setup) -> Setup:
-    x0, H, sides = setup.x0, setup.hess_inv0, setup.sides
+def with_padding(problem: StepProblem) -> StepProblem:
+    x0, H, sides = problem.x0, problem.hess_inv0, problem.sides
     width = padded_width(x0.size)
-    box: Any = setup.box or (np.full_like(x0, -np.inf), np.full_like(x0, np.inf))
+    box = problem.box or Box.unbounded(x0)
     if sides is not None:
         rows = padded_width(sides.lower.size)
         sides = Box(
             filled(sides.lower, rows, value=-np.inf), filled(sides.upper, rows, value=np.inf)
         )
-    return setup._replace(
+    return problem.replace(
         x0=filled(x0, width),
         box=Box(*(filled(side, width) for side in box)),
         hess_inv0=None if H is None else filled(H, width, width),
@@ -42,11 +44,11 @@ def with_padding(setup: Setup) -> Setup:
     )
 
 
-def without_padding(solution: Solution, setup: Setup) -> Solution:
-    """Cut the solution back to the size of `setup`, the problem before padding."""
-    n, multipliers = setup.x0.size, solution.multipliers
-    if multipliers is not None and setup.sides is not None:
-        multipliers = multipliers[: setup.sides.lower.size]
+def without_padding(solution: Solution, problem: StepProblem) -> Solution:
+    """Cut the solution back to the size of the `problem` before padding."""
+    n, multipliers = problem.x0.size, solution.multipliers
+    if multipliers is not None and problem.sides is not None:
+        multipliers = multipliers[: problem.sides.lower.size]
     return solution._replace(
         x=solution.x[:n],
         g=solution.g[:n],

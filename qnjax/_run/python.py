@@ -4,7 +4,6 @@ The two are compiled separately, so a new objective does not recompile the step.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,12 +11,11 @@ import numpy as np
 
 from qnjax._core.driver import concluded, with_stop
 from qnjax._core.exchange import Request
-from qnjax._core.problem import Monitor, PyTree, Setup, Solution
+from qnjax._core.problem import Monitor, PyTree, Solution, StepProblem
 from qnjax._core.status import RUNNING
-from qnjax._objective.direct import Direct
 from qnjax._objective.oracle import Oracle
 from qnjax._run.padding import can_pad, with_padding, without_padding
-from qnjax._run.steps import Blueprint, Stage, StepReport, compiled_steps
+from qnjax._run.steps import Stage, StepReport, compiled_steps
 from qnjax._run.told import Ticket, Told
 
 
@@ -25,7 +23,6 @@ from qnjax._run.told import Ticket, Told
 class Session:
     """The state that survives an exception in a solve. Solving again retries the failed step."""
 
-    direct: Sequence[Direct | None] = ()  # the objective, and then the constraints
     run: "_PythonRun | None" = None
 
     @property
@@ -38,12 +35,12 @@ class Session:
 
 
 def run_from_python(
-    blueprint: Blueprint, setup: Setup, oracle: Oracle, monitor: Monitor | None, session: Session
+    problem: StepProblem, oracle: Oracle, monitor: Monitor | None, session: Session
 ) -> Solution:
-    """The arrays of `setup` and of the solution are NumPy's."""
-    run = session.run = session.run or _PythonRun(blueprint, setup, oracle)
+    """The arrays of `problem` and of the solution are NumPy's."""
+    run = session.run = session.run or _PythonRun(problem, oracle)
     status: Any = np.int32(run.report.status)
-    old_x, trace = setup.x0, None if monitor is None else monitor.start(setup.x0)
+    old_x, trace = problem.x0, None if monitor is None else monitor.start(problem.x0)
     while status == RUNNING:
         old = run.report
         run.take_step()
@@ -57,27 +54,27 @@ def run_from_python(
 
 
 class _PythonRun:
-    def __init__(self, blueprint: Blueprint, setup: Setup, oracle: Oracle) -> None:
-        self._oracle, self._size, self.count = oracle, setup.size, 0
-        self._unpadded = setup if blueprint.allows_padding and can_pad(setup) else None
-        setup = setup if self._unpadded is None else with_padding(setup)
+    def __init__(self, problem: StepProblem, oracle: Oracle) -> None:
+        self._oracle, self._size, self.count = oracle, problem.size, 0
+        self._unpadded = problem if can_pad(problem) else None
+        problem = problem if self._unpadded is None else with_padding(problem)
         self._is_lazy = (
             oracle.is_lazy
-            and not blueprint.always_reads_derivatives
-            and not blueprint.most_points(1)
+            and not problem.method._always_reads_derivatives(problem)
+            and not problem.method._most_points(1)
         )
         # The aux and the anchor of each evaluation for which the state still holds a `Ticket`.
-        self._kept: dict[int, tuple[PyTree, PyTree]] = {0: (None, setup.blank_anchor)}
-        first, residuals = Ticket(np.int32(0)), setup.residual_count
-        setup = setup._replace(
-            size=np.int32(setup.size),
+        self._kept: dict[int, tuple[PyTree, PyTree]] = {0: (None, problem.blank_anchor)}
+        first, residuals = Ticket(np.int32(0)), problem.residual_count
+        problem = problem.replace(
+            size=np.int32(problem.size),
             residual_count=None if residuals is None else np.float32(residuals),
             aux_zeros=first,
-            blank_anchor=None if setup.blank_anchor is None else first,
+            blank_anchor=None if problem.blank_anchor is None else first,
         )
-        self._steps = compiled_steps(blueprint, setup, self._is_lazy or blueprint.reads_hessian)
+        self._steps = compiled_steps(problem, self._is_lazy or problem.method._reads_hessian)
         self._told = Told(self._steps.form)
-        self._stage = self._steps.begin(setup)
+        self._stage = self._steps.begin(problem)
         self.report = StepReport.of(self._stage.report)
 
     def take_step(self) -> None:

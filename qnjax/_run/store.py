@@ -36,8 +36,8 @@ _LONGEST_WAIT = 100
 # The code that a step can hold. A change anywhere else leaves the stored steps valid.
 _STEP_SOURCES = (
     *("_xla/*", "_core/*", "_check/*", "_run/*", "updates/*", "line_search/*"),
-    *("_gradient_loop/*", "_least_squares/*", "_sqp/*", "derivative_free/*", "_solve/recipe"),
-    *(f"_objective/{name}" for name in ("finite_differences", "noise", "pytree", "sampling")),
+    *("_gradient_loop/*", "_least_squares/*", "_sqp/*", "derivative_free/*"),
+    *(f"_objective/{name}" for name in ("noise", "sampling")),
 )
 
 

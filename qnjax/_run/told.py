@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.exchange import Answer, Derivatives, Misfit
-from qnjax._core.problem import PyTree, Setup
+from qnjax._core.problem import PyTree, StepProblem
 from qnjax._run.packing import parts_of
 
 
@@ -30,22 +30,22 @@ def tickets_in(tree: PyTree) -> list[Array]:
 class AnswerLayout:
     """Where each part of an answer lies in the vector."""
 
-    def __init__(self, setup: Setup, has_hessian: bool, most_points: int) -> None:
-        n, self.dtype = setup.x0.size, setup.x0.dtype
+    def __init__(self, problem: StepProblem) -> None:
+        n, self.dtype = problem.x0.size, problem.x0.dtype
         shapes: dict[str, tuple[int, ...]] = {"f": (), "extra_values": (), "g": (n,)}
-        if setup.sides is not None:
+        if problem.sides is not None:
             shapes |= {
-                "c": setup.sides.lower.shape,
-                "constraint_rows": (*setup.sides.lower.shape, n),
+                "c": problem.sides.lower.shape,
+                "constraint_rows": (*problem.sides.lower.shape, n),
             }
-            if setup.blank_anchor is not None:
-                shapes |= {"noise": (1 + setup.sides.lower.size,)}
-        if most_points:
+            if problem.blank_anchor is not None:
+                shapes |= {"noise": (1 + problem.sides.lower.size,)}
+        if most_points := problem.method._most_points(n):
             shapes |= {"values": (most_points,)}
-        if setup.residual_count is not None:
+        if problem.residual_count is not None:
             shapes |= {"misfit": (len(Misfit._fields),)}
             shapes |= {"bend": (n,), "by_old_jacobian": (n,), "jacobian": (n, n + 1), "r": (n + 1,)}
-        if has_hessian:
+        if problem.method._reads_hessian:
             shapes |= {"hessian": (n, n), "whole_g": (n,)}
         self._kinds = {
             name: jax.ShapeDtypeStruct(shape, self.dtype) for name, shape in shapes.items()

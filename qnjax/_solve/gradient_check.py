@@ -9,12 +9,11 @@ from collections.abc import Callable
 
 from jax import Array
 
-from qnjax._core.driver import concluded, exceeds_budget
+from qnjax._core.driver import concluded, exceeds_budget, rounding_error
 from qnjax._core.exchange import Request
 from qnjax._core.linalg import GOLDEN_ANGLE, any_, dot, typical_x, vecmat
-from qnjax._core.problem import Minimisation, Solution
+from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import Status, first_status
-from qnjax._core.termination import rounding_error
 from qnjax._objective.functions import Function
 from qnjax._xla.control_flow import cond
 from qnjax._xla.namespace import namespace
@@ -29,7 +28,7 @@ _CURVATURE_MARGIN, _ERROR_MARGIN, _SLOPE_MARGIN = 0.02, 10, 0.01
 
 
 def check_derivatives(
-    problem: Minimisation,
+    problem: StepProblem,
     solution: Solution,
     objective: Callable[[Request], Array] | None,
     constraints: list[Function],
@@ -65,7 +64,7 @@ def check_derivatives(
     cost = xp.where(wanted, count, 0).astype(xp.int32)
     solution = solution._replace(
         nfev=solution.nfev + cost,
-        njev=solution.njev + (cost if problem.objective.gradient_is_free else 0),
+        njev=solution.njev + (cost if problem.gradient_is_free else 0),
     )
     status = first_status(
         (is_wrong, Status.WRONG_GRADIENT),
@@ -75,12 +74,12 @@ def check_derivatives(
     return concluded(solution, status)
 
 
-def _probe(problem: Minimisation, x: Array) -> Array:
+def _probe(problem: StepProblem, x: Array) -> Array:
     xp = namespace(x)
     # Uneven weights, so that errors in different entries do not cancel.
     weights = 1 + 0.5 * xp.cos(GOLDEN_ANGLE * xp.arange(x.size, dtype=x.dtype))
     sizes = xp.maximum(abs(x), typical_x(problem.x0) * _LEAST_SCALE)
-    probe = problem.objective.precision.coarsest ** (1 / 3) * sizes * weights
+    probe = problem.precision.coarsest ** (1 / 3) * sizes * weights
     probe *= xp.where(xp.arange(x.size) % 3 == 1, -1, 1).astype(x.dtype)
     if problem.box is None:
         return probe
@@ -88,13 +87,13 @@ def _probe(problem: Minimisation, x: Array) -> Array:
     return xp.where(room > 3 * abs(probe), probe, 0)
 
 
-def _disagrees(problem: Minimisation, changes: Array, claimed: Array, size: Array) -> Array:
+def _disagrees(problem: StepProblem, changes: Array, claimed: Array, size: Array) -> Array:
     """Whether the `changes` at the offsets belie the slope `claimed` for a value of this `size`."""
     far_left, left, right, far_right = changes
     near, far = (right - left) / 2, (far_right - far_left) / 4
     # What the difference may be off by: a kink, terms beyond the quadratic, and rounding.
     kink = 4 * (right + left) - (far_right + far_left)
     truncation = abs(kink) + _CURVATURE_MARGIN * abs(right + left)
-    rounding = rounding_error(problem.objective.precision, size)
+    rounding = rounding_error(problem.precision, size)
     error = truncation + _ERROR_MARGIN * (abs(near - far) + rounding)
     return abs(near - claimed) > error + _SLOPE_MARGIN * abs(claimed)

@@ -12,10 +12,10 @@ from jax import Array, ShapeDtypeStruct
 from jax.experimental import io_callback
 
 from qnjax._core.linalg import max_abs, norm
+from qnjax._core.pytree import Layout
 from qnjax._core.result import Trace
 from qnjax._objective.host import Parcel, pack
 from qnjax._objective.partition import Partition
-from qnjax._objective.pytree import Layout
 from qnjax._xla.control_flow import cond
 from qnjax._xla.eager import as_the_caller_set_numpy
 from qnjax._xla.interrupts import as_runtime_error, noting_errors

@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._check.verdict import Verification
-from qnjax._core.driver import Stall
+from qnjax._core.driver import RUNAWAY_WHILE_MOVING, Stall, has_run_away
 from qnjax._core.linalg import all_, any_, diagonal_matrix, dot, max_abs, norm
 from qnjax._core.margins import DISTINCT
 from qnjax._core.problem import Box
 from qnjax._core.status import RUNNING, Status, first_status
-from qnjax._core.termination import RUNAWAY_WHILE_MOVING, has_run_away
 from qnjax._sqp import decision, verdict
 from qnjax._sqp.decision import Facts, Transition
 from qnjax._sqp.merit import Merit

@@ -10,7 +10,7 @@ from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
 from qnjax._core.driver import Stall
 from qnjax._core.linalg import diagonal_matrix, typical_x
-from qnjax._core.problem import Box, Minimisation, PyTree
+from qnjax._core.problem import Box, PyTree, StepProblem
 from qnjax._core.status import first_status
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import SQPDirection, SQPPoint, violations
@@ -103,7 +103,7 @@ class SQPState(NamedTuple):
 class Setting(NamedTuple):
     """What stays the same through a run."""
 
-    problem: Minimisation
+    problem: StepProblem
     ftol: Array | None
     sides: Box
     box: Box
@@ -111,19 +111,18 @@ class Setting(NamedTuple):
     eps: float
 
     @classmethod
-    def of(cls, problem: Minimisation) -> "Setting":
-        x0, constraints = problem.x0, problem.constraints
-        assert constraints is not None
-        box = problem.box or Box(jnp.full_like(x0, -jnp.inf), jnp.full_like(x0, jnp.inf))
+    def of(cls, problem: StepProblem) -> "Setting":
+        assert problem.sides is not None
+        x0, box = problem.x0, problem.box or Box.unbounded(problem.x0)
         return cls(
             # A step may raise f to gain feasibility, which the driver's `ftol` would take for
             # convergence.
-            problem=problem._replace(ftol=None),
+            problem=problem.replace(ftol=None),
             ftol=problem.ftol,
-            sides=constraints.sides,
+            sides=problem.sides,
             box=box,
             first_size=jnp.minimum(typical_x(x0), box.upper - box.lower),
-            eps=constraints.eps,
+            eps=problem.constraint_eps,
         )
 
     def units(self, state: SQPState, point: SQPPoint) -> Array:
@@ -137,14 +136,14 @@ class Setting(NamedTuple):
         return Box(*map(inset.clip, near))
 
     def blank_state(self) -> SQPState:
-        x0, aux = self.problem.x0, self.problem.objective.aux_zeros
+        x0, aux = self.problem.x0, self.problem.aux_zeros
         c = jnp.zeros_like(self.sides.lower)
         zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
         zeros, nan = jnp.zeros_like(x0), zero + jnp.nan
         square = diagonal_matrix(zeros)
         point = SQPPoint(x0, zero, aux, zeros, c, jnp.zeros((c.size, x0.size), x0.dtype))
-        if (given := self.problem.constraints) is not None and given.blank_anchor is not None:
-            point = point._replace(noise=jnp.zeros(1 + c.size, c.dtype), anchor=given.blank_anchor)
+        if (anchor := self.problem.blank_anchor) is not None:
+            point = point._replace(noise=jnp.zeros(1 + c.size, c.dtype), anchor=anchor)
         return SQPState(
             point=point,
             least_size=self.first_size,

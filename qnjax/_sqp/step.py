@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import Solver, TwoPartStep, exceeds_budget, initial_status
+from qnjax._core.driver import Needs, Solver, TwoPartStep, exceeds_budget, initial_status
 from qnjax._core.exchange import Answer, Hessian, Request
 from qnjax._core.linalg import all_, dot, max_abs, norm
 from qnjax._core.margins import CLEAR, DISTINCT
-from qnjax._core.problem import Minimisation, Solution
+from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import RUNNING, Status
 from qnjax._sqp import checking, phases, search
 from qnjax._sqp.decision import Transition
@@ -34,6 +34,14 @@ _FUNNEL, _WIDENS = 0.1, 0.1
 class SQP(Solver):
     """Sequential quadratic programming, with a BFGS model of the Lagrangian."""
 
+    _needs = Needs.CONSTRAINTS
+
+    def _stepper(self, problem: StepProblem) -> "SQPStepper":
+        return SQPStepper(problem)
+
+    def _allows_padding(self) -> bool:
+        return True
+
 
 class _SQPHandover(NamedTuple):
     tried: SQPPoint
@@ -43,10 +51,10 @@ class _SQPHandover(NamedTuple):
 
 
 class SQPStepper(TwoPartStep[SQPState]):
-    def __init__(self, problem: Minimisation) -> None:
+    def __init__(self, problem: StepProblem) -> None:
         self.setting = Setting.of(problem)
         self.problem, self.sides = self.setting.problem, self.setting.sides
-        self.eps, self.step_cost = self.setting.eps, 1 + problem.objective.values_per_derivative
+        self.eps, self.step_cost = self.setting.eps, 1 + problem.values_per_derivative
 
     def begin(self) -> SQPState:
         return self.setting.blank_state()
@@ -80,7 +88,7 @@ class SQPStepper(TwoPartStep[SQPState]):
         return point.x, point.f, state.way.lagrangian_gradient(point.g, point)
 
     def request(self, state: SQPState) -> Request:
-        return Request(self.problem.objective.representable(state.trial), anchor=state.point.anchor)
+        return Request(self.problem.representable(state.trial), anchor=state.point.anchor)
 
     def reads(self, old: SQPState, answer: Answer, new: SQPState) -> tuple[Array, int]:
         return new.njev > old.njev, 0

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core import termination
+from qnjax._core import driver
 from qnjax._core.linalg import all_, dot, max_abs, norm, sum_
 from qnjax._core.margins import DISTINCT, GOOD_DIGITS, SIGNIFICANT
-from qnjax._core.problem import Box, Minimisation
+from qnjax._core.problem import Box, StepProblem
 from qnjax._sqp.model import SQPDirection, SQPPoint, violations
 from qnjax._sqp.scaling import largest_sizes
 
@@ -124,7 +124,7 @@ def infeasibility(point: SQPPoint, sides: Box, size: Array, eps: float) -> Array
 
 
 def meets_tolerance(
-    point: SQPPoint, way: SQPDirection, sides: Box, box: Box, problem: Minimisation
+    point: SQPPoint, way: SQPDirection, sides: Box, box: Box, problem: StepProblem
 ) -> Array:
     """The gradient of the Lagrangian, the violations and the products λ·gap are within `tol`."""
     tol = problem.tol
@@ -132,7 +132,5 @@ def meets_tolerance(
     g = way._replace(bound_multipliers=jnp.zeros_like(point.g)).lagrangian_gradient(point.g, point)
     gaps = jnp.abs(point.c - jnp.where(way.multipliers > 0, sides.lower, sides.upper))
     products = jnp.where(way.multipliers == 0, 0, jnp.abs(way.multipliers) * gaps)
-    is_stationary = termination.meets_tolerance(
-        problem, jnp.where(box.active_set(point.x, g), 0, g)
-    )
+    is_stationary = driver.meets_tolerance(problem, jnp.where(box.active_set(point.x, g), 0, g))
     return is_stationary & all_(jnp.maximum(violations(sides, point.c), products) <= tol)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from qnjax._core.host_arrays import masked_as_nan
+from qnjax._core.pytree import Layout
 from qnjax._objective.partition import Partition
-from qnjax._objective.pytree import Layout
 from qnjax._stepwise.record import StoredEvaluation
 
 

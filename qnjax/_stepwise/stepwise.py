@@ -9,19 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from qnjax._api.arguments import as_result, flat_inputs, prepare, with_whole_x
-from qnjax._api.bounds import as_side, is_ordered, is_two_by_two
-from qnjax._api.running import on_host
+from qnjax._api.arguments import problem_of
+from qnjax._api.running import as_result, on_host, with_whole_x
 from qnjax._core.host_arrays import as_numpy, widened
 from qnjax._core.problem import PyTree, Solution
 from qnjax._core.result import Result
 from qnjax._objective.black_box import black_box
-from qnjax._objective.direct import Direct
+from qnjax._objective.bounds import as_side, is_ordered, is_two_by_two
+from qnjax._objective.python_functions import PythonFunction
 from qnjax._run.python import Session
 from qnjax._stepwise.answers import AnswerFormat
 from qnjax._stepwise.record import Diverged, EvaluationLookup, StoredEvaluation, Unanswered
 from qnjax._xla.eager import running_from_python
-from qnjax.updates import FiniteDifferenceNewton, Newton
 
 _FORMAT = 1
 # When stored points are ranked for a restart, a violation of up to 1e-6 counts as feasible.
@@ -230,45 +229,41 @@ class _ReplayedRun:
             ]
         with _own_settings():
             x0 = widened(np.asarray(x0, float) if _is_tuple_of_numbers(x0) else x0)
-            task, x0, operands = prepare(
-                black_box(_never_called), x0, (), constraints=constraints, **settings
-            )
-            self._task, (x0, self._operands) = task, on_host(x0, operands)
-            inputs: Any = flat_inputs(task, x0, self._operands)
-        if task.monitor is not None:
+            fun = black_box(_never_called)
+            problem = on_host(problem_of(fun, x0, (), constraints=constraints, **settings))
+            problem = problem.flattened()
+        if problem.monitor is not None:
             raise ValueError("options has 'progress' or 'trace': read `result` in your own loop.")
-        if isinstance(task.method, Newton) and not isinstance(task.method, FiniteDifferenceNewton):
+        if problem.method._needs_exact_hessian:
             raise ValueError("method 'newton' needs the Hessian: use 'finite-difference-newton'.")
         if spent:
-            limits = inputs.limits._replace(maxfev=np.int32(max(inputs.limits.maxfev - spent, 1)))
-            inputs = inputs._replace(x0=evaluations[0].x, limits=limits)
+            maxfev = np.int32(max(problem.maxfev - spent, 1))
+            problem = problem.replace(x0=evaluations[0].x, maxfev=maxfev)
 
-        traced, self._inputs = task.objective, inputs
-        places = traced.partition.places(traced.layout, self._operands.constants.held)
+        traced, self._session = problem.objective, Session()
+        places = traced.partition.places(traced.layout, problem.constants.held)
         self.form = AnswerFormat(
             has_jac, sides is not None, rows, traced.partition, traced.layout, *places
         )
         self._replay = EvaluationLookup(evaluations, lambda: self._session.steps)
-        constraint = Direct(self._replay.constraints, self._replay.constraints)
-        self._session: Session = Session(
-            [Direct(self._replay.objective), *[constraint] * len(constraints)]
-        )
+        constraint = PythonFunction(self._replay.constraints, self._replay.constraints)
+        functions = [PythonFunction(self._replay.objective), *[constraint] * len(constraints)]
+        self._problem = problem.replace(python_functions=functions)
         self._solution: Solution | None = None
 
     def advance(self) -> None:
         self._replay.rewind()
         with _own_settings():
-            self._solution = self._task.solve(self._inputs, self._session)
+            self._solution = self._problem.solve(self._session)
 
     def result(self) -> Result:
         with _own_settings():
-            solution: Any = self._solution or self._task.unfinished(self._inputs, self._session)
+            solution: Any = self._solution or self._problem.unfinished(self._session)
             solution = solution._replace(nfev=np.int32(self._spent + len(self._evaluations)))
-            held, masks = self._operands.constants.held, self._operands.masks
-            return as_numpy(with_whole_x(self._task, as_result(self._task, solution), held, masks))
+            return as_numpy(with_whole_x(self._problem, as_result(self._problem, solution)))
 
     def laid_out(self, points: np.ndarray) -> list[PyTree]:
-        traced, held = self._task.objective, self._operands.constants.held
+        traced, held = self._problem.objective, self._problem.constants.held
         trees = (traced.partition.merge(traced.layout.unflatten(x), held) for x in points)
         return [jax.tree.map(_as_copy, tree) for tree in trees]
 

@@ -7,31 +7,30 @@ from jax import Array
 
 from qnjax._core.problem import Solution
 from qnjax._objective.traced import Constants, TracedObjective
-from qnjax._solve.task import Inputs, Task
+from qnjax._solve.problem import Problem
 from qnjax._xla.inspection import can_be_vmapped, reads_at_unknown_index
 from qnjax._xla.lanes import Schedule, batchable
 from qnjax._xla.lanewise import lanewise
 from qnjax._xla.meshes import is_on_a_mesh
 from qnjax._xla.namespace import is_on_host
 
-In = TypeVar("In")
 Out = TypeVar("Out")
 
 
-def solve_batchable(task: Task, inputs: Inputs) -> Solution:
-    """`task.solve`, with our rule for any depth of `vmap`."""
-    solution = traced_solver(task, inputs)(inputs)
-    _show_indices_to_checkify(task, inputs.constants, solution.x)
+def solve_batchable(problem: Problem) -> Solution:
+    """`problem.solve`, with our rule for any depth of `vmap`."""
+    solution = traced_solver(problem)(problem)
+    _show_indices_to_checkify(problem, solution.x)
     return solution
 
 
-def _show_indices_to_checkify(task: Task, constants: Constants, x: Array) -> None:
+def _show_indices_to_checkify(problem: Problem, x: Array) -> None:
     """Evaluate the user's functions at x, for `checkify` alone to see.
 
     Its index checks cannot look inside our rule for `vmap`. Nothing reads these values, so without
     `checkify` JAX removes the evaluation before it compiles.
     """
-    objective = task.objective
+    objective = problem.objective
     if not any(map(reads_at_unknown_index, objective.programs)) or objective.needs_plain_loop:
         return
 
@@ -41,25 +40,29 @@ def _show_indices_to_checkify(task: Task, constants: Constants, x: Array) -> Non
         for each, data in zip(objective.constraints, constants.constraints, strict=True):
             each.fun(data.fun, (constants.held, objective.layout.unflatten(x)))
 
-    given = constants, x
-    if not task.is_serial and not is_on_a_mesh(given) and can_be_vmapped(evaluate, given):
+    given = problem.constants, x
+    if not problem.is_serial and not is_on_a_mesh(given) and can_be_vmapped(evaluate, given):
         evaluate(given)
 
 
-def traced_solver(task: Task, example: Inputs) -> Callable[[Inputs], Solution]:
-    """`solve_batchable` for inputs like `example`. It may be called inside a later `shard_map`."""
-    return as_lanes(task, task.solve, example, example.x0)
+def traced_solver(example: Problem) -> Callable[[Problem], Solution]:
+    """`solve_batchable` for problems like `example`. It may be called in a later `shard_map`."""
+    return as_lanes(Problem.solve, example)
 
 
-def as_lanes(
-    task: Task, function: Callable[[In], Out], example: In, x0: Array
-) -> Callable[[In], Out]:
-    """Any `function` that solves `task`, with that rule. It has no derivative."""
-    if task.objective.needs_plain_loop:
+def as_lanes(function: Callable[..., Out], example: Problem, *others: Any) -> Callable[..., Out]:
+    """Any `function(problem, *others)` that solves it, with that rule. It has no derivative."""
+    if example.objective.needs_plain_loop:
         return function
+
+    def of_arrays(given: tuple[Any, ...]) -> Out:
+        return function(example.replace(**given[0]), *given[1:])
+
     # In lockstep, lanes that have ended would go on calling Python.
-    batching = "sequential" if task.is_serial else task.batching
-    return batchable(function, example, x0, Schedule(batching, task.calls_python))
+    batching = "sequential" if example.is_serial else example.batching
+    schedule = Schedule(batching, example.calls_python)
+    solver = batchable(of_arrays, (example.arrays, *others), example.x0, schedule)
+    return lambda problem, *others: solver((problem.arrays, *others))
 
 
 def lane_by_lane(

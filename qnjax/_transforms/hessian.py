@@ -3,7 +3,7 @@
 All tests are made after scaling the variables, so that none depends on their units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ _REFINEMENTS = 3
 _COLUMNS_AT_ONCE = 64
 # With rounding, an ill-conditioned solve takes many times n iterations, so the limit is fixed.
 _MOST_CG_ITERATIONS = 50_000
-# The weights of the sweeps of `_equilibrate`. Each full sweep halves the exponent of a bad scale,
+# The weights of the sweeps of Ruiz's iteration. Each full sweep halves the exponent of a bad scale,
 # and the last three are damped to average out the noise of the random estimates.
 _SWEEP_WEIGHTS = (1, 1, 1, 1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4)
 _PROBES_PER_SWEEP = 4  # fitted
@@ -120,7 +120,7 @@ def _by_cholesky(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]:
 
 def _by_conjugate_gradients(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]:
     """JAX's `cg` reports neither failure nor negative curvature, and both must give NaN here."""
-    unit = _equilibrate(hvp, x)
+    unit = _estimated_scales(hvp, x)
     eps = float(jnp.finfo(x.dtype).eps)
 
     def solve(b: Array) -> Array:
@@ -150,21 +150,30 @@ def _by_conjugate_gradients(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]
     return solve, unit
 
 
-def _equilibrate(hvp: LinearMap, x: Array) -> Array:
-    """Find u such that the rows of diag(u)·∇²f·diag(u) have a size of about 1.
+def _estimated_scales(hvp: LinearMap, x: Array) -> Array:
+    """The scales that equilibrate ∇²f, with the sizes of its rows taken from random products."""
 
-    This is Ruiz's iteration, with the sizes of the rows estimated from random products.
+    def row_sizes(unit: Array, sweep: Array) -> Array:
+        seeds = 1 + sweep * _PROBES_PER_SWEEP + jnp.arange(_PROBES_PER_SWEEP, dtype=jnp.uint32)
+        probes = jax.vmap(lambda seed: _random_signs(seed, x))(seeds)
+        products = jax.vmap(lambda probe: unit * hvp(unit * probe))(probes)
+        return jnp.abs(products).sum(axis=0) / jnp.abs(probes).sum(axis=0)
+
+    unit = equilibrated(row_sizes, vary(jnp.ones_like(x), varying_axes(x)), _SWEEP_WEIGHTS)
+    return jnp.where(unit.max() < _LEAST_SPREAD * unit.min(), unit.mean(), unit)
+
+
+def equilibrated(
+    row_sizes: Callable[[Array, Array], Array], unit: Array, weights: Sequence[float]
+) -> Array:
+    """u such that the rows of diag(u)·A·diag(u) have a size of about 1, by Ruiz's iteration.
+
+    From `unit`, it makes a sweep for each weight. `row_sizes` takes u and the sweep's number.
     """
 
     def sweep(unit: Array, plan: tuple[Array, Array]) -> tuple[Array, None]:
-        weight, seeds = plan
-        probes = jax.vmap(lambda seed: _random_signs(seed, x))(seeds)
-        products = jax.vmap(lambda probe: unit * hvp(unit * probe))(probes)
-        rows = jnp.abs(products).sum(axis=0) / jnp.abs(probes).sum(axis=0)
-        return unit * rows ** (-weight / 2), None
+        number, weight = plan
+        return unit * row_sizes(unit, number) ** (-weight / 2), None
 
-    weights = jnp.asarray(_SWEEP_WEIGHTS, x.dtype)
-    seeds = 1 + jnp.arange(weights.size * _PROBES_PER_SWEEP, dtype=jnp.uint32)
-    ones = vary(jnp.ones_like(x), varying_axes(x))
-    unit, _ = lax.scan(sweep, ones, (weights, seeds.reshape(weights.size, -1)))
-    return jnp.where(unit.max() < _LEAST_SPREAD * unit.min(), unit.mean(), unit)
+    plans = jnp.arange(len(weights), dtype=jnp.uint32), jnp.asarray(weights, unit.dtype)
+    return lax.scan(sweep, unit, plans)[0]

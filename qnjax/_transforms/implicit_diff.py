@@ -16,12 +16,12 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from qnjax._core.linalg import dot
 from qnjax._core.problem import Box, Solution
 from qnjax._core.status import Status
-from qnjax._solve.task import Inputs, Task
+from qnjax._objective.traced import TracedObjective
+from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import lane_by_lane
 from qnjax._transforms.hessian import among
-from qnjax._transforms.moving_kink import has_moving_kink
 from qnjax._transforms.optimality import Lagrangian, constrained_derivatives
-from qnjax._transforms.sensitivity import ParametricProblem, derivatives_at
+from qnjax._transforms.sensitivity import ParametricProblem, derivatives_at, has_moving_kink
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import contents, is_reference, writes_to_references
 
@@ -32,30 +32,35 @@ def without_derivative(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf if is_reference(leaf) else lax.stop_gradient(leaf), tree)
 
 
-def with_derivative(task: Task, inputs: Inputs, solution: Solution) -> Solution:
-    """Make a `solution` that was found `without_derivative` differentiable in its `inputs`."""
-    return _with_derivative(task, contents(inputs), solution)
+def with_derivative(problem: Problem, solution: Solution) -> Solution:
+    """Make a `solution` that was found `without_derivative` differentiable in its problem."""
+    return _with_derivative(
+        problem.objective, contents((problem.x0, problem.constants, problem.box)), solution
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivative(task: Task, inputs: Inputs, solution: Solution) -> Solution:
+def _with_derivative(objective: TracedObjective, given: Any, solution: Solution) -> Solution:
     return solution
 
 
-def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, Solution]:
-    inputs, d_inputs, solution = primals[0], d_primals[0], _with_derivative(task, *primals)
+def _solution_jvp(
+    objective: TracedObjective, primals: Any, d_primals: Any
+) -> tuple[Solution, Solution]:
+    (x0, constants, box), (_, d_constants, d_box) = primals[0], d_primals[0]
+    solution = _with_derivative(objective, *primals)
     d_solution = zero_from_primal(solution, symbolic_zeros=True)
-    theta, d_theta, constants_at = _moving_part(inputs.constants, d_inputs.constants)
-    d_box = [d if _is_moving(d) else None for d in d_inputs.box or ()]
+    theta, d_theta, constants_at = _moving_part(constants, d_constants)
+    d_box = [d if _is_moving(d) else None for d in d_box or ()]
     if not theta and all(d is None for d in d_box):
         return solution, d_solution
-    if task.objective.is_opaque or any(each.is_opaque for each in task.objective.constraints):
+    if objective.is_opaque or any(each.is_opaque for each in objective.constraints):
         raise TypeError(
             "fun or a constraint calls Python, as a black_box does, so the minimum has no "
             "derivative in JAX: write it with jax.numpy, or pass its data through "
             "jax.lax.stop_gradient."
         )
-    if any(map(writes_to_references, task.objective.programs)):
+    if any(map(writes_to_references, objective.programs)):
         raise TypeError(
             "fun writes to a jax.Ref, and JAX can lose such a write in a second derivative, which "
             "that of a minimum needs: use array.at[...].set(...) in its place."
@@ -65,16 +70,14 @@ def _solution_jvp(task: Task, primals: Any, d_primals: Any) -> tuple[Solution, S
 
     def tangents(x: Array, d_theta: list[Array], d_box: Any) -> dict[str, Any]:
         every, has_aux = jnp.ones(x.shape, bool), solution.aux is not None
-        site = ParametricProblem(
-            task.objective, constants_at, inputs.x0, x, theta, inputs.box, every
-        )
+        site = ParametricProblem(objective, constants_at, x0, x, theta, box, every)
         if solution.multipliers is None:
-            free, d_active = _active_set(inputs.box, d_box, x, solution.g)
+            free, d_active = _active_set(box, d_box, x, solution.g)
             return _tangents(site._replace(free=free), solved, has_aux, d_theta, d_active)
         lagrangian = Lagrangian(site, solution.multipliers)
         return _constrained_tangents(lagrangian, solved, has_aux, d_theta, d_box)
 
-    found = lane_by_lane(task.objective, tangents, solution.x, d_theta, d_box)
+    found = lane_by_lane(objective, tangents, solution.x, d_theta, d_box)
     return solution, d_solution._replace(**found)
 
 

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax._core.driver import Needs
 from qnjax._core.linalg import diagonal_matrix, dot, matvec, max_abs, typical_x, vecmat
 from qnjax._core.margins import DISTINCT
 from qnjax._core.problem import Box
 from qnjax._objective.constraint_values import sides_of
 from qnjax._objective.oracle import Oracle
 from qnjax._transforms.differenced import succeeds
-from qnjax._transforms.hessian import CURVATURE_TOLERANCE, among, hessian_product
+from qnjax._transforms.hessian import CURVATURE_TOLERANCE, among, equilibrated, hessian_product
 from qnjax._transforms.sensitivity import MAGNIFICATION, ParametricProblem, SensitivityMaps
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import calls_python, lacks_forward_mode
@@ -65,7 +66,9 @@ class Lagrangian(NamedTuple):
             for each in site.traced.constraints
         )
         traced = dataclasses.replace(site.traced, constraints=own)
-        c, jacobian = Oracle.of(traced, constants, site.x, site.box, "scalar").constraints(x)
+        c, jacobian = Oracle.of(traced, constants, site.x, site.box, Needs.CONSTRAINTS).constraints(
+            x
+        )
         sides = sides_of(site.traced, constants)
         is_active = self._is_active(sides)
         side = jnp.where(self.multipliers < 0, sides.upper, sides.lower)
@@ -99,10 +102,10 @@ def constrained_derivatives(lagrangian: Lagrangian, free: Array) -> tuple[Sensit
         return lax.stop_gradient(jax.vmap(among(free, product(w, fixed_theta)))(basis))
 
     here, n = matrix(fixed_w), site.x.size
-    unit = _equilibrate(here, typical_x(fixed_w), n)
+    unit = _scales_of(here, typical_x(fixed_w), n)
     eigenvalues, vectors = jnp.linalg.eigh(here * unit[:, None] * unit[None])
 
-    eps = site.objective(fixed_theta).precision.coarsest
+    eps = site.traced.precision.coarsest
     is_null = jnp.abs(eigenvalues) <= DISTINCT * eps * max_abs(eigenvalues)
 
     def inverse(b: Array) -> Array:
@@ -145,7 +148,7 @@ def constrained_derivatives(lagrangian: Lagrangian, free: Array) -> tuple[Sensit
     ), ~jnp.any(is_null)
 
 
-def _equilibrate(matrix: Array, size: Array, n: int) -> Array:
+def _scales_of(matrix: Array, size: Array, n: int) -> Array:
     """u such that each row of diag(u)·K·diag(u) has a largest entry of about 1.
 
     Many such u exist, and some make the Hessian's block tiny. So that block is scaled first.
@@ -154,10 +157,9 @@ def _equilibrate(matrix: Array, size: Array, n: int) -> Array:
     of_x = size[:n] / jnp.sqrt(jnp.where(block > 0, block, 1))
     rows = jnp.max(jnp.abs(matrix[n:, :n]) * of_x[None], axis=1)
 
-    def sweep(_: Array, unit: Array) -> Array:
+    def row_sizes(unit: Array, _: Array) -> Array:
         largest = unit * jnp.max(jnp.abs(matrix) * unit[None], axis=1)
-        return unit / jnp.sqrt(jnp.where(largest > 0, largest, 1))
+        return jnp.where(largest > 0, largest, 1)
 
-    return lax.fori_loop(
-        0, _SWEEPS, sweep, jnp.concatenate([of_x, 1 / jnp.where(rows > 0, rows, 1)])
-    )
+    first = jnp.concatenate([of_x, 1 / jnp.where(rows > 0, rows, 1)])
+    return equilibrated(row_sizes, first, [1] * _SWEEPS)

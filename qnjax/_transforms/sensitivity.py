@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._core.linalg import dot, matvec
-from qnjax._core.margins import CLEAR
-from qnjax._core.problem import Box, Objective
+from qnjax._check.curvature import uneven_vector
+from qnjax._core.linalg import dot, matvec, max_abs
+from qnjax._core.margins import CLEAR, DISTINCT
+from qnjax._core.problem import Box
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._transforms.differenced import (
     differences,
-    relative_error,
     steps_for,
     succeeds,
     times_tangents,
@@ -48,18 +48,15 @@ class ParametricProblem(NamedTuple):
     box: Box | None
     free: Array
 
-    def objective(self, theta: list[Array]) -> Objective:
-        return self.traced.bind(self.constants_at(theta))
-
     def value(self, x: Array, theta: list[Array]) -> Array:
-        return self.objective(theta).value(x)[0]
+        return self.traced.call(self.constants_at(theta), x)[0]
 
     def gradient(self, x: Array, theta: list[Array]) -> Array:
-        return self.objective(theta).evaluate(x).gradient()
+        return self.traced.gradient(self.constants_at(theta), x)
 
     def aux_tangent(self, dx: Array, d_theta: list[Array]) -> Any:
         def aux(x: Array, theta: list[Array]) -> Any:
-            return self.objective(theta).value(x)[1]
+            return self.traced.call(self.constants_at(theta), x)[1]
 
         return jax.jvp(aux, (self.x, self.theta), (dx, d_theta))[1]
 
@@ -98,7 +95,7 @@ def _exact(site: ParametricProblem) -> SensitivityMaps:
     x, theta, by_transpose = site.x, site.theta, site.traced.lacks_forward_mode
     fixed_x, fixed_theta, fixed_box = lax.stop_gradient((x, theta, site.box))
     inverse, is_isolated = _inverse_at_minimum(
-        site.objective(fixed_theta), fixed_x, fixed_box, site.free, by_transpose
+        site.traced, site.constants_at(fixed_theta), fixed_x, fixed_box, site.free
     )
     return SensitivityMaps(
         hvp=hessian_product(lambda x: site.gradient(x, theta), x, by_transpose),
@@ -110,12 +107,12 @@ def _exact(site: ParametricProblem) -> SensitivityMaps:
 
 
 def _differenced(site: ParametricProblem) -> SensitivityMaps:
-    x, theta, objective = site.x, site.theta, site.objective(site.theta)
-    steps = lax.stop_gradient(steps_for(objective, x, site.box))
+    x, theta, objective = site.x, site.theta, site.traced
+    steps = lax.stop_gradient(steps_for(objective, site.constants_at(theta), x, site.box))
     slopes = jax.grad(site.value, (0, 1))
     rows, mixed = differences(lambda x: slopes(x, theta), x, steps, site.box)
     hvp, by_theta = functools.partial(matvec, (rows + rows.T) / 2), slopes(x, theta)[1]
-    inverse = invert(among(site.free, hvp), x, relative_error(objective), dense=True)
+    inverse = invert(among(site.free, hvp), x, objective.precision.difference_error(2), dense=True)
     return SensitivityMaps(
         hvp=hvp,
         inverse=inverse.solve,
@@ -126,21 +123,19 @@ def _differenced(site: ParametricProblem) -> SensitivityMaps:
 
 
 def _inverse_at_minimum(
-    objective: Objective, x: Array, box: Box | None, free: Array, by_transpose: bool
+    objective: TracedObjective, constants: Constants, x: Array, box: Box | None, free: Array
 ) -> tuple[LinearMap, Array]:
     """The inverse Hessian over the free variables, and whether the minimum is a regular one."""
-
-    def gradient(x: Array) -> Array:
-        return objective.evaluate(x).gradient()
-
+    gradient = functools.partial(objective.gradient, constants)
+    by_transpose = objective.lacks_forward_mode
     eps, dense = objective.precision.coarsest, x.size <= LARGEST_DENSE
     here = among(free, hessian_product(gradient, x, by_transpose))
     inverse = invert(here, x, eps, dense)
 
     # At a degenerate minimum the Hessian at x looks regular only because x is not exact. Within the
     # error of x, estimated as a Newton step plus rounding, some curvature then changes greatly.
-    at_x = objective.evaluate(x)
-    g = jnp.where(free, at_x.gradient(), 0)
+    f, _, gradient_at_x = objective.linearized(constants, x)
+    g = jnp.where(free, gradient_at_x(), 0)
     newton = inverse.solve(g)
     rounding = jnp.asarray(objective.precision.x, x.dtype) * jnp.abs(x)
     nearby = x + MAGNIFICATION * jnp.where(free, newton + jnp.copysign(rounding, newton), 0)
@@ -152,10 +147,44 @@ def _inverse_at_minimum(
     # At a kink the gradient is not zero. The Newton step then predicts a decrease above rounding,
     # while f in fact rises, by no more than the slope at the end of the step explains.
     end = x - newton if box is None else box.clip(x - newton)
-    at_end = objective.evaluate(end)
-    rise, end_slope = at_end.value - at_x.value, dot(at_end.gradient(), end - x)
-    noise = CLEAR * (
-        eps * jnp.abs(at_x.value) + dot(rounding / inverse.unit, rounding / inverse.unit)
-    )
+    f_end, _, gradient_at_end = objective.linearized(constants, end)
+    rise, end_slope = f_end - f, dot(gradient_at_end(), end - x)
+    noise = CLEAR * (eps * jnp.abs(f) + dot(rounding / inverse.unit, rounding / inverse.unit))
     is_kink = (dot(g, newton) > noise) & (rise > 0) & (rise <= 2 * end_slope)
     return refined(inverse.solve, here) if dense else inverse.solve, is_regular & ~is_kink
+
+
+def has_moving_kink(site: ParametricProblem) -> Array:
+    """Whether the slopes in both x and θ jump at x. This takes four gradients, and no Hessian.
+
+    By the envelope theorem, the minimum of f has the derivative ∂f/∂θ. That holds at a smooth
+    minimum, and at a kink that does not move with θ, such as the lasso's. If a kink moves with θ
+    and takes the minimum along, ∂f/∂θ differs on its two sides, and neither is right.
+
+    A jump is a difference across x that hardly grows when the step is made ten times longer.
+    """
+    if not site.theta:
+        return jnp.asarray(False)
+    x, x0, theta, box = lax.stop_gradient((site.x, site.x0, site.theta, site.box))
+    eps = site.traced.precision.coarsest
+    size = jnp.abs(x) + eps**0.25 * jnp.maximum(max_abs(x), max_abs(x0))
+    step = jnp.where(site.free, eps**0.5 * uneven_vector(x) * size, 0)
+    d_theta = list(map(_uneven_change, theta))
+
+    def slopes(length: Array) -> Array:
+        near = x + length * step if box is None else box.clip(x + length * step)
+        if site.traced.lacks_forward_mode:
+            pairs = zip(jax.grad(site.value, 1)(near, theta), d_theta, strict=True)
+            by_theta = sum(jnp.real(jnp.sum(slope * d)).astype(x.dtype) for slope, d in pairs)
+        else:
+            by_theta = jax.jvp(lambda theta: site.value(near, theta), (theta,), (d_theta,))[1]
+        return jnp.stack([dot(site.gradient(near, theta), step), jnp.asarray(by_theta, x.dtype)])
+
+    found = lax.map(slopes, jnp.array([1, -1, DISTINCT, -DISTINCT], x.dtype))
+    jump = jnp.abs(found[0] - found[1])
+    return jnp.all((jump > jnp.ptp(found, axis=0) / 2) & (jump > CLEAR * eps * jnp.abs(found[0])))
+
+
+def _uneven_change(leaf: Array) -> Array:
+    weights = uneven_vector(jnp.real(leaf).ravel()).reshape(leaf.shape)
+    return jnp.where(jnp.isfinite(leaf) & (leaf != 0), leaf, 1) * weights.astype(leaf.dtype)

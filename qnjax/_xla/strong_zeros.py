@@ -26,24 +26,24 @@ from qnjax._xla.rewrite import Form, with_forms
 
 def finite_if_possible(
     plain: Array,
-    mended: Callable[[Array], Array],
+    retry: Callable[[Array], Array],
     x: Array,
     is_wanted: Any = True,
     is_in_loop: bool = False,
 ) -> Array:
-    """`plain`, a derivative at x, or else `mended(x)` if `plain` is not finite."""
+    """`plain`, a derivative at x, or else `retry(x)` if `plain` is not finite."""
     is_spoilt = is_wanted & any_(~namespace(plain).isfinite(plain).ravel())
     if is_on_host(is_spoilt):
-        return mended(x) if is_spoilt else plain
-    mended = marked_as_rare(mended)
+        return retry(x) if is_spoilt else plain
+    retry = marked_as_rare(retry)
     # The loop below would make the solver's kernel ten times slower.
     if is_in_loop:
-        return rarely(is_spoilt, lambda: mended(x), plain)
+        return rarely(is_spoilt, lambda: retry(x), plain)
 
     def once(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # The barrier keeps XLA from moving the work out of the loop, where it would always be done.
         _, x = optimization_barrier(carry[:2])
-        return jnp.zeros_like(is_spoilt), x, lax.stop_gradient(mended(x))
+        return jnp.zeros_like(is_spoilt), x, lax.stop_gradient(retry(x))
 
     # Unlike a `cond`, a loop is skipped under `vmap` unless some lane needs it.
     start = lax.stop_gradient((is_spoilt, x, plain))
@@ -61,15 +61,15 @@ _with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), t
 def with_strong_zeros(linear: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """`linear`, a map from `jax.linearize` or `jax.vjp`, evaluated with 0·∞ = 0."""
 
-    def mended(tangent: Array) -> Any:
+    def rewritten(tangent: Array) -> Any:
         program, shapes = jax.make_jaxpr(linear, return_shape=True)(tangent)
-        results = core.jaxpr_as_fun(with_forms(program, _mended))(tangent)
+        results = core.jaxpr_as_fun(with_forms(program, _strong_form))(tangent)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return mended
+    return rewritten
 
 
-def _mended(eqn: core.JaxprEqn) -> Form | None:
+def _strong_form(eqn: core.JaxprEqn) -> Form | None:
     if eqn.primitive.name not in _FORMS or any(value is not None for value in eqn.params.values()):
         return None
     dtypes = {kind.dtype for kind in types_of([*eqn.invars, *eqn.outvars])}

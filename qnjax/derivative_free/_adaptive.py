@@ -12,11 +12,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import exceeds_budget
+from qnjax._core.driver import ROUNDING_ERROR_POWER, exceeds_budget
 from qnjax._core.exchange import Answer
 from qnjax._core.linalg import GOLDEN_ANGLE, all_, any_, matvec, max_abs, norm
-from qnjax._core.problem import Minimisation
-from qnjax._core.termination import ROUNDING_ERROR_POWER
+from qnjax._core.problem import StepProblem
 from qnjax._objective.noise import SPACING_POWER, WIDENING
 from qnjax._xla.control_flow import cond, select
 from qnjax.derivative_free import _judging as judging
@@ -47,7 +46,7 @@ class DerivativeFree(ValueMethod):
         True
     """
 
-    def _stepper(self, problem: Minimisation) -> "AdaptiveStepper":
+    def _stepper(self, problem: StepProblem) -> "AdaptiveStepper":
         return AdaptiveStepper(problem, sides=1)
 
     def _allows_padding(self) -> bool:

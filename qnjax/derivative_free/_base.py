@@ -5,7 +5,6 @@ of the noise, and the differences for a gradient. The driver sees a new iterate,
 only when an iteration has ended.
 """
 
-import abc
 import dataclasses
 import enum
 from typing import Any, NamedTuple
@@ -13,9 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import Solver, Stepper, initial_status
+from qnjax._core.driver import Needs, Solver, initial_status
 from qnjax._core.exchange import Answer, Points
-from qnjax._core.problem import Minimisation, Solution
+from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import first_status
 from qnjax._objective.noise import OFFSETS
 from qnjax.derivative_free._frame import Frame
@@ -24,14 +23,13 @@ from qnjax.derivative_free._tolerances import Tolerances
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ValueMethod(Solver, abc.ABC):
+class ValueMethod(Solver):
     """A method that uses no derivative."""
 
-    @abc.abstractmethod
-    def _stepper(self, problem: Minimisation) -> Stepper[Any]: ...
+    _needs = Needs.VALUES
 
-    def _allows_padding(self) -> bool:
-        return False
+    def _most_points(self, n: int) -> int:
+        return max(point_counts(n))
 
 
 def point_counts(n: int) -> tuple[int, ...]:
@@ -94,7 +92,7 @@ class ValueState(NamedTuple):
 
 
 class ValueStepper:
-    def __init__(self, problem: Minimisation, sides: int) -> None:
+    def __init__(self, problem: StepProblem, sides: int) -> None:
         self.problem, self.space = problem, Space(problem)
         self.step_cost = 1 + sides * self.space.n
 
@@ -103,7 +101,7 @@ class ValueStepper:
         problem, x = self.problem, self.problem.x0
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         point, frame = (
-            SampledPoint(x, zero, problem.objective.aux_zeros),
+            SampledPoint(x, zero, problem.aux_zeros),
             Frame.along_axes(jnp.ones_like(x)),
         )
         if (matrix := problem.hess_inv0) is not None:

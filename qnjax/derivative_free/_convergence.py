@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.driver import Stall
-from qnjax._core.problem import Minimisation
+from qnjax._core.driver import RUNAWAY_WHEN_HALTED, RUNAWAY_WHILE_MOVING, Stall, has_run_away
+from qnjax._core.problem import StepProblem
 from qnjax._core.status import Status, first_status
-from qnjax._core.termination import RUNAWAY_WHEN_HALTED, RUNAWAY_WHILE_MOVING, has_run_away
 from qnjax.derivative_free._space import SampledPoint
 
 # After more than 4 verifications without a decrease the run counts as stuck, and after more than 8
@@ -63,7 +62,7 @@ class TerminationTests(NamedTuple):
 
 
 def verdict(
-    problem: Minimisation,
+    problem: StepProblem,
     f_start: Array,
     point: SampledPoint,
     progress: VerificationProgress,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.driver import meets_tolerance
 from qnjax._core.linalg import all_, any_, matvec, row_norms
 from qnjax._core.margins import GOOD_DIGITS
-from qnjax._core.problem import Minimisation
-from qnjax._core.termination import meets_tolerance
+from qnjax._core.problem import StepProblem
 from qnjax._xla.control_flow import cond, select
 from qnjax.derivative_free import _model as model
 from qnjax.derivative_free import _tuning as tuning
@@ -27,12 +27,12 @@ class GradientEstimate(NamedTuple):
     rescaling: Array  # the factor on each column; far from 1, the model's curvature was wrong
 
 
-def is_cold(problem: Minimisation, state: ValueState) -> Array:
+def is_cold(problem: StepProblem, state: ValueState) -> Array:
     """Whether this is the first gradient, with no curvature known."""
     return state.adaptive.control.is_start & (state.njev == 0) & (problem.hess_inv0 is None)
 
 
-def learnt(problem: Minimisation, state: ValueState) -> tuple[ValueState, GradientEstimate]:
+def learnt(problem: StepProblem, state: ValueState) -> tuple[ValueState, GradientEstimate]:
     work: Iteration = state.adaptive
     old, prober, is_central, ones = (
         state.frame,
@@ -40,7 +40,7 @@ def learnt(problem: Minimisation, state: ValueState) -> tuple[ValueState, Gradie
         work.is_central,
         jnp.ones_like(state.line),
     )
-    eps = problem.objective.precision.value
+    eps = problem.precision.value
     columns = ColumnEstimates.of(work.probes, prober, work.error, eps, is_central & ~work.is_fresh)
     later = model.later_factors(columns, prober, is_central, work.control.repeats)
     first = model.first_factors(columns, is_cold(problem, state) & (problem.x0 != 0))
@@ -62,7 +62,7 @@ def learnt(problem: Minimisation, state: ValueState) -> tuple[ValueState, Gradie
 
 
 def judged(
-    problem: Minimisation, tolerances: Tolerances, state: ValueState, estimate: GradientEstimate
+    problem: StepProblem, tolerances: Tolerances, state: ValueState, estimate: GradientEstimate
 ) -> ValueState:
     work: Iteration = state.adaptive
     space, control, found, is_central = tolerances.space, work.control, work.found, work.is_central

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.checks import check_number
-from qnjax._core.driver import Stall, exceeds_budget
-from qnjax._core.exchange import Answer
-from qnjax._core.linalg import all_, any_, dot, matvec, row_norms
-from qnjax._core.problem import Minimisation
-from qnjax._core.status import Status, first_status
-from qnjax._core.termination import (
+from qnjax._core.driver import (
     RUNAWAY_WHILE_MOVING,
+    Stall,
+    exceeds_budget,
     has_run_away,
     meets_tolerance,
     rounding_error,
 )
+from qnjax._core.exchange import Answer
+from qnjax._core.linalg import all_, any_, dot, matvec, row_norms
+from qnjax._core.problem import StepProblem
+from qnjax._core.status import Status, first_status
 from qnjax._xla.control_flow import cond, select
 from qnjax.derivative_free._adaptive import AdaptiveStepper
 from qnjax.derivative_free._base import ValueMethod, ValuePhase, ValueState, ValueStepper
@@ -70,7 +71,7 @@ class NGOCSSR1(ValueMethod):
                 "use method='derivative-free'."
             )
 
-    def _stepper(self, problem: Minimisation) -> "_SunStepper":
+    def _stepper(self, problem: StepProblem) -> "_SunStepper":
         return _SunStepper(self, problem)
 
 
@@ -81,7 +82,7 @@ class _Sun(NamedTuple):
 
 
 class _SunStepper(ValueStepper):
-    def __init__(self, method: NGOCSSR1, problem: Minimisation) -> None:
+    def __init__(self, method: NGOCSSR1, problem: StepProblem) -> None:
         super().__init__(problem, sides=2)
         self.method = method
         self.successor = AdaptiveStepper(problem, sides=1) if method.f_min is None else None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.problem import Minimisation, PyTree
+from qnjax._core.problem import PyTree, StepProblem
 from qnjax._objective.sampling import Domain
 
 
@@ -18,10 +18,10 @@ class SampledPoint(NamedTuple):
 class Space:
     """Entries of x past the first n are padding: equal bounds fix them, and none is probed."""
 
-    def __init__(self, problem: Minimisation) -> None:
-        domain, objective = Domain(problem.objective.representable, problem.box), problem.objective
+    def __init__(self, problem: StepProblem) -> None:
+        domain = Domain(problem.representable, problem.box)
         self.box, self.admissible, self.room = problem.box, domain.admissible, domain.room
-        self.n, self.width, self.eps = objective.size, problem.x0.size, objective.precision.value
+        self.n, self.width, self.eps = problem.size, problem.x0.size, problem.precision.value
         self.real_n = self.n if isinstance(self.n, int) else self.n.astype(problem.x0.dtype)
         self.only_variables = problem.without_padding
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from qnjax._core.linalg import max_abs, norm, row_norms, sum_, typical_x
 from qnjax._core.margins import GOOD_DIGITS
-from qnjax._core.problem import Minimisation
+from qnjax._core.problem import StepProblem
 from qnjax.derivative_free._frame import Frame
 from qnjax.derivative_free._noise import MeasuredNoise
 from qnjax.derivative_free._space import Space
@@ -28,9 +28,9 @@ _CANCELLATION_POWER = 0.75
 
 
 class Tolerances:
-    def __init__(self, problem: Minimisation, space: Space, f_start: Array) -> None:
+    def __init__(self, problem: StepProblem, space: Space, f_start: Array) -> None:
         self.space, self.f_start = space, f_start
-        self.precision = problem.objective.precision
+        self.precision = problem.precision
         self.eps = self.precision.coarsest
         self.tiny = float(jnp.finfo(f_start.dtype).tiny)
         self.typical = typical_x(problem.x0)

@@ -8,22 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._api.arguments import prepare
-from qnjax._api.options import Options
+from qnjax._api.arguments import problem_of
 from qnjax._api.registry import find_line_search, find_method
 from qnjax._core.checks import is_traced
-from qnjax._core.driver import whole_step
+from qnjax._core.driver import rounding_error, whole_step
 from qnjax._core.linalg import any_, dot
-from qnjax._core.problem import InverseHessian, Limits, PyTree
+from qnjax._core.problem import LARGEST_COUNT, PyTree
+from qnjax._core.pytree import Layout, as_arrays
 from qnjax._core.status import RUNNING, Status
-from qnjax._core.termination import rounding_error
 from qnjax._gradient_loop.loop import GradientStepper
 from qnjax._gradient_loop.state import GradientState
-from qnjax._objective.pytree import Layout, as_arrays
-from qnjax._objective.traced import Constants
 from qnjax._run.loop import answer_to
-from qnjax._solve.task import Inputs, Task
-from qnjax._xla.cache import compiled_for_each
+from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._xla.control_flow import cond, select, while_loop
 from qnjax.line_search import LineSearch
 from qnjax.updates import LBFGS, Method, SelfScaledLBFGS
@@ -100,9 +96,7 @@ def as_optax(
     assert search is not None
     chosen._check(search, has_bounds=False)
 
-    def task_for(
-        value_fn: Callable[..., Any], params: PyTree, extra: dict[str, Any]
-    ) -> tuple[Task, Constants, PyTree]:
+    def problem_for(value_fn: Callable[..., Any], params: PyTree, extra: dict[str, Any]) -> Problem:
         def fun(params: PyTree, extra: dict[str, Any]) -> Array:
             # The state got its dtype from the parameters, so the value must not be wider.
             value = value_fn(params, **extra)
@@ -114,17 +108,23 @@ def as_optax(
         named = find_method(method, Layout.of(params).size)
         if named is not method and isinstance(named, SelfScaledLBFGS):
             named = LBFGS()  # saved optimiser states have the layout of `LBFGS`
-        task, params, operands = prepare(
-            fun, params, (extra,), method=named, line_search=line_search
+        # The caller decides when to stop.
+        return problem_of(
+            fun,
+            params,
+            (extra,),
+            method=named,
+            line_search=line_search,
+            tol=0,
+            maxiter=LARGEST_COUNT,
         )
-        return task, operands.constants, params
 
     def init(params: PyTree) -> QuasiNewtonState:
         # No objective is known yet, and the layout of the state does not depend on it.
         def stand_in(params: PyTree) -> Array:
             return Layout.of(params).flatten(params)[0]
 
-        return _init(*task_for(stand_in, params, {}))
+        return _init(problem_for(stand_in, params, {}))
 
     def update(
         updates: PyTree,
@@ -149,7 +149,7 @@ def as_optax(
                 "transformations after this one."
             )
         step, new = _update(
-            *task_for(value_fn, params, _accepted(value_fn, extra)), state, value, grad
+            problem_for(value_fn, params, _accepted(value_fn, extra)), state, value, grad
         )
         if not is_traced(is_altered):
             return step, new
@@ -180,15 +180,8 @@ def _accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     return {name: argument for name, argument in extra.items() if name in parameters}
 
 
-def _inputs(constants: Constants, origin: Array, hess_inv0: InverseHessian = None) -> Inputs:
-    # The caller decides when to stop.
-    unlimited = jnp.asarray(Options().maxfev, jnp.int32)
-    limits = Limits(tol=jnp.zeros((), origin.dtype), ftol=None, maxiter=unlimited, maxfev=unlimited)
-    return Inputs(origin, constants, None, limits, hess_inv0)
-
-
-def _stepper(task: Task, inputs: Inputs) -> GradientStepper:
-    stepper = task.recipe.stepper(task.setup(inputs))
+def _stepper(problem: Problem) -> GradientStepper:
+    stepper = problem.for_step().stepper()
     assert isinstance(stepper, GradientStepper)
     return stepper
 
@@ -197,10 +190,10 @@ def _begin(stepper: GradientStepper) -> GradientState:
     return stepper.begin()._replace(span=None)  # saved optimiser states have no `span`
 
 
-@compiled_for_each
-def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
-    x = task.objective.layout.flatten(params)
-    run = _begin(_stepper(task, _inputs(constants, x)))
+@compiled_for_each_problem
+def _init(problem: Problem) -> QuasiNewtonState:
+    params, flat = problem.start, problem.flattened()
+    x, run = flat.x0, _begin(_stepper(flat))
     return QuasiNewtonState(
         count=jnp.zeros((), jnp.int32),
         value=jnp.asarray(jnp.inf, _value_dtype(params)),
@@ -212,18 +205,13 @@ def _init(task: Task, constants: Constants, params: PyTree) -> QuasiNewtonState:
     )
 
 
-@compiled_for_each
+@compiled_for_each_problem
 def _update(
-    task: Task,
-    constants: Constants,
-    params: PyTree,
-    state: QuasiNewtonState,
-    value: Array,
-    grad: PyTree,
+    problem: Problem, state: QuasiNewtonState, value: Array, grad: PyTree
 ) -> tuple[PyTree, QuasiNewtonState]:
-    layout = task.objective.layout
-    x, value = layout.flatten(params), jnp.asarray(value).astype(state.value.dtype).reshape(())
-    plain = _stepper(task, _inputs(constants, x))
+    layout, params, flat = problem.objective.layout, problem.start, problem.flattened()
+    x, value = flat.x0, jnp.asarray(value).astype(state.value.dtype).reshape(())
+    plain = _stepper(flat)
     run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(lambda: _begin(plain))), state.run)
 
     # The run continues only if the last update was applied unchanged and the objective is the same.
@@ -237,8 +225,8 @@ def _update(
     goes_on = is_in_place & is_same
     origin = jnp.where(goes_on, state.origin, x)
     learnt = plain.method.inverse_hessian(run.model) if plain.method._can_resume else None
-    inputs = _inputs(constants, origin, learnt)
-    loop, oracle = _stepper(task, inputs), task.oracle(inputs)
+    resumed = flat.replace(x0=origin, hess_inv0=learnt)
+    loop, oracle = _stepper(resumed), resumed.oracle()
     old = cond(goes_on, lambda: run, lambda: _begin(loop))
     new = while_loop(
         lambda new: (new.status == RUNNING) & (new.nit == old.nit),
@@ -269,7 +257,7 @@ def _is_same_value(
     loop: GradientStepper, run: GradientState, x: Array, value: Array, stored: Array
 ) -> Array:
     """Whether rounding, of f and of x, explains how the value at x differs from the stored one."""
-    precision, point = loop.problem.objective.precision, run.point
+    precision, point = loop.problem.precision, run.point
     shift = jnp.abs(x - point.x) + precision.coarsest * jnp.abs(x)
     allowed = rounding_error(precision, point.f) + _SHIFT_MARGIN * dot(jnp.abs(point.g), shift)
     return jnp.abs(value - stored).astype(x.dtype) <= allowed

@@ -12,19 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from qnjax._api.bounds import sides_of_pairs
 from qnjax._api.minimize import minimize
 from qnjax._api.registry import find_line_search, find_method
+from qnjax._core.driver import Needs
 from qnjax._core.host_arrays import in_float64, masked_as_nan
 from qnjax._core.result import Result
-from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.black_box import black_box
+from qnjax._objective.bounds import sides_of_pairs
 from qnjax._objective.constraints import Constraint, read_constraints
 from qnjax._solve.monitor import call_back
 from qnjax._xla.interrupts import with_own_errors
 from qnjax.derivative_free._base import ValueMethod
 from qnjax.line_search import LineSearch, StrongWolfe
-from qnjax.updates import FiniteDifferenceNewton, LimitedMemoryInverseHessian, Method, Newton
+from qnjax.updates import LimitedMemoryInverseHessian, Method
 
 _PASSED_ON = (
     *("gtol", "ftol", "norm", "maxiter", "maxfev", "maxfun", "maxcor", "maxls"),
@@ -61,12 +61,12 @@ def scipy_method(
     """
     chosen = find_method(method, n=1)
     find_line_search(line_search, chosen)
-    if isinstance(chosen, LevenbergMarquardt):
+    if chosen._needs is Needs.RESIDUALS:
         raise ValueError(
             f"method {method!r} needs residuals, which SciPy's minimize does not pass: use "
             "qnjax.least_squares with a black_box."
         )
-    if isinstance(chosen, Newton) and not isinstance(chosen, FiniteDifferenceNewton):
+    if chosen._needs_exact_hessian:
         raise ValueError(
             "method 'newton' needs second derivatives, which JAX cannot take of a NumPy function: "
             "use 'finite-difference-newton'."

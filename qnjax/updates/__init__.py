@@ -1,7 +1,9 @@
 """Gradient methods, one file for each family."""
 
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
 from qnjax.updates._al_bayati_shareef import AlBayatiShareef
-from qnjax.updates._base import DenseMethod, Method, Step
+from qnjax.updates._base import DenseMethod
 from qnjax.updates._bfgs import BFGS, SelfScaledBFGS
 from qnjax.updates._broyden import DFP, Broyden, SelfScaledBroyden
 from qnjax.updates._lbfgs import LBFGS

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.linalg import dot
+from qnjax._gradient_loop.state import Step
 from qnjax.line_search import BundayCubic, LineSearch, StrongWolfe
-from qnjax.updates._base import Step
 from qnjax.updates._low_rank import Correction, Secant
 from qnjax.updates._restarted import RestartedMethod
 

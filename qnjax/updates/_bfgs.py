@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._gradient_loop.initial_hessian import identity_start
 from qnjax.line_search import LineSearch, WeakWolfe
-from qnjax.updates._initial_hessian import identity_start
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
 # The Armijo constant is 0.05 and not the usual 1e-4, since a step that achieves less than 5% of the

@@ -7,8 +7,8 @@ from jax import Array
 
 from qnjax._core.checks import check_number
 from qnjax._core.linalg import dot
+from qnjax._gradient_loop.state import Step
 from qnjax.line_search import LineSearch, StrongWolfe
-from qnjax.updates._base import Step
 from qnjax.updates._low_rank import Correction, LowRankMethod, Secant
 
 Weight = Array | float

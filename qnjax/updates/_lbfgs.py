@@ -7,8 +7,9 @@ from jax import Array
 
 from qnjax._core.linalg import dot
 from qnjax._core.problem import InverseHessian
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
 from qnjax.line_search import LineSearch, StrongWolfe
-from qnjax.updates._base import Method, Step
 from qnjax.updates._bfgs import CAUTIOUS_C1
 from qnjax.updates._pairs import (
     LimitedMemoryInverseHessian,

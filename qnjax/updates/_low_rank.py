@@ -17,7 +17,8 @@ from qnjax._core.linalg import (
     unaligned,
     where_once,
 )
-from qnjax.updates._base import DenseMethod, Step
+from qnjax._gradient_loop.state import Step
+from qnjax.updates._base import DenseMethod
 
 
 class Secant(NamedTuple):

@@ -10,12 +10,14 @@ from jax import Array
 from qnjax._core.checks import check_choice, check_number
 from qnjax._core.linalg import diagonal_matrix, dot, matvec, norm
 from qnjax._core.problem import InverseHessian
+from qnjax._gradient_loop.initial_hessian import identity_start
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
 from qnjax._xla.control_flow import select, while_loop
 from qnjax.line_search import LineSearch, ObeidCubic, StrongWolfe
 from qnjax.updates import _multistep_curves as curves
-from qnjax.updates._base import Method, Step, as_dense
+from qnjax.updates._base import as_dense
 from qnjax.updates._bfgs import bfgs_correction
-from qnjax.updates._initial_hessian import identity_start
 from qnjax.updates._low_rank import Secant, correct
 
 # Beyond δ = 3, the older step outweighs the newer and the gain over BFGS is lost.

@@ -10,11 +10,12 @@ from jax import Array, lax
 from qnjax._core.checks import check_choice
 from qnjax._core.exchange import Hessian
 from qnjax._core.linalg import all_, diagonal_matrix, dot, outer, overall_size
-from qnjax._core.problem import Box, Minimisation
+from qnjax._core.problem import Box, StepProblem
+from qnjax._gradient_loop.initial_hessian import unit_free_diagonal
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
 from qnjax._xla.control_flow import cond, for_each, vary, varying_axes
 from qnjax._xla.namespace import namespace
-from qnjax.updates._base import Method, Step
-from qnjax.updates._initial_hessian import unit_free_diagonal
 from qnjax.updates._newton_modifications import REMEDIES, newton_direction
 
 Gradient = Callable[[Array], Array]
@@ -53,6 +54,8 @@ class Newton(Method):
 
     _hessian_at: Hessian | None = dataclasses.field(default=None, repr=False, compare=False)
     _box: Box | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    _reads_hessian = _needs_exact_hessian = True
 
     def __post_init__(self) -> None:
         check_choice("remedy", self.remedy, REMEDIES)
@@ -95,14 +98,14 @@ class Newton(Method):
         is_sound = all_(jnp.isfinite(d)) & (dot(d, g) <= 0)
         return cond(is_sound, lambda: (factor, d), remedied)
 
-    def _hessian(self, gradient: Gradient, problem: Minimisation, x: Array) -> tuple[Array, Array]:
+    def _hessian(self, gradient: Gradient, problem: StepProblem, x: Array) -> tuple[Array, Array]:
         """The Hessian, and the gradient with no entry masked by a bound."""
         full_g, product = jax.linearize(gradient, x)
         basis = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
         return lax.map(product, basis, batch_size=_COLUMNS_AT_ONCE), full_g
 
-    def _bind(self, problem: Minimisation, hessian: Hessian | None) -> Method:
-        if problem.objective.is_differenced and type(self) is Newton:
+    def _bind(self, problem: StepProblem, hessian: Hessian | None) -> Method:
+        if problem.is_differenced and type(self) is Newton:
             raise ValueError(
                 "method Newton needs second derivatives, which a gradient from differences does "
                 "not have: use method='finite-difference-newton', or leave jac out."
@@ -132,17 +135,19 @@ class FiniteDifferenceNewton(Newton):
         [1.0, 1.0]
     """
 
-    def _hessian(self, gradient: Gradient, problem: Minimisation, x: Array) -> tuple[Array, Array]:
-        objective, box = problem.objective, problem.box
+    _needs_exact_hessian = False
+
+    def _hessian(self, gradient: Gradient, problem: StepProblem, x: Array) -> tuple[Array, Array]:
+        box = problem.box
         # A gradient that itself comes from differences has half the digits.
-        share = objective.precision.coarsest ** (0.25 if objective.is_differenced else 0.5)
+        share = problem.precision.coarsest ** (0.25 if problem.is_differenced else 0.5)
         xp = namespace(x)
         h = share * xp.maximum(xp.abs(x), _LEAST_SCALE * xp.minimum(overall_size(x), 1))
         moved = x + h
         if box is not None:
             has_room = box.upper - x >= xp.minimum(h, x - box.lower)
             moved = box.clip(xp.where(has_room, moved, x - h))
-        moved = objective.representable(moved)
+        moved = problem.representable(moved)
         index = xp.arange(x.size + 1, dtype=xp.int32)
         # The last index moves no variable, and gives the gradient at x.
         gradients = for_each(lambda i: gradient(xp.where(index[:-1] == i, moved, x)), index)

@@ -7,8 +7,10 @@ from jax import Array
 
 from qnjax._core.linalg import diagonal_matrix, dot, matvec, norm, outer, where_once
 from qnjax._core.problem import InverseHessian
-from qnjax.updates._base import Method, Step, as_dense
-from qnjax.updates._initial_hessian import identity_start
+from qnjax._gradient_loop.initial_hessian import identity_start
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
+from qnjax.updates._base import as_dense
 
 # With bounds, a pair is kept only if its sᵀy is within 10% of that of an unclipped step. Fitted.
 _BENT_STEP_TOLERANCE = 0.1

@@ -9,9 +9,11 @@ from jax import Array
 
 from qnjax._core.linalg import diagonal_matrix, dot, matvec
 from qnjax._core.problem import InverseHessian
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
 from qnjax.line_search import LineSearch
 from qnjax.line_search._armijo import Backtracking
-from qnjax.updates._base import Method, Step, as_dense
+from qnjax.updates._base import as_dense
 from qnjax.updates._low_rank import Correction, Secant, correct
 
 

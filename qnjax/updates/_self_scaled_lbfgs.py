@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from qnjax._core.linalg import diagonal_matrix, dot, each_sum
 from qnjax._core.problem import InverseHessian
+from qnjax._gradient_loop.method import Method
+from qnjax._gradient_loop.state import Step
 from qnjax._xla.control_flow import cond
 from qnjax.line_search import LineSearch, WeakWolfe
-from qnjax.updates._base import Method, Step
 from qnjax.updates._bfgs import CAUTIOUS_C1, cautious_first_trial
 from qnjax.updates._history import BLOCK_SIZE, History
 from qnjax.updates._pairs import (

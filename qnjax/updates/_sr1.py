@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.linalg import dot, matvec, sum_
-from qnjax.updates._base import DenseMethod, Step
+from qnjax._gradient_loop.state import Step
+from qnjax.updates._base import DenseMethod
 from qnjax.updates._low_rank import Correction, correct
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import qnjax
-from qnjax._multistart import plan
+from qnjax._multistart import chunks
 
 # Himmelblau's function has four minima of value 0; the tilt puts them in this order.
 MINIMA = np.array(
@@ -172,7 +172,7 @@ def test_random_keys_pass_through_the_chunks():
 
 
 def test_pytrees_aux_bounds_and_a_dropped_hess_inv(monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_BYTES_OF_HESS_INV", 100)
+    monkeypatch.setattr(chunks, "_MOST_BYTES_OF_HESS_INV", 100)
     lower = {"a": np.float32(0), "b": np.zeros(2, np.float32)}
 
     def fun(x):

@@ -9,8 +9,8 @@ from qnjax._objective.traced import trace_objective
 
 def values(fun, x0, count):
     traced, constants, (x0, _, _) = trace_objective(fun, x0, ())
-    value, rows = traced.bind(constants).value, jnp.arange(float(count))[:, None] * x0[None]
-    return jax.jit(lambda: values_of_rows(lambda x: value(x)[0], rows))
+    rows = jnp.arange(float(count))[:, None] * x0[None]
+    return jax.jit(lambda: values_of_rows(lambda x: traced.call(constants, x)[0], rows))
 
 
 def test_chunks_cover_each_point_once_without_padding(monkeypatch):

@@ -80,7 +80,7 @@ def test_intervals_derivatives_and_scipy_compile_no_solver():
 
     work(2)
     with pytest.MonkeyPatch.context() as patch, count_compilations() as compiled:
-        patch.setattr("qnjax._solve.task.run_in_a_loop", no_loop)
+        patch.setattr("qnjax._solve.problem.run_in_a_loop", no_loop)
         work(5)
 
     assert "jit(evaluate)" in compiled and "jit(_step)" not in compiled
@@ -93,7 +93,7 @@ def test_a_very_large_problem_keeps_to_the_compiled_loop(monkeypatch):
     def loop(*_):
         raise InTheLoop
 
-    monkeypatch.setattr("qnjax._solve.task.run_in_a_loop", loop)
+    monkeypatch.setattr("qnjax._solve.problem.run_in_a_loop", loop)
 
     with pytest.raises(InTheLoop):
         qnjax.minimize(lambda x: x @ x, np.ones(10**6))

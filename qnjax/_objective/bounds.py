@@ -10,8 +10,8 @@ from jax import Array
 
 from qnjax._core.checks import is_traced
 from qnjax._core.problem import Box
-from qnjax._objective.names import side_in_full, sides_by_name
-from qnjax._objective.pytree import Layout, for_each_leaf
+from qnjax._core.pytree import Layout, for_each_leaf
+from qnjax._objective.partition import side_in_full, sides_by_name
 from qnjax._objective.traced import TracedObjective
 from qnjax._xla.namespace import namespace
 
@@ -29,11 +29,11 @@ def bounds_of_variables(bounds: Any, objective: TracedObjective, held: list[Any]
     return whole.of_variables(lower), whole.of_variables(upper)
 
 
-def flat_box_with_masks(
+def flat_box(
     bounds: Bounds | None, masks: list[Any] | None, x0: Array, layout: Layout
 ) -> Box | None:
     """The flat box. An entry that a mask holds fixed has its value in x0 as both bounds."""
-    box = None if bounds is None else _flat_box(bounds, layout)
+    box = None if bounds is None else _rounded_inwards(bounds, layout)
     if masks is None:
         return box
     is_held = layout.flatten_masks(masks)
@@ -58,7 +58,7 @@ def _read_bounds(bounds: Any, layout: Layout) -> Bounds:
     return lower, upper
 
 
-def _flat_box(bounds: Bounds, layout: Layout) -> Box:
+def _rounded_inwards(bounds: Bounds, layout: Layout) -> Box:
     """The box, with each bound rounded inwards to the dtype of its leaf."""
     xp = namespace(bounds)
 

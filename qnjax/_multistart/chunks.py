@@ -1,6 +1,6 @@
 """Solve from many starts in one program: a share for each device, taken a chunk at a time."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,16 +8,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
-from qnjax._api.arguments import Operands, flat_inputs
+from qnjax._batched.placement import Placement, lanes_in_a_chunk
 from qnjax._batched.rows import count_of
 from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
-from qnjax._multistart.plan import Plan
-from qnjax._solve.task import Inputs, Task
+from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import traced_solver
 from qnjax._xla.control_flow import select, vary, varying_axes
+from qnjax._xla.inspection import TYPICAL_TRIPS, numbers_written
+
+# Above 128 MiB, the inverse Hessians of the losing starts would outweigh the rest of the result.
+_MOST_BYTES_OF_HESS_INV = 2**27
+# A value with its gradient costs about as much as 3 values.
+_VALUES_IN_A_GRADIENT = 3
+# The work of one step, in the measure of `numbers_written`: about 10 copies of H and 700 scalars.
+_COPIES_IN_A_STEP, _SCALARS_IN_A_STEP = 10, 700
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan(Placement):
+    keeps_hess_inv: bool  # of every start; the winner's is always kept
+
+
+def plan_chunks(
+    problem: Problem,
+    count: int,
+    mesh: Mesh | AbstractMesh | None,
+    lanes: int | None,
+    in_python: bool,
+) -> Plan:
+    n, itemsize = problem.objective.layout.size, problem.objective.layout.dtype.itemsize
+    rows = problem.method._hess_inv_rows(n)
+    hess_inv_bytes = rows * n * itemsize
+    work = None
+    if in_python:
+        evaluation = _VALUES_IN_A_GRADIENT * numbers_written(problem.objective.fun)
+        work = TYPICAL_TRIPS * (evaluation + _COPIES_IN_A_STEP * rows * n + _SCALARS_IN_A_STEP)
+    held = hess_inv_bytes + 2 * n * itemsize
+    lanes = lanes_in_a_chunk(
+        lanes, count, mesh, bytes_of_a_lane=held, work=work, is_serial=problem.is_serial
+    )
+    return Plan(mesh, lanes, keeps_hess_inv=count * hess_inv_bytes <= _MOST_BYTES_OF_HESS_INV)
+
 
 T = TypeVar("T")
 
@@ -35,43 +69,43 @@ class _Own(NamedTuple):
     box: Box | None  # only if the masks of `fixed` make the bounds differ between starts
 
 
-def inputs_from(task: Task, start: LaneStart, operands: Operands) -> Inputs:
-    constants = operands.constants._replace(held=start.held)
-    return flat_inputs(task, start.variables, operands._replace(constants=constants))
+def from_start(problem: Problem, start: LaneStart) -> Problem:
+    return problem.with_held(start.held).replace(start=start.variables).flattened()
 
 
 def solve_all(
-    task: Task, plan: Plan, starts: LaneStart, operands: Operands, is_real: Array | None = None
+    problem: Problem, plan: Plan, starts: LaneStart, is_real: Array | None = None
 ) -> tuple[Solution, Solution]:
     """The solution from each start, and the best of each device. The devices never communicate.
 
     Starts that only pad a chunk are False in `is_real`, and cost one evaluation.
     """
-    inputs = inputs_from(task, lane(starts, 0), operands)
-    on_one_device = functools.partial(_solve_in_chunks, traced_solver(task, inputs), plan)
+    first = from_start(problem, lane(starts, 0))
+    solver = traced_solver(first)
 
     def own(start: LaneStart) -> _Own:
-        x0, _, box, _, _ = inputs_from(task, start, operands)
-        return _Own(x0, start.held, None if operands.masks is None else box)
+        flat = from_start(problem, start)
+        return _Own(flat.x0, start.held, None if problem.masks is None else flat.box)
+
+    def on_one_device(starts: _Own, shared: Any, is_real: Array | None) -> Any:
+        return _solve_in_chunks(solver, plan, starts, first.replace(**shared), is_real)
 
     points, is_real = _filled_up(jax.vmap(own)(starts), is_real, plan.devices)
-    solutions, winners = plan.on_each_device(on_one_device)(points, inputs, is_real)
+    solutions, winners = plan.on_each_device(on_one_device)(points, first.arrays, is_real)
     return _first(count_of(starts), solutions), winners
 
 
 def _solve_in_chunks(
-    solver: Callable[[Inputs], Solution],
+    solver: Callable[[Problem], Solution],
     plan: Plan,
     starts: _Own,
-    shared: Inputs,
+    shared: Problem,
     is_real: Array | None,
 ) -> tuple[Solution, Solution]:
     def solve_one(start: _Own, is_real: Array | None) -> Solution:
-        limits = shared.limits
-        if is_real is not None:
-            limits = limits._replace(maxiter=jnp.where(is_real, limits.maxiter, 0))
-        constants, box = shared.constants._replace(held=start.held), start.box or shared.box
-        return solver(shared._replace(x0=start.x0, constants=constants, box=box, limits=limits))
+        maxiter = shared.maxiter if is_real is None else jnp.where(is_real, shared.maxiter, 0)
+        own = shared.replace(x0=start.x0, box=start.box or shared.box, maxiter=maxiter)
+        return solver(own.with_held(start.held))
 
     @jax.jit  # so that it is traced once, though both `eval_shape` and the scan call it
     def solve_chunk(chunk: Any) -> tuple[Solution, Solution]:

@@ -136,7 +136,7 @@ class Layout:
         for part, shape, dtype in zip(self._split(vector), self.shapes, self.dtypes, strict=True):
             if _is_complex(dtype):
                 real, imaginary = split(part, [part.size // 2] * 2)
-                part = _complex(real, -imaginary if gradient else imaginary)
+                part = as_complex(real, -imaginary if gradient else imaginary)
             leaves.append(part.astype(dtype).reshape(shape))
         return self.structure.unflatten(leaves)
 
@@ -171,7 +171,7 @@ def _real(dtype: np.dtype) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
-def _complex(real: Array, imaginary: Array) -> Any:
+def as_complex(real: Array, imaginary: Array) -> Any:
     if not is_on_host(real):
         return lax.complex(real, imaginary)
     # Multiplying by 1j would turn an infinite part into NaN.

@@ -1,4 +1,4 @@
-"""The Jacobian at a fit, and the covariance that it implies. Both follow SciPy's conventions."""
+"""The covariance that a Jacobian implies."""
 
 from typing import Any, NamedTuple
 
@@ -9,70 +9,15 @@ from jax import Array
 from qnjax._core.linalg import (
     any_,
     diagonal_matrix,
-    dot,
-    matvec,
-    max_abs,
     overall_size,
-    power_of_two,
 )
-from qnjax._core.problem import Box
 from qnjax._least_squares.factors import orthogonal_factors
 from qnjax._least_squares.model import QuadraticModel
 from qnjax._least_squares.verdict import Spread, inverse_hessian
-from qnjax._objective.finite_differences import difference_error
-from qnjax._objective.oracle import Oracle
-from qnjax._objective.squares import Terms
-from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._run.padding import filled, padded_width
 from qnjax._run.store import call_stored
 from qnjax._run.told import shortened
 from qnjax._xla.namespace import is_on_host, namespace
-
-
-class LinearModel(NamedTuple):
-    terms: Terms
-    jacobian: Array  # a row for each variable; weighted so that JᵀJ approximates the Hessian
-    gradient: Array
-    error: float
-    evaluations: Any  # of the residuals, to compute this model
-
-    @classmethod
-    def at(
-        cls, traced: TracedObjective, constants: Constants, x: Array, box: Box | None
-    ) -> "LinearModel":
-        xp, sides = namespace(x), traced.difference_sides
-        oracle = Oracle.of(traced, constants, x, box, "raw residuals")
-        r, outputs, derivative = oracle.linearized(x)
-        rows, retries = oracle.jacobian(x, r, derivative, spare=np.iinfo(np.int32).max)
-        terms = Terms(*map(xp.asarray, outputs.terms))
-        weights = xp.sqrt(xp.maximum(terms.curvature, jnp.finfo(x.dtype).eps))
-        return cls(
-            terms=terms,
-            jacobian=rows * weights[None],
-            gradient=matvec(rows, terms.slope * terms.reduced),
-            error=difference_error(traced.precision, sides),
-            evaluations=1 + sides * x.size + retries,
-        )
-
-    @property
-    def lengths(self) -> Array:
-        """The norms of the columns of J, scaled on the way so that no square overflows."""
-        xp = namespace(self.jacobian)
-        largest = xp.max(abs(self.jacobian), axis=1)
-        unit = self.jacobian / xp.where(largest > 0, largest, 1)[:, None]
-        return largest * xp.sqrt(xp.maximum(xp.sum(unit * unit, axis=1), 1))
-
-    def covariance(self, free: Array, absolute_sigma: bool) -> "Covariance":
-        """s²(JᵀJ)⁻¹ over the free variables. s² is 1 for `absolute_sigma`, or else 2f/(m − n)."""
-        xp, r = namespace(self.jacobian), self.terms.reduced
-        invert = _inverse_from_python if is_on_host(self.jacobian) else _inverse
-        rows, unit = xp.where(free[:, None], self.jacobian, 0), power_of_two(max_abs(r))
-        core, scales, is_open = invert(self.error, rows, r / unit, free, free.size)
-        if absolute_sigma:
-            return Covariance(core, 1 / scales, is_open)
-        spare = self.terms.points - xp.sum(free).astype(r.dtype)
-        variance = dot(r / unit, r / unit) / xp.maximum(spare, 1)
-        return Covariance(core * variance, unit / scales, is_open | (free & (spare <= 0)))
 
 
 class Covariance(NamedTuple):
@@ -126,8 +71,13 @@ class Covariance(NamedTuple):
         return self._replace(is_open=self.is_open | (is_degenerate & is_loose))
 
 
-def _inverse(error: float, rows: Array, r: Array, free: Array, size: Any) -> tuple[Array, ...]:
+def inverse_of_normal_matrix(error: float, rows: Array, r: Array, free: Array) -> tuple[Array, ...]:
     """(JᵀJ)⁻¹ for columns of length 1, their true lengths, and the undetermined variables."""
+    invert = _inverse_from_python if is_on_host(rows) else _inverse
+    return invert(error, rows, r, free, free.size)
+
+
+def _inverse(error: float, rows: Array, r: Array, free: Array, size: Any) -> tuple[Array, ...]:
     model = QuadraticModel.blank(rows[:, 0]).at(orthogonal_factors(rows, r, error))
     spread = Spread.of(model, free, error, size)
     is_open = spread.is_redundant | any_(~jnp.isfinite(model.lengths))

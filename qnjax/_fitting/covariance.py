@@ -1,0 +1,112 @@
+"""`covariance`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._api.arguments import traced_problem
+from qnjax._api.numpy_calls import in_precision, is_numpy_start
+from qnjax._api.registry import for_least_squares, shows_residuals
+from qnjax._core.checks import is_traced
+from qnjax._fitting.errors import LinearModel, inverse_hessian, twice_differentiable
+from qnjax._objective.rules import with_rules_in_key
+from qnjax._solve.problem import Problem, compiled_for_each_problem
+from qnjax._transforms.batching import lane_by_lane
+
+
+def covariance(
+    fun: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    has_aux: bool = False,
+    fixed: Any = None,
+    bounds: Any = None,
+    jac: str | bool | Callable[..., Any] | None = None,
+    absolute_sigma: bool = False,
+) -> Array:
+    """The inverse of the exact Hessian of `fun` at `x`.
+
+    If `fun` is a negative log-likelihood and `x` its minimum, this estimates the covariance of
+    the parameters, and the square roots of its diagonal are their standard errors.
+
+    For a `sum_of_squares` of m residuals in n variables it is s²(JᵀJ)⁻¹, with s² = 2f/(m − n), as
+    in `curve_fit`.
+
+    Args:
+        fun: The objective, as for `minimize`.
+        x: The point, usually `result.x`: any pytree that `minimize` takes.
+        args: A tuple of further arguments for `fun`.
+        has_aux: Whether `fun` returns (value, aux).
+        fixed: As for `minimize`. A fixed variable has a row and a column of zeros.
+        bounds: As for `minimize`. A variable at an active bound has a row and a column of zeros.
+        jac: As for `minimize`. Where JAX has no second derivative, as with Diffrax's default
+            adjoint, the Hessian comes from differences of the gradient.
+        absolute_sigma: For a `sum_of_squares`: the residuals are already in units of their
+            standard deviation, so s² is 1.
+
+    Returns:
+        A symmetric n × n array over the flattened `x`, in the order of `jax.tree.leaves`. Under
+        `jit`, `vmap` or `grad` it is all NaN where the Hessian is not positive definite.
+
+    Raises:
+        ValueError: Outside those transformations, if the Hessian is not positive definite or is
+            singular to rounding.
+
+    Examples:
+        >>> def negative_log_likelihood(mean, data):
+        ...     return jnp.sum((data - mean) ** 2) / 2
+        >>> data = jnp.array([1.0, 2.0, 4.0, 5.0])
+        >>> round(float(qnjax.covariance(negative_log_likelihood, 3.0, (data,))[0, 0]), 4)
+        0.25
+    """
+
+    def prepared() -> Callable[[], Array]:
+        problem = traced_problem(fun, x, args, jac, has_aux, bounds, fixed, name="x")
+        objective, point = problem.objective, problem.start
+        is_fit = shows_residuals(objective)
+        objective = for_least_squares(objective) if is_fit else twice_differentiable(problem)
+        objective, constants = with_rules_in_key(objective, problem.constants, point, 2, point)
+        problem = problem.replace(objective=objective, constants=constants)
+        return functools.partial(_covariance, problem, bool(absolute_sigma))
+
+    return in_precision(prepared, is_numpy_start(x))()
+
+
+def _covariance(problem: Problem, absolute_sigma: bool) -> Array:
+    objective, is_fit = problem.objective, shows_residuals(problem.objective)
+    matrix = _of_a_fit(problem, absolute_sigma) if is_fit else _of_a_likelihood(problem)
+    if not is_traced(matrix) and jnp.isnan(matrix[0, 0]):
+        for_a_fit = " There must be more residuals than variables." if is_fit else ""
+        raise ValueError(
+            "The Hessian of fun at x is not positive definite, so there is no covariance. Check "
+            "that x is a minimum (result.success) inside the bounds and the domain of fun, and "
+            f"remove any parameter that has no effect or that others can stand in for.{for_a_fit}"
+        )
+    if objective.partition.is_whole:
+        return matrix
+    rows, count = objective.partition.places(objective.layout, problem.constants.held)
+    return jnp.zeros((count, count), matrix.dtype).at[np.ix_(rows, rows)].set(matrix)
+
+
+@functools.partial(compiled_for_each_problem, static=1)
+def _of_a_fit(problem: Problem, absolute_sigma: bool) -> Array:
+    flat = problem.flattened()
+
+    def at(x: Array) -> Array:
+        model, free = LinearModel.at(flat, x), jnp.ones(x.shape, bool)
+        if flat.box is not None:
+            free = ~flat.box.active_set(x, model.gradient)
+        found = model.covariance(free, absolute_sigma)
+        return found.matrix * jnp.where(found.is_open.any(), jnp.nan, 1)
+
+    return lane_by_lane(flat.objective, at, flat.x0)
+
+
+@compiled_for_each_problem
+def _of_a_likelihood(problem: Problem) -> Array:
+    return inverse_hessian(problem.flattened())
