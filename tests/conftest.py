@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import itertools
+from pathlib import Path
 
 import jax
 import pytest
@@ -13,11 +14,17 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, and the default has Python search them all again and again.
 gc.set_threshold(50_000, 20, 20)
+# Linux allows a process 65,530 memory mappings, and XLA aborts when it gets no more. The programs
+# of the whole suite take more, so JAX's are dropped between two files once there are many.
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 35_000
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _old_objects_set_aside():
     """JAX's search for leaked tracers, and some tests, would otherwise go through all of them."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.unfreeze()
     gc.collect()
     gc.freeze()
 
