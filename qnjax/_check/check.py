@@ -187,6 +187,7 @@ def aim(candidate: Candidate, old: Check, begins: Array) -> tuple[Check, Array, 
             site=site,
             probe=Probe.begin(f),
             edm=edm,
+            tries_newton=~jnp.isnan(edm),  # a measurement that is NaN counts as none
             is_complete=is_complete,
             is_degenerate=check.is_degenerate | (is_newton & (idle_count > 0)),
         )
@@ -252,4 +253,4 @@ def read(
     d = decision.factor * jnp.where(decision.conjugates & ~curvature.is_frozen, d - known_step, d)
     curvature = curvature.with_pair(check.pairs, s, y, decision.pair_scale, along)
     new = Check(curvature.without(is_silent & decision.freezes), seen)
-    return new, _inside(candidate, d, jnp.isnan(check.edm)), decision
+    return new, _inside(candidate, d, ~check.tries_newton), decision

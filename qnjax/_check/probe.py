@@ -4,10 +4,13 @@ A step s changes the gradient by y and f by Δ. Its *height* is h = ½sᵀy. If 
 Δ = gᵀs + h, whatever the units of f and x. The constants here are fitted.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from qnjax._core.status import first_of
 
 # A height is usable if it is within a factor of 10 of the target, `wanted`.
 BAND = 10
@@ -93,6 +96,28 @@ class Reading(NamedTuple):
         return (self.mismatch > 0) | (jnp.abs(self.slope) > _KINK_SLOPE * self.height)
 
 
+class _Traits(NamedTuple):
+    """What one trial is like, for a probe that wants a certain height."""
+
+    is_long: Array  # it met a barrier, or rose too high for its curvature to be trusted
+    is_short: Array
+    is_endless: Array  # it is too short, and may not grow
+    is_mixed: Array  # it is yet to be made conjugate to the earlier probes
+    is_measured: Array  # it gives an accurate pair
+    is_quadratic: Array
+    is_kink: Array
+    enters_valley: Array  # it is the first to show that the valley bends
+    is_curved: Array  # the probe follows such a valley
+
+
+class ProbeAction(enum.IntEnum):
+    RESIZE = 0  # try another length on the same side
+    TURN = 1  # try the opposite side
+    RECORD = 2  # keep the curvature
+    DESCEND = 3  # move to the lower point
+    GIVE_UP = 4  # neither side has a curvature, so the direction is flat
+
+
 class Finding(NamedTuple):
     """What a probe has shown. At most one of the first three holds; if none, it continues."""
 
@@ -148,70 +173,106 @@ class Probe(NamedTuple):
         may_bend: Array,
     ) -> tuple["Probe", Finding]:
         """Judge a trial whose height should be `wanted`. The step may grow by the factor `room`."""
-        h, trials = reading.new_height, self.trials + 1
+        traits = self._traits(reading, wanted, noise, is_lower, room, may_bend)
+        action = self._action(traits, reading, wanted, is_lower)
+        probe, factor = self._next(action == ProbeAction.TURN, traits, reading, wanted, room)
+        is_accurate = (reading.new_height < 2 * reading.height) | (reading.height < 0)
+        return probe, Finding(
+            has_curvature=action == ProbeAction.RECORD,
+            is_descent=action == ProbeAction.DESCEND,
+            is_flat=action == ProbeAction.GIVE_UP,
+            is_kink=(action == ProbeAction.RECORD) & traits.is_kink,
+            factor=factor,
+            is_conjugable=~traits.is_long & (traits.is_short | is_accurate),
+        )
+
+    def _traits(
+        self,
+        reading: Reading,
+        wanted: Array,
+        noise: Array,
+        is_lower: Array,
+        room: Array,
+        may_bend: Array,
+    ) -> _Traits:
         is_quadratic = reading.is_quadratic(wanted, noise) | self.agrees(reading)
-        is_cross_check = self.has_turned & (trials == 1) & (self.expected > 0)
+        is_cross_check = self.has_turned & (self.trials == 0) & (self.expected > 0)
         is_high = jnp.abs(reading.height) > BAND * wanted
         is_long = reading.is_barrier | (is_high & ~is_quadratic & ~is_lower & ~is_cross_check)
-        is_short = ~is_long & (jnp.abs(h) <= wanted / BAND)
-        is_mixed = ~is_long & reading.is_mixed
+        is_short = ~is_long & (jnp.abs(reading.new_height) <= wanted / BAND)
         is_measured = ~reading.is_barrier & ~is_short & reading.is_new
         bends = may_bend & ~is_long & ~is_short & ~is_quadratic & reading.leaves_a_valley
-        is_curved = self.is_curved | bends
-
-        is_endless = is_short & (room < 2)
-        is_blocked = reading.is_barrier & (self.shortest == 0) & (trials > 1) & ~self.has_turned
-        is_blocked |= is_short & reading.is_stopped
-        goes_on = is_short | is_long | (is_mixed & (trials < _MOST_TRIALS_TO_CONJUGATE))
-        goes_on &= ~is_endless & ~is_blocked & (trials < _MOST_TRIALS)
         # If the probe is back on the valley's floor and f is quadratic there, the floor itself
         # rises, and the valley need not be followed further.
-        is_on_floor = is_measured & (reading.old_height < _ON_THE_FLOOR * h)
-        is_curved &= ~(is_on_floor & reading.is_quadratic(wanted, jnp.zeros_like(noise)))
-        goes_on = jnp.where(is_curved, trials < _MOST_TRIALS_IN_A_VALLEY, goes_on)
+        is_on_floor = is_measured & (reading.old_height < _ON_THE_FLOOR * reading.new_height)
+        floor_rises = is_on_floor & reading.is_quadratic(wanted, jnp.zeros_like(noise))
+        return _Traits(
+            is_long=is_long,
+            is_short=is_short,
+            is_endless=is_short & (room < 2),
+            is_mixed=~is_long & reading.is_mixed,
+            is_measured=is_measured,
+            is_quadratic=is_quadratic,
+            is_kink=~is_quadratic & reading.is_kink & ~reading.is_suspect & ~is_cross_check,
+            enters_valley=bends & ~self.is_curved,
+            is_curved=(self.is_curved | bends) & ~floor_rises,
+        )
+
+    def _action(self, traits: _Traits, reading: Reading, wanted: Array, is_lower: Array) -> Array:
+        resizes = self._needs_another_length(traits, reading)
         # A lower point does not always end the check. A decrease along a parabola is left to the
         # Newton step, and one that may be noise waits for the trial on the opposite side.
-        can_wait = is_measured & (is_quadratic | (reading.is_suspect & ~self.has_turned))
-        can_wait = jnp.where(goes_on, (h >= 0) | (reading.change >= -wanted), can_wait)
-        is_descent = is_lower & (is_curved | ~can_wait)
-
-        is_over = ~goes_on & ~is_descent
-        is_kink = ~is_quadratic & reading.is_kink & ~reading.is_suspect & ~is_cross_check
-        has_curvature = (
-            is_over & is_measured & (is_quadratic | is_kink) & ~self.is_unusable & ~is_curved
+        may_be_noise = reading.is_suspect & ~self.has_turned
+        can_wait = jnp.where(
+            resizes,
+            (reading.new_height >= 0) | (reading.change >= -wanted),
+            traits.is_measured & (traits.is_quadratic | may_be_noise),
         )
-        turns = is_over & ~has_curvature & ~self.has_turned
+        has_shape = traits.is_measured & (traits.is_quadratic | traits.is_kink)
+        return first_of(
+            (is_lower & (traits.is_curved | ~can_wait), ProbeAction.DESCEND),
+            (resizes, ProbeAction.RESIZE),
+            (has_shape & ~self.is_unusable & ~traits.is_curved, ProbeAction.RECORD),
+            (~self.has_turned, ProbeAction.TURN),
+            otherwise=ProbeAction.GIVE_UP,
+        )
 
-        shortest = jnp.where(is_short, reading.length, self.shortest)
+    def _needs_another_length(self, traits: _Traits, reading: Reading) -> Array:
+        trials = self.trials + 1
+        is_walled_in = reading.is_barrier & (self.shortest == 0) & (trials > 1) & ~self.has_turned
+        is_stuck = is_walled_in | traits.is_endless | (traits.is_short & reading.is_stopped)
+        conjugates = traits.is_mixed & (trials < _MOST_TRIALS_TO_CONJUGATE)
+        return jnp.where(
+            traits.is_curved,
+            trials < _MOST_TRIALS_IN_A_VALLEY,
+            (traits.is_short | traits.is_long | conjugates) & ~is_stuck & (trials < _MOST_TRIALS),
+        )
+
+    def _next(
+        self, turns: Array, traits: _Traits, reading: Reading, wanted: Array, room: Array
+    ) -> tuple["Probe", Array]:
+        """The search after this trial, and the factor on the step for the next."""
+        h, is_long, is_curved = reading.new_height, traits.is_long, traits.is_curved
+        shortest = jnp.where(traits.is_short, reading.length, self.shortest)
         # Conjugation changes the direction, so the upper end of the bracket no longer applies.
-        longest = jnp.where(is_long, reading.length, jnp.where(is_mixed, jnp.inf, self.longest))
-        factor = _towards(wanted, reading, is_long, shortest, longest, room)
-        # Conjugation leads back to the valley's floor only from nearby, so the steps are kept
-        # short.
+        longest = jnp.where(traits.is_mixed, jnp.inf, self.longest)
+        longest = jnp.where(is_long, reading.length, longest)
+        # Conjugation leads back to a valley's floor only from nearby, so the steps are kept short.
         in_valley = jnp.where(is_long | (reading.height > wanted), 1 / 2, 1)
-        in_valley = jnp.where(is_short, _GROW_IN_A_VALLEY, in_valley)
-        factor = jnp.where(is_curved, in_valley.astype(h.dtype), factor)
-        factor = jnp.where(
-            turns, jnp.where(is_measured & ~is_curved, _OTHER_SIDE, -1).astype(h.dtype), factor
-        )
+        in_valley = jnp.where(traits.is_short, _GROW_IN_A_VALLEY, in_valley).astype(h.dtype)
+        reverse = jnp.where(traits.is_measured & ~is_curved, _OTHER_SIDE, -1).astype(h.dtype)
+        factor = _towards(wanted, reading, is_long, shortest, longest, room)
+        factor = jnp.where(turns, reverse, jnp.where(is_curved, in_valley, factor))
         is_comparable = ~reading.is_barrier & (h > 0) & (jnp.abs(factor) > 2)
-        probe = self._replace(
-            trials=jnp.where(turns | (bends & ~self.is_curved), 0, trials),
+        return self._replace(
+            trials=jnp.where(turns | traits.enters_valley, 0, self.trials + 1),
             shortest=jnp.where(turns, 0, shortest),
             longest=jnp.where(turns, jnp.inf, longest),
             expected=jnp.where(is_comparable, factor * factor * h, jnp.nan),
             has_turned=self.has_turned | turns,
-            is_unusable=self.is_unusable | (turns & (is_endless | is_curved)),
+            is_unusable=self.is_unusable | (turns & (traits.is_endless | is_curved)),
             is_curved=is_curved & ~turns,
-        )
-        return probe, Finding(
-            has_curvature=has_curvature,
-            is_descent=is_descent,
-            is_flat=is_over & ~has_curvature & self.has_turned,
-            is_kink=has_curvature & is_kink,
-            factor=factor,
-            is_conjugable=~is_long & (is_short | (h < 2 * reading.height) | (reading.height < 0)),
-        )
+        ), factor
 
 
 def _towards(

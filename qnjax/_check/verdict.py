@@ -106,7 +106,8 @@ class Verification(NamedTuple):
     probe: Probe
     pairs: Array  # how many directions are measured
     noise: Array  # of f, as measured
-    edm: Array  # NaN while probing; once it is set, the trials are of Newton's step
+    edm: Array  # NaN unless the probes have measured it
+    tries_newton: Array  # the probes are over, and the trials are of Newton's step
     is_complete: Array  # the probes left no direction in doubt
     is_stiff_first: Array  # this is the second round of probes, with high curvature first
     is_flat: Array  # the probes have ended at a flat direction
@@ -129,6 +130,7 @@ class Verification(NamedTuple):
             pairs=count,
             noise=zero,
             edm=zero + jnp.nan,
+            tries_newton=no,
             is_complete=no,
             is_stiff_first=no,
             is_flat=no,
@@ -139,7 +141,7 @@ class Verification(NamedTuple):
         )
 
 
-class Sequel(NamedTuple):
+class FollowUp(NamedTuple):
     """What follows a trial. With neither of the first two, the same probe goes on."""
 
     aims: Array  # the next probe, or Newton's step, begins
@@ -154,7 +156,7 @@ class Decision(NamedTuple):
     pair_scale: Array  # 1/√sᵀy for a pair that is kept, and otherwise 0
     moves: Array  # the trial point becomes the iterate
     freezes: Array  # later probes leave out the variables that moved and showed no gradient
-    sequel: Sequel
+    follow_up: FollowUp
 
     @classmethod
     def freezing(cls, like: Array) -> "Decision":
@@ -166,7 +168,7 @@ class Decision(NamedTuple):
             pair_scale=zero,
             moves=no,
             freezes=~no,
-            sequel=Sequel(aims=~no, restarts=no, has_scales=no),
+            follow_up=FollowUp(aims=~no, restarts=no, has_scales=no),
         )
 
 
@@ -181,7 +183,7 @@ class Judge(NamedTuple):
     trusts_few_probes: Array | bool = True  # see `_gradient_loop/patience.py`
 
     def __call__(self, check: Verification, reading: Reading) -> tuple[Verification, Decision]:
-        is_newton = ~jnp.isnan(check.edm)
+        is_newton = check.tries_newton
         is_confirmed = is_newton & (check.probe.trials == 0) & confirms_model(reading)
         noise = self._measured_noise(check, reading, is_newton, is_confirmed)
         # The rounding error of f at the trial point.
@@ -223,7 +225,7 @@ class Judge(NamedTuple):
         status = first_status(
             (reading.change == -jnp.inf, Status.UNBOUNDED),
             (
-                decision.sequel.restarts
+                decision.follow_up.restarts
                 & (decision.status == RUNNING)
                 & is_crawling(self.progress, self.f),
                 Status.BLOCKED,
@@ -289,7 +291,7 @@ class Judge(NamedTuple):
             pair_scale=jnp.where(found.has_curvature, lax.rsqrt(2 * reading.new_height), 0),
             moves=found.is_descent,
             freezes=jnp.asarray(False),
-            sequel=Sequel(
+            follow_up=FollowUp(
                 aims=found.has_curvature | found.is_flat,
                 restarts=found.is_descent,
                 has_scales=jnp.asarray(False),
@@ -371,5 +373,7 @@ class Judge(NamedTuple):
             pair_scale=jnp.zeros_like(f),
             moves=moves,
             freezes=no,
-            sequel=Sequel(aims=no, restarts=moves | is_stuck, has_scales=moves & ~check.has_kink),
+            follow_up=FollowUp(
+                aims=no, restarts=moves | is_stuck, has_scales=moves & ~check.has_kink
+            ),
         )

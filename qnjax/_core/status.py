@@ -102,10 +102,14 @@ _MESSAGES = {
 }
 
 
-def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array = RUNNING) -> Array:
-    """The status of the first case whose condition holds."""
+def first_of(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
+    """The outcome of the first case whose condition holds."""
     xp = namespace(cases, otherwise)
-    status = xp.asarray(otherwise, xp.int32)
+    outcome = xp.asarray(otherwise, xp.int32)
     for condition, value in reversed(cases):
-        status = xp.where(condition, xp.asarray(value, xp.int32), status)
-    return status
+        outcome = xp.where(condition, xp.asarray(value, xp.int32), outcome)
+    return outcome
+
+
+def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array = RUNNING) -> Array:
+    return first_of(*cases, otherwise=otherwise)

@@ -15,8 +15,7 @@ from qnjax._core.problem import PyTree
 from qnjax._core.pytree import as_numbers
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.bounds import as_side
-from qnjax._objective.losses import Loss
-from qnjax._objective.squares import SumOfSquares, sum_of_squares
+from qnjax._objective.squares import Loss, SumOfSquares, sum_of_squares
 from qnjax._solve.problem import Problem
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")

@@ -28,8 +28,15 @@ from qnjax._objective.squares import Terms
 from qnjax._objective.traced import DIFFERENCES, TracedObjective
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._transforms.differenced import differenced_hessian, steps_for, succeeds
-from qnjax._transforms.hessian import LinearMap, among, hessian_product, invert
+from qnjax._transforms.hessian import (
+    LinearMap,
+    among,
+    differenced_hessian,
+    hessian_product,
+    invert,
+    steps_for,
+    succeeds,
+)
 from qnjax._xla.namespace import is_on_host, namespace
 from qnjax._xla.strong_zeros import finite_if_possible, with_strong_zeros
 

@@ -20,7 +20,7 @@ from qnjax._fitting.predictors import as_predictors, is_column, is_table
 from qnjax._fitting.result import Fit, Origin
 from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
 from qnjax._objective.black_box import BlackBox
-from qnjax._objective.losses import Loss
+from qnjax._objective.squares import Loss
 from qnjax._xla.eager import is_untransformed
 
 

@@ -23,7 +23,7 @@ from qnjax._fitting.arguments import as_vector, least_squares_problem, warn_of_i
 from qnjax._fitting.errors import LinearModel, on_bounds, spread
 from qnjax._fitting.model import called_on_host
 from qnjax._objective.black_box import BlackBox, black_box, with_array_output
-from qnjax._objective.losses import Loss
+from qnjax._objective.squares import Loss
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import lane_by_lane
 from qnjax._xla.namespace import is_on_host, namespace

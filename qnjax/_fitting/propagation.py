@@ -12,7 +12,7 @@ from qnjax._core.problem import Box
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.parameters import Parameters
 from qnjax._objective.autodiff import pushed_forward
-from qnjax._transforms.differenced import differences
+from qnjax._transforms.hessian import differences
 from qnjax._xla.namespace import namespace
 from qnjax._xla.strong_zeros import with_strong_zeros
 

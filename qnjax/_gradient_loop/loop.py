@@ -24,7 +24,7 @@ from qnjax._core.margins import CLEAR, DISTINCT
 from qnjax._core.problem import Solution
 from qnjax._core.status import RUNNING, Status, first_status
 from qnjax._gradient_loop.patience import Patience
-from qnjax._gradient_loop.restart import MOVED_INSIDE, after_halt
+from qnjax._gradient_loop.restart import after_halt
 from qnjax._gradient_loop.span import LARGEST_WITHOUT_SPAN, Span
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState, Step
 from qnjax._gradient_loop.trial import (
@@ -45,7 +45,7 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
         point = GradientPoint(x0, zero, jnp.zeros_like(x0), self.problem.aux_zeros)
         progress, verifies = Progress.begin(zero), self.problem.tol is None
         if self.problem.hess_inv0 is None:
-            model, _ = _zeros_like_result(self._told(_blank_hessian).method.start, x0, x0, x0)
+            model, _ = _zeros_like_result(self._bound_to(_blank_hessian).method.start, x0, x0, x0)
         else:
             model = self.method._resume(self.problem.hess_inv0, x0)
         search = _zeros_like_result(self.begin_search, point, x0, zero, progress)
@@ -67,6 +67,7 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
             check=check,
             patience=patience,
             span=_zeros_like_result(Span.of, x0, x0) if has_span else None,
+            starts_inside=None if self.problem.box is None else jnp.asarray(False),
         )
 
     def request(self, state: GradientState) -> Request:
@@ -87,13 +88,15 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
             return cond(state.search.is_probe, lambda: (state, jnp.asarray(True)), retry)
 
         moves = accepted & ~is_start & ~state.search.is_probe
-        state, halts = cond(moves, lambda: self._told(answer.hessian)._advance(state, new), stay)
+        state, halts = cond(
+            moves, lambda: self._bound_to(answer.hessian)._advance(state, new), stay
+        )
         return state, is_start | (halts & (state.status == RUNNING)), (new, is_start)
 
     def rare_part(
         self, state: GradientState, handover: tuple[GradientPoint, Array], hessian: Hessian | None
     ) -> GradientState:
-        return after_halt(self._told(hessian), state, *handover)
+        return after_halt(self._bound_to(hessian), state, *handover)
 
     def blank_handover(self, state: GradientState) -> tuple[GradientPoint, Array]:
         return state.point, jnp.asarray(False)
@@ -129,15 +132,13 @@ class GradientStepper(Context, TwoPartStep[GradientState]):
             degenerate=degenerate,
         )
 
-    def _told(self, hessian: Hessian | None) -> "GradientStepper":
+    def _bound_to(self, hessian: Hessian | None) -> "GradientStepper":
         """This stepper, with its method bound to the problem and to the Hessian function."""
         return dataclasses.replace(self, method=self.method._bind(self.problem, hessian))
 
     def _is_start(self, state: GradientState) -> Array:
         is_start = state.nfev == 0
-        if self.problem.box is not None:
-            is_start |= state.progress.restarts == MOVED_INSIDE
-        return is_start
+        return is_start if state.starts_inside is None else is_start | state.starts_inside
 
     def _advance(self, state: GradientState, new: GradientPoint) -> tuple[GradientState, Array]:
         """Move to the accepted point, and let the method choose the next direction."""

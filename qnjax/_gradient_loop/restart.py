@@ -1,26 +1,24 @@
-"""The rare part of a step: the start, restarts, and what follows when the method has stopped."""
+"""The rare part of a step: the start, the check of a point where the method halts, and restarts."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._check import convergence
+from qnjax._check.check import Candidate, aim, read
 from qnjax._check.convergence import Progress
-from qnjax._check.verdict import Sequel
+from qnjax._check.verdict import FollowUp
 from qnjax._core.driver import initial_status, meets_tolerance, rounding_error
 from qnjax._core.linalg import any_, dot, matvec, max_abs, sum_
 from qnjax._core.margins import CLEAR
-from qnjax._core.problem import Box
+from qnjax._core.problem import Box, free_variables
 from qnjax._core.status import RUNNING, Status, first_status
-from qnjax._gradient_loop.checking import aim_probe, read_probe
 from qnjax._gradient_loop.initial_hessian import unit_free_diagonal
 from qnjax._gradient_loop.span import Span
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
 from qnjax._xla.control_flow import cond, select
 
-# A value of `Progress.restarts`: f or g was not finite at x0, which is on a bound, and the next
-# evaluation is a second start inside the box.
-MOVED_INSIDE = -2
-# That start is ε^0.25 of the variable's size from the bound: near, but clear of rounding error.
+# A second start inside the box is ε^0.25 of the variable's size from the bound: near, but clear of
+# rounding error.
 _INSIDE_POWER = 0.25
 
 
@@ -28,7 +26,8 @@ def after_halt(
     context: Context, state: GradientState, new: GradientPoint, is_start: Array
 ) -> GradientState:
     """Go on from the start, from a trial of the check, or from where the method stopped."""
-    no, is_first = jnp.asarray(False), state.progress.restarts != MOVED_INSIDE
+    no = jnp.asarray(False)
+    is_first = ~no if state.starts_inside is None else ~state.starts_inside
     was_probe, aims, has_scales = state.search.is_probe, no, no
     if state.check is None:
         status, is_settled = _verdict_with_tol(context, state)
@@ -36,15 +35,15 @@ def after_halt(
     else:
         is_settled = state.check.verification.site.is_settled
 
-        def without_probe() -> tuple[GradientState, Sequel]:
+        def without_probe() -> tuple[GradientState, FollowUp]:
             # If the direction is not one of descent, restart without checking the point.
             f, precision = state.point.f, context.problem.precision
             is_fruitless = convergence.is_fruitless(state.progress, f, rounding_error(precision, f))
             restarts = ~(state.search.line.slope <= 0) & ~is_fruitless
-            return state, Sequel(aims=~restarts & ~is_start, restarts=restarts, has_scales=no)
+            return state, FollowUp(aims=~restarts & ~is_start, restarts=restarts, has_scales=no)
 
-        state, sequel = cond(was_probe, lambda: read_probe(context, state, new), without_probe)
-        aims, restarts, has_scales = sequel
+        state, follow_up = cond(was_probe, lambda: read_probe(context, state, new), without_probe)
+        aims, restarts, has_scales = follow_up
 
     state = cond(is_start, lambda: _started(context, state, new, is_first), lambda: state)
     restarts = (restarts | is_start) & (state.status == RUNNING) & ~context.is_spent(state, steps=1)
@@ -186,8 +185,46 @@ def _move_inside(
         search=state.search._replace(
             d=jnp.where(retries, d, state.search.d), step=jnp.where(retries, 1, state.search.step)
         ),
-        progress=state.progress._replace(
-            restarts=jnp.where(retries, MOVED_INSIDE, state.progress.restarts)
-        ),
+        starts_inside=retries,
         status=first_status((retries, RUNNING), otherwise=state.status),
+    )
+
+
+def aim_probe(context: Context, state: GradientState, begins: Array) -> GradientState:
+    assert state.check is not None
+    check, d, status = aim(_candidate(context, state), state.check, begins)
+    step, is_probe = jnp.ones_like(state.point.f), jnp.asarray(True)
+    search = state.search._replace(d=d, step=step, is_probe=is_probe)
+    return state._replace(check=check, search=search, status=status)
+
+
+def read_probe(
+    context: Context, state: GradientState, new: GradientPoint
+) -> tuple[GradientState, FollowUp]:
+    assert state.check is not None
+    candidate = _candidate(context, state)
+    check, d, decision = read(candidate, state.check, state.search.d, new.x, new.f, new.g)
+    return state._replace(
+        point=select(decision.moves, new, state.point),
+        check=check,
+        search=state.search._replace(d=d),
+        status=decision.status,
+        nit=state.nit + decision.moves.astype(jnp.int32),
+    ), decision.follow_up
+
+
+def _candidate(context: Context, state: GradientState) -> Candidate:
+    method, (x, f, g, _) = context.method, state.point
+    return Candidate(
+        problem=context.problem,
+        x=x,
+        f=f,
+        g=g,
+        free=free_variables(context.problem.box, x, g),
+        progress=state.progress,
+        precondition=lambda r: method._precondition(state.model, r),
+        diagonal=lambda: method._diagonal(state.model),
+        predicted=state.search.predicted_decrease,
+        follows_kinks=method._follows_kinks(),
+        trusts_few_probes=state.trusts_few_probes,
     )

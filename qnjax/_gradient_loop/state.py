@@ -89,6 +89,9 @@ class GradientState(NamedTuple):
     check: Check | None  # None with `tol`
     patience: Patience | None
     span: Span | None
+    # f or g was not finite at x0, which is on a bound, and the trial is a second start inside the
+    # box. None without bounds.
+    starts_inside: Array | None
 
     @property
     def trusts_few_probes(self) -> Array | bool:

@@ -34,7 +34,7 @@ def read_probe(
 
     # A restart evaluates the point once more, because the model needs its Jacobian.
     point = select(decision.moves, trial._replace(anchor=state.point.anchor), state.point)
-    restarts = decision.sequel.restarts & (decision.status == RUNNING)
+    restarts = decision.follow_up.restarts & (decision.status == RUNNING)
     progress = state.progress.after_restart(point.effective, is_settled=jnp.asarray(False))
     return state._replace(
         point=point,
@@ -43,7 +43,7 @@ def read_probe(
         is_checking=~restarts,
         progress=select(restarts, progress, state.progress),
         nit=state.nit + decision.moves.astype(jnp.int32),
-    ), decision.sequel.aims & (decision.status == RUNNING)
+    ), decision.follow_up.aims & (decision.status == RUNNING)
 
 
 def _with_step(problem: StepProblem, state: LeastSquaresState, step: Array) -> LeastSquaresState:

@@ -14,9 +14,9 @@ from qnjax._core.linalg import (
 from qnjax._least_squares.factors import orthogonal_factors
 from qnjax._least_squares.model import QuadraticModel
 from qnjax._least_squares.verdict import Spread, inverse_hessian
+from qnjax._run.answers import shortened
 from qnjax._run.padding import filled, padded_width
 from qnjax._run.store import call_stored
-from qnjax._run.told import shortened
 from qnjax._xla.namespace import is_on_host, namespace
 
 

@@ -10,9 +10,9 @@ from qnjax._check.convergence import Progress
 from qnjax._core.driver import Stall
 from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import first_status
-from qnjax._least_squares.detours import Detours
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
+from qnjax._least_squares.restarts import Restart
 from qnjax._least_squares.trust_region import Proposal
 
 
@@ -24,7 +24,7 @@ class LeastSquaresState(NamedTuple):
     radius: Array
     kink: Kink  # for the next trial alone
     kink_test: Array  # a failed trial that predicted less than this is tested for a kink
-    trials: Array  # since the latest start or restart; 0 while that point itself is evaluated
+    trials: Array  # since the latest start or restart
     is_corrected: Array  # the pending trial includes a geodesic correction
     avoids_bounds: Array  # stay strictly inside the box: a point on a bound was not finite
     stall: Stall
@@ -32,11 +32,16 @@ class LeastSquaresState(NamedTuple):
     check: Check
     progress: Progress
     is_degenerate: Array  # at the latest halt
-    detours: Detours
+    restart: Restart
     status: Array
     nit: Array
     nfev: Array
     njev: Array
+
+    @property
+    def is_starting(self) -> Array:
+        """Whether the trial is x0, or the point of a restart."""
+        return self.trials == 0
 
     @classmethod
     def blank(cls, problem: StepProblem) -> "LeastSquaresState":
@@ -63,7 +68,7 @@ class LeastSquaresState(NamedTuple):
             check=Check.blank(x0),
             progress=Progress.begin(zero),
             is_degenerate=no,
-            detours=Detours(nothing, zero, no, no, count, no, zeros + jnp.nan, no),
+            restart=Restart(nothing, zero, no, no, count, no, zeros + jnp.nan, no),
             status=status,
             nit=count,
             nfev=count,

@@ -1,6 +1,7 @@
 """One step of the Levenberg-Marquardt method, which asks for the residuals at one point."""
 
 import dataclasses
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from qnjax._core.exchange import Answer, Derivatives, Hessian, Request
 from qnjax._core.linalg import all_, any_, max_abs, norm
 from qnjax._core.margins import CLEAR, INWARDS, SUFFICIENT_DECREASE
 from qnjax._core.problem import Box, Solution, StepProblem
-from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.status import RUNNING, Status, first_of, first_status
 from qnjax._least_squares import checking, trust_region, verdict
 from qnjax._least_squares.factors import quick_factors
 from qnjax._least_squares.kink import Kink
@@ -57,6 +58,15 @@ class LevenbergMarquardt(Solver):
         return True
 
 
+class TrialAction(enum.IntEnum):
+    PROBE = 0  # the trial belongs to the check
+    ACCEPT = 1
+    FOLLOW_KINK = 2  # it failed at a kink, along which the next step runs
+    CORRECT = 3  # try it again with a geodesic correction
+    BACK_OFF = 4  # f or J is not finite there
+    REJECT = 5
+
+
 class _LeastSquaresHandover(NamedTuple):
     tried: LeastSquaresPoint
     decrease: Array  # of f, at that point
@@ -77,10 +87,10 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         return best.x, best.f, self.problem.projected_gradient(best.x, best.g)
 
     def is_checking(self, state: LeastSquaresState) -> Array:
-        return state.is_checking | state.detours.is_active
+        return state.is_checking | state.restart.is_active
 
     def solution(self, state: LeastSquaresState) -> Solution:
-        best = select(state.detours.is_active, state.detours.found, self._here(state))
+        best = select(state.restart.is_active, state.restart.found, self._here(state))
         return best._replace(status=state.status, nit=state.nit, nfev=state.nfev, njev=state.njev)
 
     def _here(self, state: LeastSquaresState) -> Solution:
@@ -117,79 +127,114 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
     def common_part(
         self, state: LeastSquaresState, answer: Answer
     ) -> tuple[LeastSquaresState, Array, _LeastSquaresHandover]:
-        x, misfit, bend = answer.x, answer.misfit, answer.bend
-        assert misfit is not None and bend is not None
-        is_start, is_probe = state.trials == 0, state.is_checking
-        no = jnp.asarray(False)
-        trial = TrialOutcome.of(self.problem, state, x, misfit)
+        assert answer.misfit is not None
+        x, misfit, no = answer.x, answer.misfit, jnp.asarray(False)
+        is_start, trial = state.is_starting, TrialOutcome.of(self.problem, state, x, misfit)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
         state = state._replace(
             nfev=state.nfev + 1, trials=state.trials + 1, unit=misfit.unit, kink=Kink.none(x)
         )
-
-        may_correct = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~trial.is_barrier
-        may_correct &= ~trial.switches & ~is_probe
-        target, corrects = rarely(
-            may_correct & state.proposal.is_damped & (trial.ratio < GOOD) & ~trial.is_futile,
-            lambda: trust_region.corrected(state.model, state.proposal, bend()),
-            (x, jnp.asarray(False)),
+        target, corrects = self._correction(state, answer, trial)
+        state, tried, action = self._classify(state, answer, trial, is_start, corrects, affords)
+        state, halts, succeeds = cond(
+            action == TrialAction.PROBE,
+            lambda: (state, no, no),
+            lambda: self._act(action, state, tried, target, trial, is_start, affords),
         )
-        may_move = is_start | (~is_probe & (trial.ratio > SUFFICIENT_DECREASE) & ~corrects)
-        is_wanted = may_move | is_probe | trial.may_cross_kink
+        is_due = (action == TrialAction.PROBE) | halts | (state.status == Status.SUCCESS)
+        return state, is_due, _LeastSquaresHandover(tried, misfit.decrease, halts, succeeds)
+
+    def _correction(
+        self, state: LeastSquaresState, answer: Answer, trial: TrialOutcome
+    ) -> tuple[Array, Array]:
+        """The trial point with a geodesic correction, and whether that is worth trying."""
+        bend = answer.bend
+        assert bend is not None
+        is_late = (state.trials > _PLAIN_TRIALS) & ~state.is_corrected & ~state.is_checking
+        is_poor = state.proposal.is_damped & (trial.ratio < GOOD)
+        has_other_cause = trial.is_barrier | trial.switches | trial.is_futile
+        return rarely(
+            is_late & is_poor & ~has_other_cause,
+            lambda: trust_region.corrected(state.model, state.proposal, bend()),
+            (answer.x, jnp.asarray(False)),
+        )
+
+    def _classify(
+        self,
+        state: LeastSquaresState,
+        answer: Answer,
+        trial: TrialOutcome,
+        is_start: Array,
+        corrects: Array,
+        affords: Array,
+    ) -> tuple[LeastSquaresState, LeastSquaresPoint, Array]:
+        """Read the Jacobian if the action depends on it. If that is ACCEPT, the state has moved."""
+        assert answer.misfit is not None
+        is_probe, misfit = state.is_checking, answer.misfit
         tried = state.point._replace(
-            x=x,
+            x=answer.x,
             value=answer.f,
             f=misfit.f,
             effective=misfit.effective,
             aux=answer.aux,
-            g=jnp.full_like(x, jnp.nan),
+            g=jnp.full_like(answer.x, jnp.nan),
         )
+        is_good = is_start | (~is_probe & (trial.ratio > SUFFICIENT_DECREASE) & ~corrects)
+        reads_jacobian = is_good | is_probe | trial.may_cross_kink
         if self.problem.is_differenced:
-            is_wanted &= affords & jnp.isfinite(misfit.f)
+            reads_jacobian &= affords & jnp.isfinite(misfit.f)
             state = state._replace(point=select(state.nfev == 1, tried, state.point))
 
-        def read_derivatives() -> tuple[LeastSquaresState, Array, Array]:
-            told = answer.derivatives()
-            kink = trial.kink(state, told.g)
-            moves = may_move & ~kink.exists
-            return self._move(state._replace(kink=kink), tried, told, is_start, moves)
+        def with_jacobian() -> tuple[LeastSquaresState, Array, Array]:
+            derivatives = answer.derivatives()
+            kink = trial.kink(state, derivatives.g)
+            may_move = is_good & ~kink.exists
+            return self._move(state._replace(kink=kink), tried, derivatives, is_start, may_move)
 
-        state, g, is_accepted = cond(
-            is_wanted, read_derivatives, lambda: (state, tried.g, jnp.asarray(False))
+        new, g, has_moved = cond(
+            reads_jacobian, with_jacobian, lambda: (state, tried.g, jnp.asarray(False))
         )
-        corrects &= ~state.kink.exists
+        action = first_of(
+            (is_probe, TrialAction.PROBE),
+            (has_moved, TrialAction.ACCEPT),
+            (new.kink.exists, TrialAction.FOLLOW_KINK),
+            (corrects, TrialAction.CORRECT),
+            (trial.is_barrier | (is_good & reads_jacobian), TrialAction.BACK_OFF),
+            otherwise=TrialAction.REJECT,
+        )
+        return new, tried._replace(g=g), action
 
-        def iterate() -> tuple[LeastSquaresState, Array, Array]:
-            lacks_jacobian = may_move & is_wanted & ~state.kink.exists
-            is_barrier = ~is_accepted & (lacks_jacobian | trial.is_barrier)
-            ratio = jnp.where(is_barrier, -1, trial.ratio)
-            seen = trial._replace(is_barrier=is_barrier, ratio=ratio)
-            following, repeats, new = self._next_without_model(state, x, target, is_start, seen)
-            status = initial_status(
-                x,
-                misfit.f,
-                (~affords, Status.MAX_EVALUATIONS),
-                (~is_accepted, Status.NONFINITE_GRADIENT),
-            )
-            status = first_status(
-                (repeats | is_accepted | ~is_start, RUNNING),
-                (new.detours.is_active & affords, new.detours.found.status),
-                otherwise=status,
-            )
-            repeated = new.proposal._replace(x=following)
-            new = new._replace(status=status, is_corrected=corrects)
-            return cond(
-                repeats | corrects | (status != RUNNING),
-                lambda: (new._replace(proposal=repeated), no, no),
-                lambda: self._plan(new, seen, is_start, is_accepted),
-            )
-
-        state, halts, succeeds = cond(is_probe, lambda: (state, no, no), iterate)
-        is_due = is_probe | halts | (state.status == Status.SUCCESS)
-        return (
-            state,
-            is_due,
-            _LeastSquaresHandover(tried._replace(g=g), misfit.decrease, halts, succeeds),
+    def _act(
+        self,
+        action: Array,
+        state: LeastSquaresState,
+        tried: LeastSquaresPoint,
+        target: Array,
+        trial: TrialOutcome,
+        is_start: Array,
+        affords: Array,
+    ) -> tuple[LeastSquaresState, Array, Array]:
+        """Choose the next trial. Also return whether to halt, and whether with success."""
+        is_accepted, backs_off = action == TrialAction.ACCEPT, action == TrialAction.BACK_OFF
+        corrects, no = action == TrialAction.CORRECT, jnp.asarray(False)
+        trial = trial._replace(is_barrier=backs_off, ratio=jnp.where(backs_off, -1, trial.ratio))
+        x, retreats, state = self._next_without_model(state, tried.x, target, is_start, trial)
+        of_a_failed_start = initial_status(
+            tried.x,
+            tried.f,
+            (~affords, Status.MAX_EVALUATIONS),
+            (~is_accepted, Status.NONFINITE_GRADIENT),
+        )
+        status = first_status(
+            (retreats | is_accepted | ~is_start, RUNNING),
+            (state.restart.is_active & affords, state.restart.found.status),
+            otherwise=of_a_failed_start,
+        )
+        state = state._replace(status=status, is_corrected=corrects)
+        return cond(
+            retreats | corrects | (status != RUNNING),
+            lambda: (state._replace(proposal=state.proposal._replace(x=x)), no, no),
+            lambda: self._plan(state, trial, is_start, is_accepted),
         )
 
     def rare_part(
@@ -213,16 +258,16 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         return cond(has_ended, lambda: self._end(state), lambda: state)
 
     def _end(self, state: LeastSquaresState) -> LeastSquaresState:
-        """Finish, unless one of the restarts in `detours` is worth trying."""
+        """Finish, unless a restart is worth trying."""
         if self.problem.tol is not None:
             is_short = (
                 (state.status == Status.SUCCESS) & state.is_checking & ~self._meets_tol(state)
             )
             status = first_status((is_short, Status.TOLERANCE_UNREACHABLE), otherwise=state.status)
             return state._replace(status=status)
-        detours, status, x = state.detours.after_end(self.problem, self._here(state), state.point.f)
+        restart, status, x = state.restart.after_end(self.problem, self._here(state), state.point.f)
         return state._replace(
-            detours=detours,
+            restart=restart,
             status=status,
             proposal=state.proposal._replace(x=x),
             trials=jnp.zeros_like(state.trials),
@@ -234,39 +279,47 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         self,
         state: LeastSquaresState,
         point: LeastSquaresPoint,
-        told: Derivatives,
+        derivatives: Derivatives,
         is_start: Array,
         may_move: Array,
     ) -> tuple[LeastSquaresState, Array, Array]:
         """Accept the point if `may_move` and J is finite. Return the state, g, and whether so."""
-        assert told.jacobian is not None and told.r is not None and told.by_old_jacobian is not None
-        point, old = point._replace(g=told.g, anchor=told.anchor), state.model
+        assert (
+            derivatives.jacobian is not None
+            and derivatives.r is not None
+            and derivatives.by_old_jacobian is not None
+        )
+        point, old = point._replace(g=derivatives.g, anchor=derivatives.anchor), state.model
         old = old._replace(longest=jnp.where(is_start, 0, old.longest))
-        model = old.at(quick_factors(told.jacobian, told.r, told.g, self.problem.jacobian_error))
-        secant = model.with_secant_update(state.point, point, told.by_old_jacobian).secant
+        model = old.at(
+            quick_factors(
+                derivatives.jacobian, derivatives.r, derivatives.g, self.problem.jacobian_error
+            )
+        )
+        secant = model.with_secant_update(state.point, point, derivatives.by_old_jacobian).secant
         model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
         moves = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths))
         moves &= jnp.isfinite(point.f) & may_move
-        is_first = is_start & (state.progress.restarts == 0) & ~state.detours.is_active
+        is_first = is_start & (state.progress.restarts == 0) & ~state.restart.is_active
         point, model = cond(
             moves | is_first, lambda: (point, model), lambda: (state.point, state.model)
         )
-        margin, detours = (
+        margin, restart = (
             CLEAR * RoundingError.at(self.problem, model, point).rounding,
-            state.detours,
+            state.restart,
         )
-        is_away = detours.is_active & ~(point.f < detours.f - margin)
-        is_iteration = moves & ~is_away & (detours.is_active | ~is_start)
+        is_away = restart.is_active & ~(point.f < restart.f - margin)
+        is_iteration = moves & ~is_away & (restart.is_active | ~is_start)
         state = state._replace(
             point=point,
             model=model,
-            detours=detours._replace(is_active=is_away),
+            restart=restart._replace(is_active=is_away),
             progress=select(is_first, Progress.begin(point.effective), state.progress),
             nit=state.nit + is_iteration.astype(jnp.int32),
-            nfev=state.nfev + self.problem.values_per_derivative + told.extra_values,
+            nfev=state.nfev + self.problem.values_per_derivative + derivatives.extra_values,
             njev=state.njev + 1,
         )
-        return state, told.g, moves
+        return state, derivatives.g, moves
 
     def _next_without_model(
         self,
@@ -299,7 +352,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         radius = trust_region.next_radius(
             state.radius, old, trial.slope, trial.decrease, trial.ratio
         )
-        first = trust_region.first_radius(model, point, state.detours.has_started_over)
+        first = trust_region.first_radius(model, point, state.restart.has_started_over)
         noise = RoundingError.at(problem, model, point)
         kink, has_kink = state.kink, state.kink.exists
         radius = jnp.where(is_start, first, jnp.where(has_kink, jnp.sqrt(2 * old.edm), radius))
@@ -331,27 +384,27 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         else:
             succeeds = self._meets_tol(state)
         succeeds |= is_accepted & self._meets_users_tolerances(state, old, trial, is_start)
-        return state, succeeds | is_stuck | state.detours.gives_up(state.trials), succeeds
+        return state, succeeds | is_stuck | state.restart.gives_up(state.trials), succeeds
 
     def _halt(self, state: LeastSquaresState, succeeds: Array) -> tuple[LeastSquaresState, Array]:
         """Stop iterating. Also return whether the point needs the second-order check."""
         problem, point, model, proposal = self.problem, state.point, state.model, state.proposal
         noise, has_kink = RoundingError.at(problem, model, point), state.kink.exists
         is_within_noise = proposal.edm <= noise.rounding
-        found, detours = (
+        found, restart = (
             Halt.at(problem.replace(box=self._box(state)), model, point, noise),
-            state.detours,
+            state.restart,
         )
         checks = ~succeeds
         if problem.tol is None:
             # Prefer the end of a leap that has converged, even if its f is only equal within
             # rounding.
-            mends = succeeds & detours.is_leap & (point.f <= detours.f + noise.rounding)
-            is_active = detours.is_active & ~mends
-            is_deferred = found.is_on_plateau & ~detours.has_started_over & ~is_active
+            mends = succeeds & restart.is_leap & (point.f <= restart.f + noise.rounding)
+            is_active = restart.is_active & ~mends
+            is_deferred = found.is_on_plateau & ~restart.has_started_over & ~is_active
             checks = (found.is_in_doubt & ~has_kink) | ~(succeeds | is_within_noise)
             checks &= ~is_active & ~is_deferred
-            detours = detours._replace(
+            restart = restart._replace(
                 is_active=is_active,
                 landing=jnp.where(succeeds, jnp.nan, found.landing),
                 is_on_plateau=is_deferred,
@@ -359,7 +412,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         return state._replace(
             proposal=proposal._replace(root=found.root),
             is_degenerate=found.is_degenerate,
-            detours=detours,
+            restart=restart,
             status=first_status((~checks, Status.SUCCESS)),
         ), checks
 

@@ -48,7 +48,7 @@ class TrialOutcome(NamedTuple):
         is_in_noise = (predicted < rounding) & (jnp.abs(decrease) < rounding)
         error, is_barrier = jnp.abs(decrease - predicted), ~jnp.isfinite(misfit.f)
         least = problem.precision.value * point.effective / 4
-        is_plain = (state.trials > 0) & ~state.is_checking & ~state.is_corrected & ~is_barrier
+        is_plain = ~state.is_starting & ~state.is_checking & ~state.is_corrected & ~is_barrier
         is_short = (predicted > 0) & (predicted < state.kink_test)
         is_poor = error > _MODEL_ERROR * predicted + rounding
         return cls(

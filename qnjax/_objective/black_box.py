@@ -16,7 +16,7 @@ from qnjax._core.checks import is_traced, positive_integer
 from qnjax._core.host_arrays import as_the_caller_set_jax, masked_as_nan, numpy_mask
 from qnjax._core.pytree import as_array, is_number_list
 from qnjax._objective.digests import digest, flat
-from qnjax._objective.host import Parcel, call_pure, pack
+from qnjax._objective.host import WireFormat, call_pure, pack
 from qnjax._objective.journal import Journal, Values
 from qnjax._xla.eager import as_the_caller_set_numpy
 from qnjax._xla.interrupts import as_runtime_error, noting_errors
@@ -160,8 +160,8 @@ class BlackBox:
     def _bound(self, x: Any, args: tuple[Any, ...]) -> tuple["_Host", list[Any], list[Any]]:
         """The callback, the leaves of x, and the arrays in `args`."""
         leaves, structure = jax.tree.flatten(_with_booleans_kept(x))
-        like_x = tuple(map(Parcel.of, leaves))
-        value = Parcel(self.shape or (), value_dtype(like_x))
+        like_x = tuple(map(WireFormat.of, leaves))
+        value = WireFormat(self.shape or (), value_dtype(like_x))
         outputs = {"value": (value,), "gradient": like_x, "pair": (value, *like_x)}[self.returns]
         if self.journal is not None:
             digest(args)  # refuse now what it cannot read
@@ -215,11 +215,11 @@ class _Sent(NamedTuple):
     """An array that travels as an operand, so that new data needs no new compilation."""
 
     position: int
-    parcel: Parcel
+    wire: WireFormat
     number: type | None  # the Python or NumPy type to restore, if the argument was a scalar
 
     def rebuild(self, operands: Sequence[np.ndarray]) -> Any:
-        array = self.parcel.read(operands[self.position])
+        array = self.wire.read(operands[self.position])
         return array if self.number is None else self.number(array.item())
 
 
@@ -259,7 +259,7 @@ def _take_apart(arg: Any, arrays: list[Any]) -> _Held | _Tree:
         elif isinstance(leaf, jax.Array) and leaf.ndim == 0 and jax.typeof(leaf).weak_type:
             number = type(leaf.dtype.type(0).item())
         arrays.append(leaf)
-        return _Sent(len(arrays) - 1, Parcel.of(leaf), number)
+        return _Sent(len(arrays) - 1, WireFormat.of(leaf), number)
 
     return _Tree(structure, tuple(map(part, leaves)))
 
@@ -278,8 +278,8 @@ class _Host:
     batched: bool
     returns: str
     structure: Any
-    like_x: tuple[Parcel, ...]
-    outputs: tuple[Parcel, ...]
+    like_x: tuple[WireFormat, ...]
+    outputs: tuple[WireFormat, ...]
     recipes: tuple[_Held | _Tree, ...]
     journal: Journal | None
 
@@ -378,7 +378,7 @@ class _Host:
             ) from None
 
 
-def _as_arrays(numbers: np.ndarray, kinds: tuple[Parcel, ...]) -> list[np.ndarray]:
+def _as_arrays(numbers: np.ndarray, kinds: tuple[WireFormat, ...]) -> list[np.ndarray]:
     """The inverse of `flat`."""
     outputs = []
     for shape, dtype in kinds:

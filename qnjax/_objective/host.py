@@ -24,14 +24,14 @@ def pack(array: Array | np.ndarray) -> Any:
     return _to_words(array)
 
 
-class Parcel(NamedTuple):
+class WireFormat(NamedTuple):
     """What a packed array holds. `read` and `write` run on the host, with batch axes in front."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
 
     @classmethod
-    def of(cls, array: Array | np.ndarray) -> "Parcel":
+    def of(cls, array: Array | np.ndarray) -> "WireFormat":
         return cls(array.shape, array.dtype)
 
     @property
@@ -75,7 +75,9 @@ def _read_words(words: Any, dtype: Any) -> np.ndarray:
 
 
 def call_pure(
-    function: Callable[..., list[np.ndarray]], outputs: Sequence[Parcel], *groups: Sequence[Array]
+    function: Callable[..., list[np.ndarray]],
+    outputs: Sequence[WireFormat],
+    *groups: Sequence[Array],
 ) -> list[Array]:
     """Call `function` on the host with each group of arrays, packed. It returns `outputs`, packed.
 

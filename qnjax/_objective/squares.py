@@ -16,9 +16,44 @@ from qnjax._core.linalg import matvec, sum_
 from qnjax._core.pytree import for_each_leaf
 from qnjax._objective.black_box import BlackBox, with_array_output
 from qnjax._objective.calling import needs_values
-from qnjax._objective.losses import LOSSES, Loss
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.namespace import is_on_host, namespace
+
+# A robust loss takes a squared residual z, and gives ρ, ρ′ and ρ″. The names are SciPy's.
+Loss = Callable[[Array], Sequence[Array]]
+
+
+def _soft_l1(z: Array) -> Sequence[Array]:
+    root = namespace(z).sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root, -0.5 / root**3  # 2(√(1 + z) − 1), without cancellation
+
+
+def _huber(z: Array) -> Sequence[Array]:
+    xp, is_outlier = namespace(z), z > 1
+    root = xp.sqrt(xp.where(is_outlier, z, 1))
+    return (
+        xp.where(is_outlier, 2 * root - 1, z),
+        1 / root,
+        xp.where(is_outlier, -0.5 / root**3, 0),
+    )
+
+
+def _cauchy(z: Array) -> Sequence[Array]:
+    return namespace(z).log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+
+
+def _arctan(z: Array) -> Sequence[Array]:
+    slope = 1 / (1 + z * z)
+    return namespace(z).arctan(z), slope, -2 * z * slope * slope
+
+
+LOSSES: dict[str, Loss | None] = {
+    "linear": None,
+    "soft_l1": _soft_l1,
+    "huber": _huber,
+    "cauchy": _cauchy,
+    "arctan": _arctan,
+}
 
 
 def sum_of_squares(

@@ -14,9 +14,9 @@ from qnjax._core.exchange import Request
 from qnjax._core.problem import Monitor, PyTree, Solution, StepProblem
 from qnjax._core.status import RUNNING
 from qnjax._objective.oracle import Oracle
+from qnjax._run.answers import AnswerVector, EvaluationIndex
 from qnjax._run.padding import can_pad, with_padding, without_padding
 from qnjax._run.steps import Stage, StepReport, compiled_steps
-from qnjax._run.told import Ticket, Told
 
 
 @dataclasses.dataclass
@@ -63,9 +63,9 @@ class _PythonRun:
             and not problem.method._always_reads_derivatives(problem)
             and not problem.method._most_points(1)
         )
-        # The aux and the anchor of each evaluation for which the state still holds a `Ticket`.
+        # The aux and the anchor of each evaluation to which the state still refers.
         self._kept: dict[int, tuple[PyTree, PyTree]] = {0: (None, problem.blank_anchor)}
-        first, residuals = Ticket(np.int32(0)), problem.residual_count
+        first, residuals = EvaluationIndex(np.int32(0)), problem.residual_count
         problem = problem.replace(
             size=np.int32(problem.size),
             residual_count=None if residuals is None else np.float32(residuals),
@@ -73,7 +73,7 @@ class _PythonRun:
             blank_anchor=None if problem.blank_anchor is None else first,
         )
         self._steps = compiled_steps(problem, self._is_lazy or problem.method._reads_hessian)
-        self._told = Told(self._steps.form)
+        self._answer = AnswerVector(self._steps.form)
         self._stage = self._steps.begin(problem)
         self.report = StepReport.of(self._stage.report)
 
@@ -84,28 +84,28 @@ class _PythonRun:
         that out, the step is first taken without it, which does no harm since a step is pure.
         """
         x: Any = np.asarray(self._stage.x)[..., : self._size]
-        told, anchor = self._told, None
+        vector, anchor = self._answer, None
         if x.ndim > 1:
             answer = self._oracle.answer_at_rows(x[: self.report.wanted])
         else:
             request = Request(x, anchor=self._kept.get(self.report.anchor, (None, None))[1])
             answer = self._oracle.answer(request, self.report.spare)
-        told.write_values(answer)
+        vector.write_values(answer)
         if self._is_lazy:
-            stage, report = self._tell()
+            stage, report = self._try_step()
         if not self._is_lazy or report.read_derivatives:
             derivatives = answer.derivatives()
-            told.write_derivatives(derivatives)
-            (stage, report), anchor = self._tell(), derivatives.anchor
+            vector.write_derivatives(derivatives)
+            (stage, report), anchor = self._try_step(), derivatives.anchor
         hessians = 0
         while report.hessians_read > hessians:
             assert answer.hessian is not None
-            told.write_hessian(*answer.hessian(self.iterate(stage)[0]))
-            (stage, report), hessians = self._tell(), hessians + 1
+            vector.write_hessian(*answer.hessian(self.iterate(stage)[0]))
+            (stage, report), hessians = self._try_step(), hessians + 1
 
         self._stage, self.report, self.count = stage, report, self.count + 1
         self._kept[self.count] = (answer.aux, anchor)
-        self._kept = {number: self._kept[number] for number in report.tickets}
+        self._kept = {number: self._kept[number] for number in report.held}
 
     def iterate(self, stage: Stage | None = None) -> tuple[Any, Any, Any]:
         x, f, g = map(np.asarray, self._steps.iterate(stage or self._stage))
@@ -121,6 +121,6 @@ class _PythonRun:
         solution = solution._replace(aux=aux)
         return solution if self._unpadded is None else without_padding(solution, self._unpadded)
 
-    def _tell(self) -> tuple[Stage, StepReport]:
-        stage = self._steps.step(self._stage, self._told.vector)
+    def _try_step(self) -> tuple[Stage, StepReport]:
+        stage = self._steps.step(self._stage, self._answer.vector)
         return stage, StepReport.of(stage.report)

@@ -12,10 +12,10 @@ from jax import Array
 from qnjax._core.driver import spare_evaluations, whole_step
 from qnjax._core.exchange import Points, Request
 from qnjax._core.problem import Solution, StepProblem
+from qnjax._run.answers import AnswerLayout, EvaluationIndex, indices_in
 from qnjax._run.packing import LARGEST_PACKED, Packed, Packing, joined
 from qnjax._run.padding import padded_width
 from qnjax._run.store import MOST_IN_MEMORY, stored
-from qnjax._run.told import AnswerLayout, Ticket, tickets_in
 from qnjax._xla.executables import compile_without_sources, tuned_step
 
 
@@ -26,11 +26,11 @@ class StepReport(NamedTuple):
     nit: Any
     njev: Any
     spare: Any  # the evaluations left after the next step, for refining differences
-    anchor: Any  # the number of the ticket that goes with the next request
+    anchor: Any  # the index of the evaluation whose anchor goes with the next request
     wanted: Any  # how many points a derivative-free method asks for
     read_derivatives: Any
     hessians_read: Any
-    tickets: list[Any]  # the numbers of the tickets that the state holds
+    held: list[Any]  # the indices of the evaluations that the state refers to
 
     @classmethod
     def of(cls, vector: Array) -> "StepReport":
@@ -57,8 +57,8 @@ class CompiledSteps:
     def begin(self, problem: StepProblem) -> Stage:
         return self._call(self._begin, problem)
 
-    def step(self, stage: Stage, told: np.ndarray) -> Stage:
-        return self._call(self._step, stage.carried, stage.x, told, uses_up=self._in_place)
+    def step(self, stage: Stage, answer_vector: np.ndarray) -> Stage:
+        return self._call(self._step, stage.carried, stage.x, answer_vector, uses_up=self._in_place)
 
     def iterate(self, stage: Stage) -> tuple[Array, Array, Array]:
         return self._call(self._iterate, stage.carried)
@@ -101,9 +101,12 @@ class CompiledSteps:
     def _begin(self, problem: StepProblem) -> Stage:
         return self._stage(*self._first(problem), read=(False, 0))
 
-    def _step(self, carried: Packed, x: Array, told: Array) -> Stage:
+    def _step(self, carried: Packed, x: Array, answer_vector: Array) -> Stage:
         problem, old, count = self._packing.unpack(carried)
-        stepper, answer = problem.stepper(), self.form.read(told, x, Ticket(count + 1))
+        stepper, answer = (
+            problem.stepper(),
+            self.form.read(answer_vector, x, EvaluationIndex(count + 1)),
+        )
         new = whole_step(stepper, old, answer)
         return self._stage(problem, new, count + 1, stepper.reads(old, answer, new))
 
@@ -122,7 +125,7 @@ class CompiledSteps:
             wanted=wanted,
             read_derivatives=read[0],
             hessians_read=read[1],
-            tickets=tickets_in(state),
+            held=indices_in(state),
         )
         carried = self._packing.pack((problem, state, count))
         return Stage(carried, request.x, joined(jax.tree.leaves(report), np.int32))

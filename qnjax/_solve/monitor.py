@@ -14,7 +14,7 @@ from jax.experimental import io_callback
 from qnjax._core.linalg import max_abs, norm
 from qnjax._core.pytree import Layout
 from qnjax._core.result import Trace
-from qnjax._objective.host import Parcel, pack
+from qnjax._objective.host import WireFormat, pack
 from qnjax._objective.partition import Partition
 from qnjax._xla.control_flow import cond
 from qnjax._xla.eager import as_the_caller_set_numpy
@@ -84,11 +84,11 @@ class RunMonitor:
 
     def _report_from_the_loop(self, nit: Array, x: Array, f: Array, g: Array) -> Array:
         arrays = [x, f, g, *self._plain_held]
-        parcels, monitor = list(map(Parcel.of, arrays)), dataclasses.replace(self, held=())
+        formats, monitor = list(map(WireFormat.of, arrays)), dataclasses.replace(self, held=())
 
         def on_host(nit: Array, *packed: Array) -> np.bool_:
-            pairs = zip(parcels, map(np.asarray, packed), strict=True)
-            x, f, g, *held = (parcel.read(words) for parcel, words in pairs)
+            pairs = zip(formats, map(np.asarray, packed), strict=True)
+            x, f, g, *held = (wire.read(words) for wire, words in pairs)
             with noting_errors():
                 return monitor._report(nit, x, f[()], g, held)
 

@@ -46,7 +46,7 @@ def aim_probe(setting: Setting, state: SQPState, begins: Array) -> tuple[SQPStat
 
 def read_probe(setting: Setting, state: SQPState, trial: SQPPoint) -> tuple[SQPState, Array, Array]:
     """Judge a trial of the check. Return the state, the `Transition` and the status."""
-    candidate, is_newton = _candidate(setting, state), ~jnp.isnan(state.check.verification.edm)
+    candidate, is_newton = _candidate(setting, state), state.check.verification.tries_newton
     f, g = _lagrangian(state, trial, setting.sides)
     check, step, decision = read(candidate, state.check, state.probe_step, trial.x, f, g)
 
@@ -65,8 +65,8 @@ def read_probe(setting: Setting, state: SQPState, trial: SQPPoint) -> tuple[SQPS
     is_usable &= decision.moves & ~state.merit.is_restoring
     transition, status = after_check(
         decision.status,
-        aims=decision.sequel.aims,
-        restarts=decision.sequel.restarts,
+        aims=decision.follow_up.aims,
+        restarts=decision.follow_up.restarts,
         is_left_behind=decision.moves & ~is_usable & (change < -SIGNIFICANT * noise),
         is_in_vain=is_fruitless & (crosses | is_of_higher_order),
     )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.status import RUNNING, Status, first_of, first_status
 
 
 class Transition(enum.IntEnum):
@@ -119,6 +119,6 @@ def _first_of(
     *cases: tuple[Array, Transition] | tuple[Array, Transition, int | Array],
 ) -> tuple[Array, Array]:
     """The transition and status of the first case that holds. If none does, the run has failed."""
-    transition = first_status(*(case[:2] for case in cases), otherwise=Transition.FINISH)
+    transition = first_of(*(case[:2] for case in cases), otherwise=Transition.FINISH)
     statuses = ((case[0], case[-1] if len(case) == 3 else RUNNING) for case in cases)
     return transition, first_status(*statuses, otherwise=Status.LINE_SEARCH_FAILED)

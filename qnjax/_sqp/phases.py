@@ -8,7 +8,7 @@ from qnjax._core.driver import RUNAWAY_WHILE_MOVING, Stall, has_run_away
 from qnjax._core.linalg import all_, any_, diagonal_matrix, dot, max_abs, norm
 from qnjax._core.margins import DISTINCT
 from qnjax._core.problem import Box
-from qnjax._core.status import RUNNING, Status, first_status
+from qnjax._core.status import RUNNING, Status, first_of, first_status
 from qnjax._sqp import decision, verdict
 from qnjax._sqp.decision import Facts, Transition
 from qnjax._sqp.merit import Merit
@@ -150,7 +150,7 @@ def follow(setting: Setting, state: SQPState, transition: Array, status: Array) 
         jnp.isfinite(state.refuge[0]), state.restarts < _MOST_RESTARTS
     )
     transition, status = select(is_least, onwards, (transition, status))
-    phase = first_status(
+    phase = first_of(
         (
             (transition == Transition.OPTIMISE) | (transition == Transition.RETREAT),
             SQPPhase.OPTIMISE,
@@ -176,7 +176,8 @@ def follow(setting: Setting, state: SQPState, transition: Array, status: Array) 
         status = first_status((is_hidden, Status.NOISE_LIMIT), otherwise=status)
     return state._replace(
         trial=jnp.where(resumes, state.trial, jnp.where(retreats, state.refuge, state.point.x)),
-        trials=jnp.full_like(state.trials, -1),
+        trials=jnp.zeros_like(state.trials),
+        is_starting=jnp.asarray(True),
         phase=phase,
         first_slope=jnp.where(was_too_long, state.first_slope / LEAST_SLOPE**2, state.first_slope),
         restarts=state.restarts + (retreats | (transition == Transition.RESTART)).astype(jnp.int32),

@@ -32,7 +32,7 @@ def is_acceptable(state: SQPState, merit: Array, v: Array) -> Array:
 
 def retreat(setting: Setting, state: SQPState, x: Array, merit: Array, status: Array) -> SQPState:
     """Backtrack after a rejected trial, or move off a bound where the values are not finite."""
-    is_start = state.trials < 0
+    is_start = state.is_starting
     boxes = (
         setting.box.inset(INWARDS, setting.problem.x0_size),
         setting.short_of_bounds(state.point.x),
@@ -52,7 +52,7 @@ def retreat(setting: Setting, state: SQPState, x: Array, merit: Array, status: A
     return state._replace(
         t=jnp.where(moves_in, state.t, t),
         trial=jnp.where(moves_in, inside, setting.box.clip(shorter)),
-        trials=jnp.where(is_start, -1, state.trials + 1),
+        trials=jnp.where(is_start, 0, state.trials + 1),
         avoids_bounds=state.avoids_bounds | moves_in,
         status=first_status((is_start & ~moves_in & ~falls_back, status)),
     )

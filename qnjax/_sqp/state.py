@@ -62,7 +62,8 @@ class SQPState(NamedTuple):
     noise: Array  # `rounding`, plus a floor for a minimum at which every term is zero
     t: Array
     trial: Array
-    trials: Array  # of this search; −1 while the trial is the start of a phase
+    trials: Array  # of this search
+    is_starting: Array  # the trial is the start of a phase
     merit: Merit
     phase: Array
     phases: Array
@@ -159,7 +160,8 @@ class Setting(NamedTuple):
             noise=zero,
             t=zero,
             trial=x0,
-            trials=count - 1,
+            trials=count,
+            is_starting=~no,
             merit=Merit.of(zero, c, no, c + 1),
             phase=count,
             phases=count,

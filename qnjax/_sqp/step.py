@@ -98,7 +98,7 @@ class SQPStepper(TwoPartStep[SQPState]):
 
     def common_part(self, state: SQPState, answer: Answer) -> tuple[SQPState, Array, _SQPHandover]:
         assert answer.c is not None
-        x, is_start = answer.x, state.trials < 0
+        x, is_start = answer.x, state.is_starting
         f, c, v = answer.f, answer.c, violations(self.sides, answer.c)
         is_finite, merit = jnp.isfinite(f) & all_(jnp.isfinite(c + v)), state.merit.at(f, v)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
@@ -107,12 +107,12 @@ class SQPStepper(TwoPartStep[SQPState]):
         is_wanted &= is_finite & affords
 
         def derivatives() -> tuple[SQPPoint, Array]:
-            moves, told = self.setting.first_size > 0, answer.derivatives()
-            assert told.constraint_rows is not None
-            g, rows = jnp.where(moves, told.g, 0), jnp.where(moves[None], told.constraint_rows, 0)
-            anchor = None if told.noise is None else told.anchor
-            cost = jnp.asarray(self.step_cost - 1 + told.extra_values, jnp.int32)
-            return SQPPoint(x, f, answer.aux, g, c, rows, told.noise, anchor), cost
+            moves, known = self.setting.first_size > 0, answer.derivatives()
+            assert known.constraint_rows is not None
+            g, rows = jnp.where(moves, known.g, 0), jnp.where(moves[None], known.constraint_rows, 0)
+            anchor = None if known.noise is None else known.anchor
+            cost = jnp.asarray(self.step_cost - 1 + known.extra_values, jnp.int32)
+            return SQPPoint(x, f, answer.aux, g, c, rows, known.noise, anchor), cost
 
         unknown = state.point._replace(x=x, f=f, aux=answer.aux, g=jnp.full_like(x, jnp.nan), c=c)
         point, cost = cond(is_wanted, derivatives, lambda: (unknown, jnp.zeros_like(state.nfev)))
@@ -177,7 +177,7 @@ class SQPStepper(TwoPartStep[SQPState]):
 
     def _move(self, state: SQPState, point: SQPPoint, is_accepted: Array) -> SQPState:
         return cond(
-            state.trials < 0,
+            state.is_starting,
             lambda: phases.begin(self.setting, state, point),
             lambda: cond(
                 is_accepted, lambda: search.accept(self.setting, state, point), lambda: state
@@ -218,6 +218,7 @@ class SQPStepper(TwoPartStep[SQPState]):
             t=t,
             trial=jnp.where(t < 1, box.clip(point.x + t * way.d), way.end),
             trials=jnp.zeros_like(state.trials),
+            is_starting=jnp.asarray(False),
         )
         is_stuck = has_failed | (state.idle.steps >= _MOST_IDLE) | ~all_(jnp.isfinite(way.d))
         is_stuck |= all_(state.trial == point.x) | (slope > DISTINCT * state.noise)

@@ -18,8 +18,13 @@ from qnjax._objective.black_box import black_box
 from qnjax._objective.bounds import as_side, is_ordered, is_two_by_two
 from qnjax._objective.python_functions import PythonFunction
 from qnjax._run.python import Session
-from qnjax._stepwise.answers import AnswerFormat
-from qnjax._stepwise.record import Diverged, EvaluationLookup, StoredEvaluation, Unanswered
+from qnjax._stepwise.evaluations import (
+    AnswerFormat,
+    Diverged,
+    EvaluationLookup,
+    StoredEvaluation,
+    Unanswered,
+)
 from qnjax._xla.eager import running_from_python
 
 _FORMAT = 1

@@ -1,18 +1,24 @@
-"""Solve with the exact Hessian, and tell whether it is positive definite beyond doubt.
+"""Form the Hessian, solve with it, and tell whether it is positive definite beyond doubt.
 
-All tests are made after scaling the variables, so that none depends on their units.
+All tests are made after scaling the variables, so that none depends on their units. Where JAX has
+no second derivative, as for an ODE solve with Diffrax's default adjoint, first ones are
+differenced. Only x is then perturbed: the mixed derivative ∂g/∂θ is the change of ∂f/∂θ along x.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._core.linalg import dot, max_abs
-from qnjax._xla.control_flow import vary, varying_axes, while_loop
+from qnjax._core.linalg import dot, max_abs, overall_size
+from qnjax._core.problem import Box
+from qnjax._objective.traced import Constants, TracedObjective
+from qnjax._xla.control_flow import for_each, vary, varying_axes, while_loop
+from qnjax._xla.namespace import namespace
 
 LinearMap = Callable[[Array], Array]
 
@@ -177,3 +183,49 @@ def equilibrated(
 
     plans = jnp.arange(len(weights), dtype=jnp.uint32), jnp.asarray(weights, unit.dtype)
     return lax.scan(sweep, unit, plans)[0]
+
+
+def succeeds(function: Callable[..., Any], *inputs: Any) -> bool:
+    """Whether JAX can trace this derivative."""
+    try:
+        jax.eval_shape(function, *inputs)
+    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        return False
+    return True
+
+
+def differences(function: Callable[[Array], Any], x: Array, steps: Array, box: Box | None) -> Any:
+    """Central differences of a pytree, with a row for each variable. They stay inside the box."""
+    xp = namespace(x)
+
+    def along(index: Array) -> Any:
+        move = xp.where(xp.arange(x.size) == index, steps, 0)
+        ends = xp.stack([end if box is None else box.clip(end) for end in (x + move, x - move)])
+        width = ends[0, index] - ends[1, index]
+        width, values = xp.where(width > 0, width, 1), for_each(function, ends)
+        return jax.tree.map(lambda v: (v[0] - v[1]) / width.astype(v.dtype), values)
+
+    return for_each(along, xp.arange(x.size))
+
+
+def differenced_hessian(gradient: LinearMap, x: Array, steps: Array, box: Box | None) -> Array:
+    rows = differences(gradient, x, steps, box)
+    return (rows + rows.T) / 2
+
+
+def steps_for(objective: TracedObjective, constants: Constants, x: Array, box: Box | None) -> Array:
+    """The difference steps: ∛ε times the larger of |xᵢ| and √(|f|/∇²fᵢᵢ)."""
+    eps, gradient = objective.precision.coarsest, functools.partial(objective.gradient, constants)
+    # A variable that is zero but for rounding still needs a step that changes the gradient.
+    share, sizes = eps ** (1 / 3), jnp.maximum(jnp.abs(x), eps**0.5 * overall_size(x))
+    curvature = jnp.diagonal(differenced_hessian(gradient, x, share * sizes, box))
+    reach = jnp.sqrt(jnp.abs(objective.call(constants, x)[0]) / curvature)
+    return share * jnp.maximum(sizes, jnp.where(curvature > 0, reach, overall_size(x)))
+
+
+def times_tangents(jacobians: list[Array], tangents: list[Array], like: Array) -> Array:
+    """Σ J·dθ, for Jacobians whose first axes are those of `like` and whose last are dθ's."""
+    pairs = zip(jacobians, tangents, strict=True)
+    terms = [jnp.tensordot(J, t.astype(J.dtype), t.ndim, precision="highest") for J, t in pairs]
+    first, *rest = [jnp.real(term).astype(like.dtype) for term in terms] or [jnp.zeros_like(like)]
+    return sum(rest, start=first)

@@ -19,8 +19,13 @@ from qnjax._core.margins import DISTINCT
 from qnjax._core.problem import Box
 from qnjax._objective.constraint_values import sides_of
 from qnjax._objective.oracle import Oracle
-from qnjax._transforms.differenced import succeeds
-from qnjax._transforms.hessian import CURVATURE_TOLERANCE, among, equilibrated, hessian_product
+from qnjax._transforms.hessian import (
+    CURVATURE_TOLERANCE,
+    among,
+    equilibrated,
+    hessian_product,
+    succeeds,
+)
 from qnjax._transforms.sensitivity import MAGNIFICATION, ParametricProblem, SensitivityMaps
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.inspection import calls_python, lacks_forward_mode

@@ -13,21 +13,19 @@ from qnjax._core.linalg import dot, matvec, max_abs
 from qnjax._core.margins import CLEAR, DISTINCT
 from qnjax._core.problem import Box
 from qnjax._objective.traced import Constants, TracedObjective
-from qnjax._transforms.differenced import (
-    differences,
-    steps_for,
-    succeeds,
-    times_tangents,
-)
 from qnjax._transforms.hessian import (
     CURVATURE_TOLERANCE,
     LARGEST_DENSE,
     LinearMap,
     among,
     curvatures_agree,
+    differences,
     hessian_product,
     invert,
     refined,
+    steps_for,
+    succeeds,
+    times_tangents,
 )
 
 # The Hessian is evaluated again at 4 times the error of x, a distance that rounding inside f cannot

@@ -1,6 +1,11 @@
 """A model in NumPy is called as SciPy calls it."""
 
 import math
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +16,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import qnjax
+from tests.compilations import count_compilations
 
 pytestmark = pytest.mark.usefixtures("jaxs_defaults")
 
+ROOT = Path(__file__).parents[2]
 T = np.linspace(1, 4, 20)
 Y = 3 * np.exp(-0.7 * T) + 0.02 * np.cos(9 * T)
 START = {"a": 1.0, "k": 1.0}
@@ -162,3 +169,82 @@ def test_a_result_is_a_mapping_as_scipys_is():
     assert set(theirs) <= set(ours) == {**ours}.keys() == dict(ours.items()).keys()
     assert ours.get("nothing") is None
     assert_allclose(ours.get("cost"), theirs["cost"])
+
+
+def curve_of(count):
+    t = np.linspace(1, 4, count)
+    return t, 30 * np.exp(-0.7 * t) + 0.2 * np.cos(9 * t)
+
+
+SETTINGS = {
+    "plain": lambda t, y: {},
+    "masked": lambda t, y: {"sigma": 0.1 * t, "where": t != t[3]},
+    "correlated": lambda t, y: {"sigma": 0.1 * np.exp(-abs(t[:, None] - t))},
+    "x_sigma": lambda t, y: {"sigma": 0.2, "x_sigma": 0.03},
+    "counts": lambda t, y: {"y": np.round(y), "likelihood": "poisson"},
+    "complex": lambda t, y: {"y": y + 0.1j * np.sin(7 * t)},
+    "bounded": lambda t, y: {"bounds": {"k": (0.8, 2)}},
+    **{
+        loss: lambda t, y, loss=loss: {"loss": loss, "f_scale": 0.1} for loss in ("huber", "cauchy")
+    },
+}
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_new_model_and_length_compile_nothing_and_agree_with_the_twin_in_jax(name):
+    def fitted(exp, count):
+        def model(t, a, k):
+            threads.add(threading.get_ident())
+            return a * exp(-k * t)
+
+        t, y = curve_of(count)
+        given = {"y": y, "start": {"a": 20.0, "k": 1.0}} | SETTINGS[name](t, y)
+        fit = qnjax.fit(model, t, **given)
+        assert fit.success
+        return [*fit.values.values()], [*fit.errors.values()], fit.intervals("a").upper["a"]
+
+    threads = set()
+    fitted(np.exp, 20)
+    with count_compilations() as compiled:
+        ours = fitted(np.exp, 23)
+
+    assert compiled == [] and threads == {threading.get_ident()}
+    for found, expected in zip(ours, fitted(jnp.exp, 23), strict=True):
+        assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", [None, "bfgs"])
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_least_squares_in_numpy_compiles_nothing_for_a_new_length(has_jac, method):
+    def solved(module, count, **settings):
+        t, y = curve_of(count)
+
+        def jac(p):
+            return np.exp(-p[1] * t)[:, None] * np.c_[np.ones_like(t), -p[0] * t]
+
+        settings |= {"loss": "soft_l1", "f_scale": 0.1, "jac": jac if has_jac else "3-point"}
+        return module.least_squares(lambda p: p[0] * np.exp(-p[1] * t) - y, [20, 1], **settings)
+
+    solved(qnjax, 20, method=method)
+    with count_compilations() as compiled:
+        ours = solved(qnjax, 23, method=method)
+
+    theirs = solved(optimize, 23, ftol=1e-15, xtol=1e-15)
+    assert compiled == [] and ours.success
+    assert_allclose([*ours.x, ours.cost], [*theirs.x, theirs.cost], rtol=1e-6)
+    assert_allclose(ours.fun, theirs.fun, atol=1e-5)
+
+
+def test_nor_where_another_device_is_the_default():
+    program = """
+import jax, numpy as np, qnjax
+from tests.compilations import count_compilations
+with jax.default_device(jax.devices()[1]):
+    for t in (np.arange(5.0), np.arange(6.0)):
+        with count_compilations() as compiled:
+            popt, _ = qnjax.curve_fit(lambda t, a, k: a * np.exp(-k * t), t, 3 * np.exp(-t / 2))
+assert compiled == [] and np.allclose(popt, [3, 0.5])
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True, cwd=ROOT)

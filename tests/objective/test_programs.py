@@ -268,3 +268,40 @@ def test_many_leaves_each_keep_their_place():
 
     for name, leaf in start.items():
         np.testing.assert_array_equal([result.x[name], result.jac[name]], [leaf, 2 * leaf])
+
+
+def with_slope(slope):
+    """The identity, whose derivative is said to be `slope`."""
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(lambda x, dx: (x[0], slope * dx[0]))
+    return identity
+
+
+def test_a_constraint_with_a_custom_rule_compiles_again_only_if_the_rule_is_another():
+    def multiplier(slope):
+        constraint = {"type": "ineq", "fun": lambda x: with_slope(slope)(jax.nn.relu(x[0])) - 1}
+        return qnjax.minimize(lambda x: x @ x, np.ones(1), constraints=constraint).multipliers[0]
+
+    multiplier(1.0)
+    with count_compilations() as compiled:
+        again = multiplier(1.0)
+
+    # At x = 1 the gradient 2 is the multiplier times the slope of the constraint.
+    assert compiled == [] and [again, multiplier(4.0)] == pytest.approx([2, 0.5])
+
+
+def test_so_does_a_batch_of_fits():
+    t, slopes = np.arange(1.0, 5.0), [1.0]
+
+    def model(t, a):
+        return with_slope(slopes[0])(a) * t
+
+    def error(model):
+        return qnjax.fit(model, t, np.stack([t, t]), {"a": 1.0}, sigma=1.0).errors["a"][0]
+
+    error(model)
+    with count_compilations() as compiled:
+        again = error(lambda t, a: model(t, a))
+    slopes[0] = 2.0
+
+    assert compiled == [] and [again, 2 * error(model)] == pytest.approx([(t @ t) ** -0.5] * 2)

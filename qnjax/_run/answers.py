@@ -1,7 +1,7 @@
 """An answer as one vector, which Python writes and a compiled step reads.
 
 Its length depends neither on the data nor on `aux`, so the step need not be compiled again for
-them. What does depend on them stays in Python, and the step gets a `Ticket` in its place.
+them. What does depend on them stays in Python, and the step gets only its index.
 """
 
 from typing import Any, NamedTuple
@@ -16,15 +16,15 @@ from qnjax._core.problem import PyTree, StepProblem
 from qnjax._run.packing import parts_of
 
 
-class Ticket(NamedTuple):
+class EvaluationIndex(NamedTuple):
     """Stands for the `aux` or the anchor of the evaluation with this number."""
 
     number: Any
 
 
-def tickets_in(tree: PyTree) -> list[Array]:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Ticket))
-    return [leaf.number for leaf in leaves if isinstance(leaf, Ticket)]
+def indices_in(tree: PyTree) -> list[Array]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, EvaluationIndex))
+    return [leaf.number for leaf in leaves if isinstance(leaf, EvaluationIndex)]
 
 
 class AnswerLayout:
@@ -55,15 +55,15 @@ class AnswerLayout:
     def parts(self, vector: Any) -> dict[str, Any]:
         return dict(zip(self._kinds, parts_of(vector, list(self._kinds.values())), strict=True))
 
-    def read(self, vector: Array, x: Array, ticket: Ticket) -> Answer:
+    def read(self, vector: Array, x: Array, index: EvaluationIndex) -> Answer:
         parts = self.parts(vector)
         given = {name: parts[name] for name in Derivatives._fields if name in parts}
         given["extra_values"] = given["extra_values"].astype(jnp.int32)
         return Answer(
             x=x[0] if x.ndim > 1 else x,
             f=parts["f"],
-            aux=ticket,
-            derivatives=lambda: Derivatives(**given, anchor=ticket),
+            aux=index,
+            derivatives=lambda: Derivatives(**given, anchor=index),
             c=parts.get("c"),
             misfit=Misfit(*parts["misfit"]) if "misfit" in parts else None,
             bend=lambda: parts["bend"],
@@ -72,7 +72,7 @@ class AnswerLayout:
         )
 
 
-class Told:
+class AnswerVector:
     """The answer vector of one run. Stale parts do no harm, since the step does not read them."""
 
     def __init__(self, form: AnswerLayout) -> None:

@@ -1,4 +1,4 @@
-"""Two kinds of restart, or *detour*, for a run that has ended badly. The lower end is kept.
+"""Two kinds of restart for a run that has ended badly. The lower end is kept.
 
 In a curved valley, every step within the trust radius can be lost in rounding while the minimum is
 still far. The run then *leaps*: it restarts from the end of the full Gauss-Newton step, even if f
@@ -17,14 +17,14 @@ from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import RUNNING, first_status
 from qnjax._xla.control_flow import select
 
-# A run leaps at most 3 times. A detour is abandoned if 25 trials do not get below the earlier end.
+# A run leaps at most 3 times. A restart is given up if 25 trials do not get below the earlier end.
 _MOST_LEAPS, _LONGEST = 3, 25
 
 
-class Detours(NamedTuple):
-    found: Solution  # where the run had ended before the latest detour
+class Restart(NamedTuple):
+    found: Solution  # where the run had ended before the latest restart
     f: Array  # f at that point, for the scaled residuals that the step works on
-    is_active: Array  # the run is on a detour, and has not yet got below that f
+    is_active: Array  # the run has restarted, and has not yet got below that f
     is_leap: Array
     leaps: Array
     has_started_over: Array
@@ -37,7 +37,7 @@ class Detours(NamedTuple):
 
     def after_end(
         self, problem: StepProblem, end: Solution, f: Array
-    ) -> tuple["Detours", Array, Array]:
+    ) -> tuple["Restart", Array, Array]:
         """The new state, the status, and the point to restart from if that is RUNNING."""
         found, f = select(self.is_active, (self.found, self.f), (end, f))
         starts_over = self.is_on_plateau
