@@ -98,9 +98,9 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     if not isinstance(bounds, tuple | list | np.ndarray | jax.Array):
         raise TypeError(f"bounds is {bounds!r}: write {_SPELLING}, or a scipy.optimize.Bounds.")
     is_array = jax.tree_util.treedef_is_leaf(layout.structure)
-    is_vector = is_array or layout.structure == jax.tree.structure((0,) * layout.size)
+    is_tuple = layout.structure == jax.tree.structure((0,) * layout.size)
     are_pairs = len(bounds) > 0 and all(map(_is_pair, bounds))
-    if is_vector and len(bounds) == layout.size and are_pairs and _means_pairs(bounds):
+    if (is_array or is_tuple) and len(bounds) == layout.size and are_pairs and _means_pairs(bounds):
         (lower, upper), shape = sides_of_pairs(bounds), layout.shapes[0] if is_array else -1
         return lower.reshape(shape), upper.reshape(shape)
     if are_pairs and _is_scipys_form(bounds):
@@ -110,7 +110,9 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
         )
     if len(bounds) != 2:
         raise ValueError(f"bounds has {len(bounds)} entries: write {_SPELLING}.")
-    return bounds[0], bounds[1]
+    # For a tuple of numbers as x0, a list is the same vector as a tuple.
+    lower, upper = (tuple(s) if is_tuple and type(s) is list else s for s in bounds)
+    return lower, upper
 
 
 def _means_pairs(bounds: Any) -> bool:
