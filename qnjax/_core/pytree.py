@@ -175,4 +175,4 @@ def as_complex(real: Array, imaginary: Array) -> Any:
     if not is_on_host(real):
         return lax.complex(real, imaginary)
     # Multiplying by 1j would turn an infinite part into NaN.
-    return np.stack([real, imaginary], axis=-1).view(np.result_type(real, np.complex64))
+    return np.stack([real, imaginary], axis=-1).view(np.result_type(real, np.complex64))[..., 0]

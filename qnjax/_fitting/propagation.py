@@ -25,7 +25,7 @@ def by_derivatives(function: Quantity, parameters: Parameters, fit: Estimate) ->
     def at(x: Array) -> Any:
         return jax.tree.map(_as_floats, function(parameters.as_dict(x)))
 
-    x = fit.values[parameters.places]
+    x = jax.numpy.asarray(fit.values[parameters.places])
     value, push_forward = jax.linearize(at, x)
     slopes = pushed_forward(with_strong_zeros(push_forward), x)
     return value, jax.tree.map(lambda rows: _error(rows, parameters.places, fit), slopes)

@@ -79,4 +79,4 @@ def running_from_python() -> Iterator[None]:
 
 def as_the_caller_set_numpy() -> contextlib.AbstractContextManager[Any]:
     """For the user's own Python code, which `running_from_python` must not silence."""
-    return np.errstate(**_callers_error_state.get())
+    return np.errstate(**_callers_error_state.get({}))
