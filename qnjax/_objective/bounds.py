@@ -111,8 +111,8 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     if len(bounds) != 2:
         raise ValueError(f"bounds has {len(bounds)} entries: write {_SPELLING}.")
     # For a tuple of numbers as x0, a list is the same vector as a tuple.
-    lower, upper = (tuple(s) if is_tuple and type(s) is list else s for s in bounds)
-    return lower, upper
+    low, high = (tuple(side) if is_tuple and type(side) is list else side for side in bounds)
+    return low, high
 
 
 def _means_pairs(bounds: Any) -> bool:
