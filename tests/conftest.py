@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import itertools
 from pathlib import Path
@@ -15,16 +16,25 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, and the default has Python search them all again and again.
 gc.set_threshold(50_000, 20, 20)
 # Linux allows a process 65,530 memory mappings, and XLA aborts when it gets no more. The programs
-# of the whole suite take more, so JAX's are dropped between two files once there are many.
+# of the whole suite take more, so they are dropped between two files once there are many.
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 35_000
+
+
+def drop_compiled_programs():
+    """qnjax keeps its own in bounded `lru_cache`s."""
+    gc.unfreeze()
+    cache_type = type(functools.cache(print))
+    for cache in (each for each in gc.get_objects() if type(each) is cache_type):
+        if str(getattr(cache, "__module__", "")).startswith("qnjax") and cache.cache_info().maxsize:
+            cache.cache_clear()
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _old_objects_set_aside():
     """JAX's search for leaked tracers, and some tests, would otherwise go through all of them."""
     if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
-        jax.clear_caches()
-        gc.unfreeze()
+        drop_compiled_programs()
     gc.collect()
     gc.freeze()
 
