@@ -16,7 +16,7 @@ import numpy as np
 
 from qnjax._core.checks import is_users_frame
 from qnjax._core.float32 import RuinedData
-from qnjax._core.host_arrays import as_numpy, in_float64
+from qnjax._core.host_arrays import as_numpy, in_float64, is_narrow
 from qnjax._objective.calling import needs_values
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.inspection import ignores
@@ -46,8 +46,7 @@ def is_numpy_start(start: Any) -> bool:
         if isinstance(leaf, jax.Array):
             return not jax.numpy.issubdtype(leaf.dtype, np.number)  # booleans and keys are held
         dtype = getattr(leaf, "dtype", None)
-        is_inexact = isinstance(dtype, np.dtype) and jax.numpy.issubdtype(dtype, np.inexact)
-        return not is_inexact or jax.numpy.finfo(dtype).bits >= 64
+        return not (isinstance(dtype, np.dtype) and is_narrow(dtype))
 
     return all(map(is_wide, jax.tree.leaves(start)))
 

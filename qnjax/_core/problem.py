@@ -122,9 +122,7 @@ class StepProblem:
     line_search: Any = field(metadata=_STATIC)
     norm: float = field(metadata=_STATIC)  # the order of the norm that `tol` bounds
     max_trials: int = field(metadata=_STATIC)  # of one line search
-    layout: Layout = field(
-        metadata=_STATIC
-    )  # from `Layout.flattened`, so without the structure of x0
+    layout: Layout = field(metadata=_STATIC)  # flattened, so without the structure of x0
     value_eps: float = field(metadata=_STATIC)
     constraint_eps: float = field(metadata=_STATIC)  # the coarsest rounding of x, f and c
     difference_sides: int = field(metadata=_STATIC)  # 1 forward, 2 central, 0 for none

@@ -62,7 +62,9 @@ class Method(Solver):
         return self.default_line_search()
 
     def _always_reads_derivatives(self, problem: StepProblem) -> bool:
-        return always_reads_gradient(problem)
+        return always_reads_gradient(
+            problem.line_search, problem.is_differenced, problem.gradient_is_free
+        )
 
     def _restart(self, state: Any, x: Array, g: Array, diagonal: Array) -> tuple[Any, Array]:
         """`start`, which may reuse the storage of an old state."""

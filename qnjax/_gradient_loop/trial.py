@@ -10,7 +10,7 @@ from qnjax._core.linalg import dot
 from qnjax._core.problem import Precision, StepProblem
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
 from qnjax._xla.control_flow import cond
-from qnjax.line_search import Line, Trial
+from qnjax.line_search import Line, LineSearch, Trial
 
 # A rise of f can be noise only if it is over 4 times what the slopes at the ends of the step
 # explain. For a convex f the ratio is at most 1; the rest allows for a step that crosses a bump.
@@ -25,9 +25,8 @@ def trial_point(context: Context, state: GradientState) -> Array:
     return x if context.problem.box is None else context.problem.box.clip(x)
 
 
-def always_reads_gradient(problem: StepProblem) -> bool:
-    uses_slope = problem.line_search.uses_slope
-    return problem.gradient_is_free or (uses_slope and not problem.is_differenced)
+def always_reads_gradient(search: LineSearch, is_differenced: bool, gradient_is_free: bool) -> bool:
+    return gradient_is_free or (search.uses_slope and not is_differenced)
 
 
 def read_trial(
@@ -48,7 +47,7 @@ def read_trial(
         return derivatives.g, jnp.asarray(derivatives.extra_values, jnp.int32)
 
     uses_slope, cost = context.line_search.uses_slope, problem.values_per_derivative
-    if always_reads_gradient(problem):
+    if always_reads_gradient(context.line_search, problem.is_differenced, problem.gradient_is_free):
         has_gradient, (g, extra) = jnp.asarray(True), gradient()
     else:
         promising = value <= line.value + line.noise if uses_slope else accepts(trial)

@@ -15,6 +15,7 @@ from qnjax._core.driver import Needs, Solver, concluded
 from qnjax._core.linalg import all_, overall_size
 from qnjax._core.problem import LARGEST_COUNT, Box, InverseHessian, PyTree, Solution, StepProblem
 from qnjax._core.status import Status, first_status
+from qnjax._gradient_loop.trial import always_reads_gradient
 from qnjax._objective.bounds import Bounds, flat_box
 from qnjax._objective.constraint_values import constraint_eps, sides_of
 from qnjax._objective.noisy_differences import KnownNoise
@@ -190,13 +191,12 @@ class Problem:
         # Derivatives can be deferred until a trial is accepted. A line search without slopes
         # rejects many trials, so that pays. Other methods reject few, so it pays only if the
         # derivatives call Python.
-        may_spare = self.line_search is not None or self.objective.calls_python
-        is_separable = self.objective.mode != "paired" and not (
-            self.line_search is not None and self.method._always_reads_derivatives(self.for_step())
-        )
-        oracle = Oracle.of(
-            *given, self.method._needs, self.python_functions, may_spare and is_separable
-        )
+        objective, is_paired = self.objective, self.objective.mode == "paired"
+        defers = objective.calls_python and not is_paired
+        if self.line_search is not None:
+            is_differenced = objective.difference_sides > 0
+            defers = not always_reads_gradient(self.line_search, is_differenced, is_paired)
+        oracle = Oracle.of(*given, self.method._needs, self.python_functions, defers)
         return dataclasses.replace(oracle, hessian=self._hessian)
 
     def solve(self, session: Session | None = None) -> Solution:
