@@ -9,6 +9,7 @@ from qnjax._xla.kernels import (
     any_,
     each_max_abs,
     each_sum,
+    matmul,
     matvec,
     max_abs,
     rounded,
@@ -29,6 +30,7 @@ __all__ = [
     "any_",
     "each_max_abs",
     "each_sum",
+    "matmul",
     "matvec",
     "max_abs",
     "rounded",
@@ -83,9 +85,10 @@ def unit_vector(index: Array, like: Array) -> Array:
 
 
 def row_norms(matrix: Array) -> Array:
-    largest = jnp.max(jnp.abs(matrix), axis=1)
-    unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
-    return largest * jnp.sqrt(jnp.where(largest == 0, 1, jnp.sum(unit * unit, axis=1)))
+    xp = namespace(matrix)
+    largest = xp.max(abs(matrix), axis=1)
+    unit = matrix / xp.where(largest > 0, largest, 1)[:, None]
+    return largest * xp.sqrt(xp.where(largest == 0, 1, xp.sum(unit * unit, axis=1)))
 
 
 def overall_size(x: Array) -> Array:

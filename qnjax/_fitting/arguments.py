@@ -60,11 +60,12 @@ def least_squares_problem(
     diff_step: Any = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
-    takes_numpy: bool = False,  # as in `SumOfSquares`
+    takes_numpy: bool = False,  # these two as in `SumOfSquares`
+    counts: Any = None,
 ) -> Problem:
     objective = sum_of_squares(residuals, loss, f_scale, where=where)
     assert isinstance(objective, SumOfSquares)
-    objective = dataclasses.replace(objective, takes_numpy=takes_numpy)
+    objective = dataclasses.replace(objective, takes_numpy=takes_numpy, counts=counts)
     if callable(jac):
         objective, jac = dataclasses.replace(objective, jacobian=jac), None
     problem = problem_of(

@@ -41,7 +41,7 @@ class Call:
         given = self.structure.unflatten(next(own) if a is None else a for a in leaves)
         return given | {"start": {name: given["start"][name] for name in self.order}}
 
-    def problem(self, arrays: Sequence[Any]) -> Curve | Likelihood:
+    def source(self, arrays: Sequence[Any]) -> Curve | Likelihood:
         given = self.arguments(arrays)
         return Likelihood.of(given) if "nll" in given else Curve.of(given, self.in_numpy)
 

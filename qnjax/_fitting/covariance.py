@@ -12,10 +12,12 @@ from qnjax._api.arguments import traced_problem
 from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.registry import for_least_squares, shows_residuals
 from qnjax._core.checks import is_traced
-from qnjax._fitting.errors import LinearModel, inverse_hessian, twice_differentiable
+from qnjax._core.linalg import matmul
+from qnjax._fitting.curvature import Curvature, inverse_hessian, twice_differentiable
+from qnjax._fitting.errors import analysis
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._solve.problem import Problem, compiled_for_each_problem
-from qnjax._transforms.batching import lane_by_lane
+from qnjax._transforms.hessian import CURVATURE_TOLERANCE
 
 
 def covariance(
@@ -34,8 +36,8 @@ def covariance(
     If `fun` is a negative log-likelihood and `x` its minimum, this estimates the covariance of
     the parameters, and the square roots of its diagonal are their standard errors.
 
-    For a `sum_of_squares` of m residuals in n variables it is s²(JᵀJ)⁻¹, with s² = 2f/(m − n), as
-    in `curve_fit`.
+    For a `sum_of_squares` of m residuals in n variables it is s²(JᵀJ)⁻¹, with s² = 2f/(m − n), or
+    Huber's covariance under a robust loss, as in `curve_fit`.
 
     Args:
         fun: The objective, as for `minimize`.
@@ -43,7 +45,7 @@ def covariance(
         args: A tuple of further arguments for `fun`.
         has_aux: Whether `fun` returns (value, aux).
         fixed: As for `minimize`. A fixed variable has a row and a column of zeros.
-        bounds: As for `minimize`. A variable at an active bound has a row and a column of zeros.
+        bounds: As for `minimize`. A variable on a bound counts as free.
         jac: As for `minimize`. Where JAX has no second derivative, as with Diffrax's default
             adjoint, the Hessian comes from differences of the gradient.
         absolute_sigma: For a `sum_of_squares`: the residuals are already in units of their
@@ -96,17 +98,22 @@ def _covariance(problem: Problem, absolute_sigma: bool) -> Array:
 @functools.partial(compiled_for_each_problem, static=1)
 def _of_a_fit(problem: Problem, absolute_sigma: bool) -> Array:
     flat = problem.flattened()
-
-    def at(x: Array) -> Array:
-        model, free = LinearModel.at(flat, x), jnp.ones(x.shape, bool)
-        if flat.box is not None:
-            free = ~flat.box.active_set(x, model.gradient)
-        found = model.covariance(free, absolute_sigma)
-        return found.matrix * jnp.where(found.is_open.any(), jnp.nan, 1)
-
-    return lane_by_lane(flat.objective, at, flat.x0)
+    found = analysis(flat, flat.x0, jnp.asarray(False), absolute_sigma).covariance
+    return _unless(found.is_open.any(), found.matrix)
 
 
 @compiled_for_each_problem
 def _of_a_likelihood(problem: Problem) -> Array:
-    return inverse_hessian(problem.flattened())
+    flat = problem.flattened()
+    found, curvature = inverse_hessian(flat)
+    # Rounding can make a flat direction seem curved, but a second product will not reproduce that.
+    rows = found.directions
+    first = matmul(matmul(rows, curvature.hessian), rows.T)
+    second = Curvature.between(flat, rows).hessian
+    is_repeated = jnp.all(abs(second - first) < CURVATURE_TOLERANCE)
+    return _unless(found.is_open.any() | ~is_repeated, found.matrix)
+
+
+def _unless(has_failed: Array, matrix: Array) -> Array:
+    # Multiplied, not selected, so that derivatives are NaN too.
+    return matrix * jnp.where(has_failed, jnp.nan, 1)

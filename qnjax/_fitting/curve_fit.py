@@ -25,13 +25,12 @@ from qnjax._fitting.arguments import (
     warn_of_idle_settings,
 )
 from qnjax._fitting.data import checked_data
-from qnjax._fitting.errors import LinearModel, on_bounds
+from qnjax._fitting.errors import analysis
+from qnjax._fitting.factored import Covariance
 from qnjax._fitting.model import CurveModel, as_the_model_takes, shape_of_values
 from qnjax._fitting.predictors import is_column, numpy_for
-from qnjax._least_squares.covariance import Covariance
 from qnjax._objective.black_box import BlackBox
 from qnjax._solve.problem import Problem
-from qnjax._transforms.batching import lane_by_lane
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.namespace import is_on_host, namespace
 
@@ -230,7 +229,7 @@ def _reported(
     covariance = Covariance._make(map(np.asarray, covariance))
     with np.errstate(all="ignore"):
         if covariance.is_out_of_range:
-            pcov = covariance._replace(scales=covariance.scales.astype(np.float64)).matrix
+            pcov = Covariance._make(map(widened, covariance)).matrix
     if covariance.is_open.any():
         from scipy.optimize import OptimizeWarning  # slow to import
 
@@ -246,14 +245,11 @@ def _reported(
 def _with_errors(
     problem: Problem, solution: Solution, absolute_sigma: bool
 ) -> tuple[Array, Array, dict[str, Array], Array, Covariance]:
-    xp, free = namespace(solution.x), ~on_bounds(problem, solution.x)[0]
-
-    def errors(x: Array) -> tuple[Covariance, Array, int]:
-        model = LinearModel.at(problem, x)
-        return model.covariance(free, absolute_sigma), model.terms.raw, model.evaluations
-
-    covariance, residuals, evaluations = lane_by_lane(problem.objective, errors, solution.x)
-    covariance = covariance.at(solution.x, free, solution.degenerate)
+    xp, found = (
+        namespace(solution.x),
+        analysis(problem, solution.x, solution.degenerate, absolute_sigma),
+    )
+    covariance, evaluations = found.covariance, found.evaluations
     # Outside JAX's transformations, a covariance out of float32's range is returned in float64.
     can_widen = is_on_host(solution.x) and solution.x.dtype != np.float64
     is_lost = (solution.status == Status.SUCCESS) & covariance.is_out_of_range & (not can_widen)
@@ -264,7 +260,7 @@ def _with_errors(
         "success": success,
         "degenerate": solution.degenerate,
         "cost": solution.f,
-        "fvec": residuals,
+        "fvec": found.residuals,
         "nfev": solution.nfev + (xp.int32(evaluations) if problem.objective.calls_python else 0),
         "njev": solution.njev,
         "differenced": xp.asarray(problem.objective.difference_sides > 0),

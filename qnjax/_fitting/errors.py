@@ -1,57 +1,31 @@
-"""The errors of a solved fit: from the Jacobian of its residuals, or from its Hessian."""
+"""The errors of a solved fit: the one analysis behind `fit`, `curve_fit` and `covariance`."""
 
-import dataclasses
-import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qnjax._core.driver import Needs
-from qnjax._core.linalg import (
-    all_,
-    diagonal_matrix,
-    dot,
-    matvec,
-    max_abs,
-    norm,
-    outer,
-    power_of_two,
-)
-from qnjax._core.margins import DISTINCT
-from qnjax._core.problem import Box, Solution
-from qnjax._least_squares.covariance import Covariance, inverse_of_normal_matrix
-from qnjax._objective.autodiff import pushed_forward
+from qnjax._core.linalg import any_, dot, matmul, matvec, norm
+from qnjax._core.problem import Box
+from qnjax._fitting.curvature import Curvature, of_a_likelihood
+from qnjax._fitting.factored import Covariance
+from qnjax._fitting.poisson import DevianceMoments
+from qnjax._objective.deviance import EMPTY_BIN_OFFSET
 from qnjax._objective.squares import Terms
-from qnjax._objective.traced import DIFFERENCES, TracedObjective
-from qnjax._solve.problem import Problem, compiled_for_each_problem
+from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._transforms.hessian import (
-    LinearMap,
-    among,
-    differenced_hessian,
-    hessian_product,
-    invert,
-    steps_for,
-    succeeds,
-)
-from qnjax._xla.namespace import is_on_host, namespace
-from qnjax._xla.strong_zeros import finite_if_possible, with_strong_zeros
-
-# A variable counts as undetermined if the ridge that keeps the Hessian invertible changes its
-# variance by more than a quarter. Below that, the corrected variance is right to 6%.
-_LARGEST_RIDGE_SHARE = 0.25
+from qnjax._transforms.hessian import differenced_hessian
+from qnjax._xla.control_flow import select
+from qnjax._xla.namespace import namespace
 
 
 class LinearModel(NamedTuple):
-    """The residuals and the Jacobian at a fit, by SciPy's conventions."""
+    """The raw residuals at a fit, and their Jacobian."""
 
     terms: Terms
-    jacobian: Array  # a row for each variable; weighted so that JᵀJ approximates the Hessian
-    gradient: Array
-    error: float
+    rows: Array  # one for each variable
+    error: float  # the relative error of the rows
     evaluations: Any  # of the residuals, to compute this model
 
     @classmethod
@@ -60,49 +34,120 @@ class LinearModel(NamedTuple):
         oracle = problem.replace(x0=x).oracle(Needs.RAW_RESIDUALS)
         r, outputs, derivative = oracle.linearized(x)
         rows, retries = oracle.jacobian(x, r, derivative, spare=np.iinfo(np.int32).max)
-        terms = Terms(*map(xp.asarray, outputs.terms))
-        weights = xp.sqrt(xp.maximum(terms.curvature, jnp.finfo(x.dtype).eps))
         return cls(
-            terms=terms,
-            jacobian=rows * weights[None],
-            gradient=matvec(rows, terms.slope * terms.reduced),
+            terms=Terms(*map(xp.asarray, outputs.terms)),
+            rows=rows,
             error=problem.objective.precision.difference_error(sides),
             evaluations=1 + sides * x.size + retries,
         )
 
     @property
-    def lengths(self) -> Array:
-        """The norms of the columns of J, scaled on the way so that no square overflows."""
-        xp = namespace(self.jacobian)
-        largest = xp.max(abs(self.jacobian), axis=1)
-        unit = self.jacobian / xp.where(largest > 0, largest, 1)[:, None]
-        return largest * xp.sqrt(xp.maximum(xp.sum(unit * unit, axis=1), 1))
-
-    def covariance(self, free: Array, absolute_sigma: bool) -> Covariance:
-        """s²(JᵀJ)⁻¹ over the free variables. s² is 1 for `absolute_sigma`, or else 2f/(m − n)."""
-        xp, r = namespace(self.jacobian), self.terms.reduced
-        rows, unit = xp.where(free[:, None], self.jacobian, 0), power_of_two(max_abs(r))
-        core, scales, is_open = inverse_of_normal_matrix(self.error, rows, r / unit, free)
-        if absolute_sigma:
-            return Covariance(core, 1 / scales, is_open)
-        spare = self.terms.points - xp.sum(free).astype(r.dtype)
-        variance = dot(r / unit, r / unit) / xp.maximum(spare, 1)
-        return Covariance(core * variance, unit / scales, is_open | (free & (spare <= 0)))
+    def pulls(self) -> Array:
+        """The derivative of f in each raw residual: Huber's ψ."""
+        return self.terms.slope * self.terms.reduced
 
 
-class FitMinimum(NamedTuple):
-    """The minimum of a fit and its covariance, over the variables that are fitted."""
+class Analysis(NamedTuple):
+    covariance: Covariance
+    # The rest is None for a likelihood.
+    residuals: Any = None
+    misfit: Any = None  # √(2f), which stays in range where f would underflow or overflow
+    dof: Any = None  # the points, less the variables that they determine
+    scatter: Any = None  # in this unit of the residuals, f rises by ½ over one standard error
+    deviance: DevianceMoments | None = None  # for counts
+    evaluations: Any = None
 
-    x: Array
-    f: Array
-    status: Array
-    degenerate: Array
-    nfev: Array
-    is_fixed: Array
-    side: Array  # −1 on a lower bound, 1 on an upper one, and else 0
-    covariance: Covariance  # of the free variables, for residuals in units of their σ
-    own_scales: Array  # the error that each variable would have if all others were held
-    misfit: Array  # √(2f), which stays in range where f would underflow or overflow
+
+def analysis(problem: Problem, x: Array, is_degenerate: Array, knows_sigma: bool) -> Analysis:
+    """The errors at the minimum x. A variable on a bound counts as free, as it does in SciPy."""
+
+    def at(x: Array, is_degenerate: Array) -> Analysis:
+        if not problem.objective.is_sum_of_squares:
+            return Analysis(of_a_likelihood(problem.replace(x0=x), is_degenerate))
+        found = _of_residuals(problem.replace(x0=x), knows_sigma)
+        return found._replace(covariance=found.covariance.for_a_degenerate_fit(x, is_degenerate))
+
+    return lane_by_lane(problem.objective, at, x, is_degenerate)
+
+
+def _of_residuals(problem: Problem, knows_sigma: bool) -> Analysis:
+    xp, x, objective = namespace(problem.x0), problem.x0, problem.objective
+    model, free = LinearModel.at(problem, x), ~on_bounds(problem, x)[0]
+    terms, deviance = model.terms, None
+    if objective.is_poisson:
+        covariance = _of_counts(problem, model, free)
+        deviance = DevianceMoments.at(terms, model.rows, x, free, model.error)
+    else:
+        covariance = Covariance.of_jacobian(model.rows, x, free, model.error)
+    rank = xp.sum(covariance.is_curved).astype(x.dtype)
+    misfit, dof = norm(terms.reduced), terms.points - rank
+    if objective.is_robust:
+        sigma, steepness = _robust_scales(model, rank)
+        if knows_sigma:  # no estimate does better than least squares on clean data
+            sigma = xp.maximum(sigma, 1)
+        scatter = sigma * xp.sqrt(steepness)
+    else:
+        sigma = scatter = xp.ones_like(dof) if knows_sigma else misfit / xp.maximum(dof, 1) ** 0.5
+    if objective.is_robust or not knows_sigma:
+        otherwise = 1 if knows_sigma else np.inf
+        sigma, scatter = (xp.where(dof > 0, scale, otherwise) for scale in (sigma, scatter))
+    covariance = covariance.in_units_of(sigma)
+    return Analysis(covariance, terms.raw, misfit, dof, scatter, deviance, model.evaluations)
+
+
+def _robust_scales(model: LinearModel, rank: Array) -> tuple[Array, Array]:
+    """The σ for which σ²(JᵀJ)⁻¹ is the covariance, and the mean of ψ′.
+
+    For m points and p variables, σ = K·√(Σψ²/(m − p))/mean ψ′, with K = 1 + (p/m)·var ψ′/(mean ψ′)²
+    (Huber 1981, equation 7.6.5).
+    """
+    xp, terms, pulls = namespace(model.rows), model.terms, model.pulls
+    points, r, slopes = terms.points, terms.raw, terms.curvature
+    # Where `f_scale` is far below the noise, ψ′ is a spike that only the few points which the fit
+    # passes through can see. Integration by parts then averages it over the nearest points, with
+    # Epanechnikov's kernel. Their number is that which a move of the fit by its error sweeps over.
+    nearest = xp.minimum(rank + 2 * xp.sqrt(rank * points), (rank + points) / 2)
+    sizes = xp.sort(xp.where(terms.slope == 0, np.inf, abs(r)))
+    reach = xp.max(xp.where(xp.arange(r.size).astype(r.dtype) < nearest, sizes, 0))
+    is_spike = (xp.sum(slopes) < nearest / 2) & (reach > 0)
+    reach = xp.where(is_spike, reach, 1)
+    is_near = is_spike & (abs(r) < reach)
+    u = xp.where(is_near, r / reach, 0)
+    slopes = xp.where(is_near, u * (u * slopes + 2 * pulls / reach), slopes)
+
+    mean = xp.sum(slopes) / points
+    correction = 1 + rank / points * (dot(slopes / mean, slopes / mean) / points - 1)
+    sigma = xp.where(is_spike, 1, correction) * norm(pulls) / xp.maximum(points - rank, 1) ** 0.5 / mean
+    return xp.where(mean > 0, sigma, np.inf), xp.where(mean > 0, mean, 1)
+
+
+def _of_counts(problem: Problem, model: LinearModel, free: Array) -> Covariance:
+    """The inverse of the exact Hessian, measured along the directions that JᵀJ makes conjugate.
+
+    J is that of the deviance residuals. JᵀJ stands in where the Hessian is not positive definite,
+    as it need not be on a bound.
+    """
+    xp, x, objective, terms = namespace(problem.x0), problem.x0, problem.objective, model.terms
+    is_below_zero = terms.raw < 0
+    slopes = xp.where(is_below_zero, EMPTY_BIN_OFFSET**-0.5, terms.slope)
+    guess = Covariance.of_jacobian(model.rows * slopes[None], x, free, model.error)
+    if objective.is_opaque:
+
+        def gradient(x: Array) -> Array:
+            there = LinearModel.at(problem, x)
+            return matvec(there.rows, there.pulls)
+
+        steps = objective.precision.coarsest ** (1 / 6) * guess.scales
+        matrix = differenced_hessian(gradient, x, steps, problem.box)
+        hessian = matmul(matmul(guess.directions, matrix), guess.directions.T)
+    else:
+        hessian = Curvature.between(problem, guess.directions).hessian
+    # A mean of zero is a bound like any other, so the penalty that holds it there is left out. So
+    # are the second derivatives of the model, which that penalty would weight.
+    changes = matmul(guess.directions, model.rows)
+    first_order = matmul(changes * terms.curvature[None], changes.T)
+    exact, is_confirmed = guess.remeasured(xp.where(any_(is_below_zero), first_order, hessian))
+    return select(is_confirmed, exact, guess)
 
 
 def on_bounds(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -120,154 +165,3 @@ def spread(rows: Array, places: np.ndarray, others: Array) -> Array:
     sources = len(places) + np.arange(len(others))
     sources[places] = np.arange(len(places))
     return namespace(rows, others).concatenate([rows, others])[sources]
-
-
-def with_errors(problem: Problem, solution: Solution, by_hessian: bool) -> FitMinimum:
-    xp, x = namespace(solution.x), solution.x
-    is_fixed, side = on_bounds(problem, x)
-    free = ~is_fixed & (side == 0)
-
-    def by_jacobian(x: Array) -> tuple[Covariance, Array, Array]:
-        model = LinearModel.at(problem, x)
-        return model.covariance(free, True), 1 / model.lengths, norm(model.terms.reduced)
-
-    def by_curvature(x: Array) -> tuple[Covariance, Array, Array]:
-        hessian, error = _hessian(problem.replace(x0=x))
-        hessian = xp.asarray(hessian)
-        # Along a flat direction, the error of x leaves a false curvature of about √error.
-        ridge = xp.where(solution.degenerate, xp.asarray(error**0.5, x.dtype), DISTINCT * error)
-        scales = abs(xp.diagonal(hessian)) ** -0.5
-        return _inverted(hessian, free, ridge), scales, xp.sqrt(2 * abs(solution.f))
-
-    covariance, scales, misfit = lane_by_lane(
-        problem.objective, by_curvature if by_hessian else by_jacobian, x
-    )
-    # A variable that has no effect on f is undetermined even where it lies on a bound.
-    is_idle = ~is_fixed & xp.isinf(scales) & (solution.g == 0)
-    covariance = covariance._replace(is_open=covariance.is_open | is_idle)
-    return FitMinimum(
-        *(x, solution.f, solution.status, solution.degenerate, solution.nfev),
-        *(is_fixed, side, covariance, scales, misfit),
-    )
-
-
-def twice_differentiable(problem: Problem) -> TracedObjective:
-    """The objective, set to use the user's gradient or an exact one from autodiff."""
-    objective = problem.objective
-    if objective.gradient_is_given:
-        return objective
-    if objective.is_opaque:
-        raise TypeError(
-            "fun calls Python, as a black_box does, so it has no exact Hessian: write it with "
-            "jax.numpy, or pass its gradient as jac."
-        )
-    if objective.mode in DIFFERENCES:
-        objective = dataclasses.replace(objective, mode="reverse-mode")
-    # The constants are traced too, as they are when compiled. A derivative rule may index them with
-    # a tracer, as that of `odeint` does, and a NumPy array would refuse it.
-    is_in_doubt = objective.mode == "reverse-mode" and objective.may_lack_second_derivative
-    if is_in_doubt and not succeeds(
-        objective.gradient, problem.constants, objective.layout.flatten(problem.start)
-    ):
-        return dataclasses.replace(objective, mode="forward-mode")
-    return objective
-
-
-def inverse_hessian(problem: Problem) -> Array:
-    """At x0, over the variables that no bound holds. All NaN unless it is positive definite."""
-    x, box = problem.x0, problem.box
-    if is_on_host(x):
-        return _compiled_inverse_hessian(problem)
-    gradient, hvp, eps = _derivatives(problem, problem.objective.retries_derivatives)
-    free = jnp.ones(x.shape, bool) if box is None else ~box.active_set(x, gradient(x))
-    inverse = invert(among(free, hvp), x, eps, dense=True)
-    matrix = jax.vmap(inverse.solve)(diagonal_matrix(free.astype(x.dtype)))
-    # Multiplied, not selected, so that derivatives are NaN too.
-    return (matrix + matrix.T) * jnp.where(inverse.is_regular, 0.5, jnp.nan)
-
-
-def _hessian(problem: Problem) -> tuple[Array, Any]:
-    """The Hessian at x0, and the relative error of its entries."""
-    x, objective = problem.x0, problem.objective
-    if objective.is_opaque:
-        # Python computes a sum of squares. The steps are a small fraction of each standard error.
-        eps, lengths = objective.precision.coarsest, LinearModel.at(problem, x).lengths
-        steps = namespace(x).where(lengths > 0, eps ** (1 / 6) / lengths, 0)
-        matrix = differenced_hessian(
-            lambda x: LinearModel.at(problem, x).gradient, x, steps, problem.box
-        )
-        return matrix, eps**0.5
-
-    def at(x: Array, strong_zeros: bool) -> tuple[Array, Array]:
-        if is_on_host(x):
-            return jax.device_get(_compiled_hessian(problem.replace(x0=x), strong_zeros))
-        return _hessian_in_jax(problem.replace(x0=x), strong_zeros)
-
-    matrix, error = at(x, strong_zeros=False)
-    if objective.retries_derivatives:
-        matrix = finite_if_possible(matrix, lambda x: at(x, strong_zeros=True)[0], x)
-    return matrix, error
-
-
-def _hessian_in_jax(problem: Problem, strong_zeros: bool) -> tuple[Array, Array]:
-    _, hvp, eps = _derivatives(problem, strong_zeros)
-    rows = pushed_forward(hvp, problem.x0)
-    return (rows + rows.T) / 2, jnp.asarray(eps, problem.x0.dtype)
-
-
-def _derivatives(problem: Problem, strong_zeros: bool) -> tuple[LinearMap, LinearMap, float]:
-    """The gradient as a function, the product with the Hessian at x0, and its relative error."""
-    objective, constants, x, box = problem.objective, problem.constants, problem.x0, problem.box
-    gradient = functools.partial(objective.gradient, constants, strong_zeros=strong_zeros)
-
-    def exact(x: Array) -> LinearMap:
-        hvp = hessian_product(gradient, x, objective.lacks_forward_mode)
-        return with_strong_zeros(hvp) if strong_zeros else hvp
-
-    if not objective.may_lack_second_derivative or succeeds(lambda x: exact(x)(x), x):
-        return gradient, exact(x), objective.precision.coarsest
-    hessian = differenced_hessian(gradient, x, steps_for(objective, constants, x, box), box)
-    return gradient, functools.partial(matvec, hessian), objective.precision.difference_error(2)
-
-
-_compiled_inverse_hessian = compiled_for_each_problem(inverse_hessian)
-_compiled_hessian = compiled_for_each_problem(_hessian_in_jax, static=1)
-
-
-def _inverted(hessian: Array, free: Array, ridge: Array) -> Covariance:
-    """Invert with a ridge δ, after scaling H to a unit diagonal, and correct for the ridge.
-
-    With M = (H + δI)⁻¹, H⁻¹ ≈ M + δM² wherever the second term is small.
-    """
-    xp, diagonal = namespace(hessian), namespace(hessian).diagonal(hessian)
-    counts = free & (diagonal > 0)
-    scales = xp.where(counts, diagonal, 1) ** -0.5
-    both, identity = counts[:, None] & counts[None], xp.eye(free.size, dtype=hessian.dtype)
-    unit = xp.where(both, hessian * scales[:, None] * scales[None], identity)
-    inverse, is_definite = _swept(unit + ridge * identity)
-    correction = ridge * xp.sum(inverse[:, :, None] * inverse[None], axis=1)
-    is_firm = xp.diagonal(correction) < _LARGEST_RIDGE_SHARE * xp.diagonal(inverse)
-    is_open = free & ~(counts & is_firm & is_definite)
-    return Covariance(xp.where(both, inverse + correction, 0), scales, is_open)
-
-
-def _swept(matrix: Array) -> tuple[Array, Array]:
-    """The inverse by Gauss-Jordan elimination, and whether the matrix is positive definite.
-
-    For the few variables of a fit this is quicker than a LAPACK call for each fit of a batch.
-    """
-    xp = namespace(matrix)
-
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, pivots = carry
-        axis = (xp.arange(len(matrix)) == k).astype(matrix.dtype)
-        column, pivot = matrix[k] - axis, matrix[k, k]
-        return matrix - outer(column, column / pivot) - 2 * outer(axis, axis), pivots + pivot * axis
-
-    carry = matrix, 0 * matrix[0]
-    if is_on_host(matrix):
-        for k in np.arange(len(matrix)):
-            carry = eliminate(xp.asarray(k), carry)
-    else:
-        carry = lax.fori_loop(0, len(matrix), eliminate, carry)
-    return -carry[0], all_(carry[1] > 0)

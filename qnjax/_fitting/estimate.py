@@ -6,8 +6,11 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.linalg import typical_x
+from qnjax._core.problem import Solution
 from qnjax._core.status import Status
-from qnjax._fitting.errors import FitMinimum, spread
+from qnjax._fitting.errors import Analysis, analysis, on_bounds, spread
+from qnjax._fitting.factored import Covariance
+from qnjax._solve.problem import Problem
 from qnjax._xla.namespace import namespace
 
 
@@ -17,12 +20,15 @@ class Estimate(NamedTuple):
     values: Array
     errors: Array
     correlation: Array
+    factor: Covariance
     is_fixed: Array
     side: Array  # −1 on a lower bound, 1 on an upper one, and else 0
     scales: Array  # the errors, or a guess at them where they are zero or infinite
-    scatter: Array  # the factor applied to sigma: the estimated σ, or 1 if sigma was given
+    scatter: Array  # the factor applied to sigma, which makes f a negative log-likelihood
     chi2: Array
-    testable_chi2: Array  # NaN where χ² has no known distribution
+    scaled_chi2: Array  # χ²/scatter², which stays in range where χ² does not
+    testable_chi2: Array  # a statistic with the distribution of χ², or NaN if there is none
+    testable_dof: Array  # and its degrees of freedom
     dof: Array
     log_likelihood: Array
     aic: Array
@@ -41,6 +47,26 @@ class Sample(NamedTuple):
     is_robust: Any  # the loss is a robust one, so f is no negative log-likelihood
 
 
+class FitMinimum(NamedTuple):
+    """The minimum of a fit and its errors, over the variables that are fitted."""
+
+    x: Array
+    f: Array
+    status: Array
+    degenerate: Array
+    nfev: Array
+    is_fixed: Array
+    side: Array
+    analysis: Analysis
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution, knows_sigma: bool) -> "FitMinimum":
+        x, ending = solution.x, (solution.status, solution.degenerate, solution.nfev)
+        found = analysis(problem, x, solution.degenerate, knows_sigma)
+        found = found._replace(residuals=None, evaluations=None)
+        return cls(x, solution.f, *ending, *on_bounds(problem, x), found)
+
+
 def estimate_of(
     minimum: FitMinimum, sample: Sample | None, start: Array, places: np.ndarray, keeps_best: bool
 ) -> Estimate:
@@ -49,52 +75,55 @@ def estimate_of(
     `places` are the indices of the fitted variables among all parameters. A fit that has failed has
     NaN for its errors and statistics, and also for its values unless `keeps_best` is true.
     """
-    xp, x, covariance = namespace(minimum), minimum.x, minimum.covariance
+    xp, x, found = namespace(minimum), minimum.x, minimum.analysis
     nan, k = xp.full_like(minimum.f, np.nan), xp.sum(~minimum.is_fixed).astype(x.dtype)
-    scatter, chi2, points, log_likelihood = xp.ones_like(nan), nan, nan, -minimum.f
-    testable = nan
+    scatter, log_likelihood = xp.ones_like(nan), -minimum.f
+    chi2 = scaled_chi2 = points = dof = testable = testable_dof = nan
     if sample is not None:
         points, chi2 = sample.points.astype(x.dtype), xp.maximum(2 * minimum.f - sample.offset, 0)
+        scatter, dof = found.scatter, found.dof.astype(np.int32)
+        unit = xp.where((scatter > 0) & (scatter < np.inf), scatter, 1)
+        scaled_chi2 = (found.misfit / unit) ** 2 - sample.offset / unit / unit
         if sample.normalisation is None:
-            scatter = xp.where(
-                points > k, minimum.misfit / xp.maximum(points - k, 1) ** 0.5, np.inf
-            )
-            log_deviation = xp.log(minimum.misfit * xp.sqrt(2 * np.pi * np.e / points))
-            log_likelihood = -points * log_deviation
+            log_likelihood = -points * xp.log(found.misfit * xp.sqrt(2 * np.pi * np.e / points))
         else:
             log_likelihood = -(chi2 + sample.normalisation) / 2
-            testable = xp.where(sample.is_robust | (points <= k), np.nan, chi2)
+            testable, testable_dof = (
+                (chi2, found.dof) if found.deviance is None else found.deviance.as_chi2(chi2)
+            )
+            testable = xp.where(sample.is_robust | (dof <= 0), np.nan, testable)
         log_likelihood = xp.where(sample.is_robust, np.nan, log_likelihood)
 
-    free = ~minimum.is_fixed & (minimum.side == 0)
-    covariance = covariance._replace(
-        scales=covariance.scales * scatter, is_open=covariance.is_open | (free & xp.isinf(scatter))
-    ).at(x, free, minimum.degenerate)
-    errors, guess = covariance.errors, minimum.own_scales * scatter
+    covariance, has_failed = found.covariance, minimum.status != Status.SUCCESS
+    errors, guess = covariance.errors, covariance.unit * covariance.scales
     guess = xp.where((guess > 0) & (guess < np.inf), guess, typical_x(x))
-    has_failed = minimum.status != Status.SUCCESS
 
     def with_held(entries: Array, others: Any) -> Array:
-        return spread(
-            entries, places, xp.broadcast_to(xp.asarray(others, entries.dtype), start.shape)
-        )
+        shape = start.shape + entries.shape[1:]
+        return spread(entries, places, xp.broadcast_to(xp.asarray(others, entries.dtype), shape))
 
     def unless_failed(array: Array) -> Array:
         return xp.where(has_failed, np.nan, array)
 
-    rows = spread(covariance.correlation, places, xp.zeros((start.size, x.size), x.dtype))
-    correlation = spread(rows.T, places, xp.eye(start.size, dtype=x.dtype))
+    correlation = with_held(with_held(covariance.correlation, 0).T, xp.eye(start.size))
     return Estimate(
         values=with_held(x, start) if keeps_best else unless_failed(with_held(x, start)),
         errors=unless_failed(with_held(errors, 0)),
         correlation=unless_failed(correlation),
+        factor=covariance._replace(
+            root=with_held(covariance.root.T, 0).T,
+            scales=with_held(covariance.scales, 0),
+            is_open=with_held(covariance.is_open, False),
+        ),
         is_fixed=with_held(minimum.is_fixed, True),
         side=xp.where(has_failed, 0, with_held(minimum.side, 0)),
         scales=with_held(xp.where((errors > 0) & (errors < np.inf), errors, guess), 0),
         scatter=scatter,
         chi2=unless_failed(chi2),
+        scaled_chi2=scaled_chi2,
         testable_chi2=unless_failed(testable),
-        dof=points - k if sample is None else (points - k).astype(np.int32),
+        testable_dof=testable_dof,
+        dof=dof,
         log_likelihood=unless_failed(log_likelihood),
         aic=unless_failed(2 * k - 2 * log_likelihood),
         bic=unless_failed(k * xp.log(points) - 2 * log_likelihood),
@@ -102,3 +131,34 @@ def estimate_of(
         degenerate=minimum.degenerate,
         nfev=minimum.nfev,
     )
+
+
+def as_stored(estimate: Estimate) -> dict[str, Any]:
+    return estimate._asdict() | {"factor": estimate.factor._asdict()}
+
+
+def from_stored(fields: dict[str, Any], version: int) -> Estimate:
+    if version == 1:
+        fields = fields | _missing_in_format_1(**fields)
+    return Estimate(**fields | {"factor": Covariance(**fields["factor"])})
+
+
+def _missing_in_format_1(
+    errors: Any, correlation: Any, scatter: Any, chi2: Any, dof: Any, **_: Any
+) -> dict[str, Any]:
+    """It had no factor, so one is made of the correlations. An undetermined variable is flat."""
+    dtype, is_open, identity = errors.dtype, np.isinf(errors), np.eye(errors.shape[-1])
+    values, vectors = np.linalg.eigh(np.where(np.isnan(correlation), identity, correlation))
+    curved = np.sqrt(np.maximum(values, np.finfo(dtype).eps))[..., None] * vectors.swapaxes(-1, -2)
+    flat = identity * is_open[..., None] / np.sqrt(np.finfo(dtype).tiny) ** 0.5
+    factor = {
+        "root": np.concatenate([curved * ~is_open[..., None, :], flat], axis=-2).astype(dtype),
+        "scales": np.where(is_open, 1, errors),
+        "unit": np.ones_like(scatter),
+        "is_flat": np.concatenate([np.zeros_like(is_open), is_open], axis=-1),
+        "is_open": is_open,
+        "has_clear_rank": np.ones_like(scatter, bool),
+    }
+    is_estimated = (scatter != 1) & (scatter > 0) & (scatter < np.inf)
+    dof = np.asarray(dof, dtype)
+    return {"factor": factor, "scaled_chi2": np.where(is_estimated, dof, chi2), "testable_dof": dof}

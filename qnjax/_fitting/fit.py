@@ -1,5 +1,6 @@
 """`fit` and `fit_likelihood`."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,10 +14,12 @@ from qnjax._core.host_arrays import widened, without_masks
 from qnjax._core.labels import check_curve_labels
 from qnjax._fitting.call import Call, copied
 from qnjax._fitting.dates import as_times
+from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.lanes import batch_solver
 from qnjax._fitting.model import as_the_model_takes
 from qnjax._fitting.parameters import Parameters, checked_start
 from qnjax._fitting.predictors import as_predictors, is_column, is_table
+from qnjax._fitting.problems import Curve, estimated
 from qnjax._fitting.result import Fit, Origin
 from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
 from qnjax._objective.black_box import BlackBox
@@ -106,11 +109,19 @@ def fit(
         call, arrays = Call.of(stack.arguments, stack.own, in_numpy)
         arrays = [stack.for_each_lane(array) for array in arrays]
         shape, is_python = stack.shape, in_numpy or isinstance(model, BlackBox)
-        solve = batch_solver(call, arrays, shape) if shape else call.problem(arrays).solver()
+        solve = batch_solver(call, arrays, shape) if shape else _solver(call, arrays)
         origin = Origin(Parameters.names_of(stack.start_of_a_lane), call, is_python)
         return lambda: Fit(origin, solve(), arrays)
 
     return in_jax_or_numpy(prepared, is_numpy)
+
+
+def _solver(call: Call, arrays: list[Any]) -> Callable[[], Estimate]:
+    source = call.source(arrays)
+    if call.in_numpy and isinstance(source, Curve):
+        source.check_first_values()
+    start, places = source.parameters.start, source.parameters.places
+    return functools.partial(estimated, source.problem(), source.sample, start, places)
 
 
 def _in_precision(start: dict[str, Any], is_numpy: bool) -> dict[str, Any]:
@@ -176,7 +187,7 @@ def fit_likelihood(
     def prepared() -> Callable[[], Fit]:
         arguments = copied(given | {"start": _in_precision(start, is_numpy)})
         call, arrays = Call.of(arguments, (), in_numpy=False)
-        solve, names = call.problem(arrays).solver(), Parameters.names_of(start)
+        solve, names = _solver(call, arrays), Parameters.names_of(start)
         return lambda: Fit(Origin(names, call, differenced=False), solve(), arrays)
 
     return in_precision(prepared, is_numpy)()

@@ -14,7 +14,7 @@ from qnjax._core.float32 import refusing_ruin
 from qnjax._core.host_arrays import as_numpy
 from qnjax._fitting.call import Call
 from qnjax._fitting.estimate import Estimate
-from qnjax._fitting.problems import Curve, Style
+from qnjax._fitting.problems import Curve, estimated
 from qnjax._objective.rules import outer_derivatives, told_apart_by_rules
 from qnjax._xla.cache import compiled_for_each, kept_for_each
 from qnjax._xla.eager import as_host_array, is_untransformed
@@ -43,32 +43,32 @@ def batch_solver(call: Call, arrays: list[Any], shape: tuple[int, ...]) -> Calla
     curves: list[Curve] = []
 
     def curve_of(own: list[Any]) -> Curve:
-        curve = call.problem(own)
+        curve = call.source(own)
         assert isinstance(curve, Curve)
         curves.append(curve)
         return curve
 
-    numbers, own_constants = trace(lambda own: curve_of(own).numbers, lane)
-    x, style = numbers.output.start.x0, curves[0].style
+    setting, own_constants = trace(lambda own: curve_of(own).setting, lane)
+    x, first = setting.output.start.x0, curves[0]
     residuals, constants = trace(lambda given: curve_of(given[0]).residuals(given[1]), (lane, x))
     check_precision([residuals], 1)
     check_trace_of_a_fit(residuals, 1)
     rules = None
-    if residuals.has_custom_rules:  # those of Poisson's deviance are ours, and never change
-        model, own = trace(lambda given: curve_of(given[0]).values(given[1]), (lane, x))
+    if residuals.has_custom_rules:
         outer = outer_derivatives((arrays, own_constants, constants))
-        order = None if outer is None else 1 + style.by_hessian + outer
-        rules = told_apart_by_rules(model, own, (lane, x), order)
-    solve = _batched_solver(_FitKey((numbers, residuals), rules), style)
+        order = None if outer is None else 1 + first.is_poisson + outer
+        rules = told_apart_by_rules(residuals, constants, (lane, x), order)
+    places = tuple(first.parameters.places.tolist())
+    solve = _batched_solver(_FitKey((setting, residuals), rules), first.loss, places)
     return lambda: over_lanes(lambda own: solve(own, (own_constants, constants)), arrays, shape)
 
 
 @kept_for_each
-def _batched_solver(key: _FitKey, style: Style) -> Callable[..., Estimate]:
+def _batched_solver(key: _FitKey, loss: Any, places: tuple[int, ...]) -> Callable[..., Estimate]:
     def solve(own: list[Any], constants: tuple[Any, Any]) -> Estimate:
-        numbers = key.programs[0](constants[0], own)
-        prepared = style.prepared(lambda x: key.programs[1](constants[1], (own, x)), numbers)
-        return style.estimate(prepared, numbers)
+        setting = key.programs[0](constants[0], own)
+        problem = setting.problem(lambda x: key.programs[1](constants[1], (own, x)), loss)
+        return estimated(problem, setting.sample, setting.start, places)
 
     return batched(solve, (0, None))
 

@@ -269,7 +269,8 @@ def _with_jacobian(problem: Problem, solution: Solution) -> tuple[Result, dict[s
         if not problem.has_residuals:  # the Jacobian may be too large to hold
             return _raw_residuals(problem, x), None, 1
         model = LinearModel.at(problem, x)
-        rows = xp.where(is_fixed[:, None], 0, model.jacobian)
+        weights = xp.sqrt(xp.maximum(model.terms.curvature, np.finfo(x.dtype).eps))
+        rows = xp.where(is_fixed[:, None], 0, model.rows * weights[None])
         rows = spread(rows, places, xp.zeros((count, rows.shape[1]), x.dtype))
         return model.terms.raw, rows.T, model.evaluations
 

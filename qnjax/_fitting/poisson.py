@@ -1,74 +1,92 @@
-"""Counts as a problem of least squares, by their deviance residuals (McCullagh & Nelder 1989).
+"""The statistics of a fit to counts: its likelihood, and the distribution of its deviance.
 
-For a count y with the mean μ the deviance is d = 2(μ − y − y·ln(μ/y)), and r = sign(μ − y)·√d.
-Then ½Σr² is the negative log-likelihood but for a constant.
+Below some ten counts a bin, the deviance D is far from χ². Its mean is then the sum of those of the
+bins (Kaastra 2017). The fit also fixes the parts of D that follow the counts linearly, which at low
+counts is most of it, so the moments are those given the fitted parameters (McCullagh 1986).
 """
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from qnjax._xla.namespace import is_on_host, namespace
+from qnjax._core.linalg import dot, matmul, matvec, vecmat
+from qnjax._fitting.factored import Covariance
+from qnjax._objective.squares import Terms
+from qnjax._xla.namespace import namespace
 
-# An empty bin has r = √(2μ), whose slope is infinite at μ = 0. So 0.25 is added to its deviance. A
-# constant does not move the minimum, and it is subtracted again in the statistics.
-EMPTY_BIN_OFFSET = 0.25
-# With v = (μ − y)/(μ + y), the formula for d suffers cancellation as v → 0. For |v| < 0.25 a series
-# takes over, so that no more than one digit is lost.
-_SERIES_BELOW = 0.25
 # Stirling's series is applied to y + 6, where four terms are exact to 1e-10.
 _STIRLING_SHIFT = 6
+# The moments of a bin are tabulated at even steps of √(μ/(1 + μ)), which 512 interpolate to 1e-4.
+# The largest finite μ is then 255, for which no count above 400 matters.
+_STEPS, _LARGEST_COUNT = 512, 400
+# A mean below a millionth gets the weight of that one, which already pins it.
+_LEAST_MEAN = 1e-6
+# A D that is hardly skewed, or skewed to the left, is taken for a χ² that is all but normal.
+_LEAST_SCALE = 0.05
 
-Elementwise = Callable[[Array, Array], Array]
 
+class DevianceMoments(NamedTuple):
+    """The first three cumulants of D, for counts drawn from the fitted means."""
 
-def deviance_residuals(mean: Array, counts: Array) -> Array:
-    """NaN where either is negative."""
-    return (_residuals if is_on_host(mean) else _with_shared_slope(_residuals))(mean, counts)
+    mean: Array
+    variance: Array
+    third: Array
+
+    @classmethod
+    def at(
+        cls, terms: Terms, rows: Array, x: Array, free: Array, error: float
+    ) -> "DevianceMoments":
+        """The raw `terms` are the means, and `rows` their Jacobian."""
+        xp, counts = namespace(rows), terms.slope != 0
+        means = xp.maximum(terms.raw, _LEAST_MEAN)
+        place = _STEPS * xp.sqrt(means / (1 + means))
+        index = xp.clip(xp.floor(place), 0, _STEPS - 1)
+        below, above = (
+            xp.asarray(table, x.dtype)[index.astype(np.int32)]
+            for table in (_moments_of_a_bin()[:-1], _moments_of_a_bin()[1:])
+        )
+        columns = xp.where(counts[:, None], below + (place - index)[:, None] * (above - below), 0)
+        mean, linear, variance, third, by_z, by_z_squared = columns.T
+
+        # With z = (y − μ)/√μ, the fit holds the projections of z on these orthonormal rows at 0.
+        rows = rows / xp.sqrt(means)[None]
+        basis = matmul(Covariance.of_jacobian(rows, x, free, error).directions, rows)
+        leverage = xp.sum(basis * basis, axis=0)
+        b = linear - vecmat(matvec(basis, linear), basis)
+        mixed = b * (3 * by_z + b * (3 * by_z_squared + b / xp.sqrt(means)))
+        return cls(
+            mean=xp.sum(mean) - dot(leverage, by_z_squared) / 2,
+            variance=dot(1 - leverage, variance) + dot(b, b),
+            third=dot(1 - leverage, third) + xp.sum(mixed),
+        )
+
+    def as_chi2(self, deviance: Array) -> tuple[Array, Array]:
+        """The value and the degrees of freedom of a χ² with the same skewness (Pearson 1959)."""
+        xp = namespace(deviance)
+        scale = xp.maximum(self.third / (4 * self.variance), _LEAST_SCALE)
+        dof = self.variance / (2 * scale * scale)
+        return xp.maximum(dof + (deviance - self.mean) / scale, 0), dof
 
 
 @functools.cache
-def _with_shared_slope(function: Elementwise) -> Elementwise:
-    """`function`, with its derivative in the mean computed once for all columns of a Jacobian."""
+def _moments_of_a_bin() -> np.ndarray:
+    """For each μ: E d, b = E dz, and with u = d − E d − bz: E u², E u³, E u²z and E uz²."""
+    squares = (np.arange(1, _STEPS) / _STEPS)[:, None] ** 2
+    means, y = squares / (1 - squares), np.arange(_LARGEST_COUNT + 1.0)
+    logs = np.log(np.maximum(y, 1))
+    chances = np.exp(y * np.log(means) - means - np.cumsum(logs))
+    d, z = 2 * (means - y + y * (logs - np.log(means))), (y - means) / np.sqrt(means)
 
-    def slope(mean: Array, counts: Array) -> Array:
-        return jax.jvp(lambda mean: function(mean, counts), (mean,), (jnp.ones_like(mean),))[1]
+    def expected(values: np.ndarray) -> np.ndarray:
+        return np.sum(chances * values, axis=1, keepdims=True)
 
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        (mean, counts), (by_mean, by_counts), value = primals, tangents, shared(*primals)
-        change = jnp.zeros_like(value)
-        if not isinstance(by_mean, SymbolicZero):
-            change = _with_shared_slope(slope)(mean, counts) * by_mean
-        if not isinstance(by_counts, SymbolicZero):
-            change += jax.jvp(lambda counts: function(mean, counts), (counts,), (by_counts,))[1]
-        return value, change
-
-    shared = jax.custom_jvp(function)
-    shared.defjvp(rule, symbolic_zeros=True)
-    return shared
-
-
-def _residuals(mean: Array, counts: Array) -> Array:
-    xp, limits, is_empty = namespace(mean), jnp.finfo(mean.dtype), counts == 0
-    excess, total = mean - counts, xp.where(is_empty, 1, mean + counts)
-    is_near = (xp.abs(excess) < _SERIES_BELOW * total) & ~is_empty
-    # ln(μ/y) = 2·artanh v, and so d = 2(μ − y)²/(μ + y)·(1 − (1 − v)(v/3 + v³/5 + ...)).
-    v, series = xp.where(is_near, excess / total, 0), xp.zeros_like(mean)
-    for k in range(int(np.log(limits.eps) / np.log(_SERIES_BELOW**2)), -1, -1):
-        series = series * (v * v) + 1 / (2 * k + 3)
-    ratio = xp.where(is_empty, xp.maximum(mean, np.sqrt(limits.tiny)), mean)
-    far = 2 * (excess - counts * xp.log(ratio / xp.where(is_empty, 1, counts)))
-    far += xp.where(is_empty, xp.full_like(far, EMPTY_BIN_OFFSET), 0)
-    root = xp.sqrt(xp.where(is_near, 2 * (1 - (1 - v) * v * series) / total, far))
-    r = xp.where(is_near, excess * root, xp.where(excess < 0, -root, root))
-    return xp.where((mean >= 0) & (counts >= 0), r, xp.nan)
+    u = d - expected(d) - expected(d * z) * z
+    table = np.hstack([*map(expected, (d, d * z, u * u, u**3, u * u * z, u * z * z))])
+    # For large μ, d = z² for a normal z.
+    return np.vstack([np.zeros(6), table, [1, 0, 2, 8, 0, 2]])
 
 
 def saturated_terms(counts: Array) -> Array:

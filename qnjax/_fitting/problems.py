@@ -15,14 +15,15 @@ from qnjax._api.running import on_host, solve
 from qnjax._core.checks import is_traced
 from qnjax._core.margins import CLEAR, DISTINCT
 from qnjax._fitting.arguments import Sides, least_squares_problem
+from qnjax._fitting.curvature import twice_differentiable
 from qnjax._fitting.data import Data, broadcasts, checked_data
-from qnjax._fitting.errors import twice_differentiable, with_errors
-from qnjax._fitting.estimate import Estimate, Sample, estimate_of
+from qnjax._fitting.estimate import Estimate, FitMinimum, Sample, estimate_of
 from qnjax._fitting.model import CurveModel
 from qnjax._fitting.parameters import Parameters, Start
-from qnjax._fitting.poisson import EMPTY_BIN_OFFSET, deviance_residuals, saturated_terms
+from qnjax._fitting.poisson import saturated_terms
 from qnjax._fitting.predictors import is_column, numpy_for
 from qnjax._objective.calling import needs_values
+from qnjax._objective.deviance import EMPTY_BIN_OFFSET, deviance_residuals
 from qnjax._solve.problem import Problem
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.eager import running_from_python
@@ -37,35 +38,31 @@ _SHARE_OF_X_SIGMA = 0.01
 _SAME_CHI2, _ROUNDINGS_AWAY = 1e-3, (-16, -8, -4, 4, 8, 16)
 
 
-class Numbers(NamedTuple):
-    """The arrays of a curve's problem, apart from those that its residuals read."""
+class Setting(NamedTuple):
+    """All of a curve's problem but its residuals and its loss. A batch traces it for one lane."""
 
     start: Start
     where: Array | None
+    counts: Array | None  # if the solver is to form their deviance
     sample: Sample
     f_scale: Any
     maxfev: Any
 
-
-class Style(NamedTuple):
-    """The static settings of a curve's problem, which are part of the key of its compilation."""
-
-    loss: Any
-    by_hessian: bool
-    places: tuple[int, ...]  # the indices of the variables among all parameters
-
-    def prepared(
-        self, residuals: Callable[[Array], Array], numbers: Numbers, takes_numpy: bool = False
+    def problem(
+        self, residuals: Callable[[Array], Array], loss: Any, takes_numpy: bool = False
     ) -> Problem:
-        start, where, _, f_scale, maxfev = numbers
-        settings = {"loss": self.loss, "f_scale": f_scale, "where": where, "max_nfev": maxfev}
-        settings |= {"takes_numpy": takes_numpy}
         return least_squares_problem(
-            residuals, start.x0, bounds=start.bounds, fixed=start.mask, **settings
+            residuals,
+            self.start.x0,
+            bounds=self.start.bounds,
+            fixed=self.start.mask,
+            loss=loss,
+            f_scale=self.f_scale,
+            where=self.where,
+            max_nfev=self.maxfev,
+            takes_numpy=takes_numpy,
+            counts=self.counts,
         )
-
-    def estimate(self, problem: Problem, numbers: Numbers) -> Estimate:
-        return _estimate(problem, self.by_hessian, numbers.sample, numbers.start, self.places)
 
 
 class Curve(NamedTuple):
@@ -102,14 +99,11 @@ class Curve(NamedTuple):
         return not self.is_poisson and all(error is None for error in errors)
 
     @property
-    def style(self) -> Style:
-        by_hessian = self.is_poisson and self.loss == "linear"
-        return Style(self.loss, by_hessian, tuple(self.parameters.places.tolist()))
-
-    @property
-    def numbers(self) -> Numbers:
+    def setting(self) -> Setting:
         where = None if self.data.counts is None else self.data.counts.ravel()
-        return Numbers(self.parameters.start, where, self._sample(), self.f_scale, self.maxfev)
+        counts = self.data.y.ravel() if self.is_poisson and self.loss == "linear" else None
+        start, sample = self.parameters.start, self.sample
+        return Setting(start, where, counts, sample, self.f_scale, self.maxfev)
 
     def values(self, x: Array) -> Array:
         return self._values(self.model, x)
@@ -117,16 +111,18 @@ class Curve(NamedTuple):
     def residuals(self, x: Array) -> Array:
         data, values = self.data, self.values(x)
         if self.is_poisson:
-            xp = namespace(values)
-            mean, counts = data.conformed(values), xp.asarray(data.y, values.dtype)
+            xp, mean = namespace(values), data.conformed(values)
+            if self.loss == "linear":
+                return mean.ravel()
+            counts = xp.asarray(data.y, values.dtype)
             if data.counts is not None:
                 mean, counts = (xp.where(data.counts, part, 1) for part in (mean, counts))
-            return deviance_residuals(mean, counts).ravel()
+            return deviance_residuals(mean, counts)[0].ravel()
         if self.x_sigma is not None:
             data = data._replace(sigma=self._effective_sigma(x, values))
         return data.residuals(values)
 
-    def prepared(self, scatter: Any = 1.0) -> Problem:
+    def problem(self, scatter: Any = 1.0) -> Problem:
         """Divide the residuals by `scatter`, passed as data: a fit and its profiles share code."""
         curve, unit = self, numpy_for(scatter).reshape(scatter, 1).astype(self._dtype)
 
@@ -134,19 +130,17 @@ class Curve(NamedTuple):
             r = curve.residuals(x)
             return r / namespace(r).asarray(unit, r.dtype)
 
-        numbers = self.numbers
-        f_scale = numbers.f_scale if self.loss == "linear" else numbers.f_scale / unit[0]
-        return self.style.prepared(
-            residuals, numbers._replace(f_scale=f_scale), self.model.in_python
-        )
+        setting = self.setting
+        if self.loss != "linear":
+            setting = setting._replace(f_scale=setting.f_scale / unit[0])
+        return setting.problem(residuals, self.loss, self.model.in_python)
 
-    def solver(self) -> Callable[[], Estimate]:
-        if self.in_numpy:  # call the model once, so that any error in it is raised here
-            start, held = self.parameters.start.x0, self.parameters.held
-            with np.errstate(all="ignore"):
-                values = self.model.on_host(self.parameters.variables.as_dict(start), **held)
-            self.data.check_values(values)
-        return functools.partial(self.style.estimate, self.prepared(), self.numbers)
+    def check_first_values(self) -> None:
+        """Call a model in NumPy once, so that any error in it is raised before the solve."""
+        start, held = self.parameters.start.x0, self.parameters.held
+        with np.errstate(all="ignore"):
+            values = self.model.on_host(self.parameters.variables.as_dict(start), **held)
+        self.data.check_values(values)
 
     @property
     def _dtype(self) -> Any:
@@ -183,7 +177,8 @@ class Curve(NamedTuple):
             terms.append(xp.asarray(self.data.sigma, terms[0].dtype))
         return functools.reduce(xp.hypot, (xp.broadcast_to(term, shape) for term in terms))
 
-    def _sample(self) -> Sample:
+    @property
+    def sample(self) -> Sample:
         data, xp, dtype = self.data, numpy_for(self.data._replace(x=None, column=None)), self._dtype
         counts = xp.ones(data.y.shape, bool) if data.counts is None else xp.asarray(data.counts)
         parts = 2 if jnp.iscomplexobj(data.y) else 1
@@ -221,7 +216,7 @@ class Likelihood(NamedTuple):
         parameters = Parameters.of(call["start"], call["bounds"], call["fixed"])
         return cls(parameters, call["nll"], call["args"], call["maxfev"])
 
-    def prepared(self, scatter: Any = 1.0) -> Problem:
+    def problem(self, scatter: Any = 1.0) -> Problem:
         nll, parameters, start = self.nll, self.parameters, self.parameters.start
 
         def of_vector(x: Array, *args: Any) -> Any:
@@ -251,24 +246,22 @@ class Likelihood(NamedTuple):
         objective = dataclasses.replace(twice_differentiable(problem), is_fit=True)
         return problem.replace(objective=objective)
 
-    def solver(self) -> Callable[[], Estimate]:
-        start, places = self.parameters.start, self.parameters.places
-        return functools.partial(_estimate, self.prepared(), True, None, start, places)
+    @property
+    def sample(self) -> None:
+        return None
 
 
-def check_model(problem: Curve | Likelihood, fit: Estimate) -> None:
+def check_model(source: Curve | Likelihood, fit: Estimate) -> None:
     """Raise unless the objective at the values of a successful `fit` is still what it was."""
     scatter, floor, expected = fit.scatter, _SAME_CHI2, -2 * fit.log_likelihood
-    if isinstance(problem, Curve) and not problem.estimates_sigma:
-        expected = fit.chi2 + problem.numbers.sample.offset
-    elif isinstance(problem, Curve) and 0 < scatter < np.inf:
-        expected = fit.dof
-    elif isinstance(problem, Curve):  # the curve passes through every point, and χ² has no scale
-        scatter, floor, expected = namespace(scatter).ones_like(scatter), 0, fit.chi2
-    prepared = problem.prepared(scatter)
+    if not 0 < scatter < np.inf:  # the curve passes through every point, and χ² has no scale
+        scatter, floor = namespace(scatter).ones_like(scatter), 0
+    if (sample := source.sample) is not None:
+        expected = fit.scaled_chi2 + sample.offset / scatter / scatter
+    prepared = source.problem(scatter)
     with running_from_python():
         flat = on_host(prepared).flattened()
-        value, x = flat.oracle().value, fit.values[problem.parameters.places]
+        value, x = flat.oracle().value, fit.values[source.parameters.places]
         x, eps = x.astype(flat.x0.dtype), np.finfo(x.dtype).eps
         found = 2 * float(value(x))
         excess = abs(found - float(expected)) - floor - CLEAR * eps * abs(found)
@@ -285,10 +278,9 @@ def check_model(problem: Curve | Likelihood, fit: Estimate) -> None:
     )
 
 
-def _estimate(
-    problem: Problem, by_hessian: bool, sample: Sample | None, start: Start, places: Any
-) -> Estimate:
-    minimum = solve(problem, with_errors, by_hessian)
+def estimated(problem: Problem, sample: Sample | None, start: Start, places: Any) -> Estimate:
+    """Solve, and give the result an entry for each parameter. The variables are at `places`."""
+    minimum = solve(problem, FitMinimum.of, sample is None or sample.normalisation is not None)
     given = (minimum, sample, start.whole)
     is_concrete = not is_traced(given)
     minimum, sample, whole = jax.tree.map(numpy_for(given).asarray, given)

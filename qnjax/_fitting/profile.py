@@ -3,7 +3,7 @@
 The profile p(t) is the minimum of f with one variable fixed at a distance t from its best value. An
 end of an interval is a root of √(2(p − f*)) = z, whose left side is linear in t for a Gaussian.
 Newton's method finds it, since the slope of p is that of f in the fixed variable. A point of a
-contour is found in the same way, with two variables fixed on a ray from the minimum. The *rise* is
+contour is found in the same way, with two variables fixed on a ray. The *rise* is
 the target value of p − f*, which is z²/2.
 """
 
@@ -25,7 +25,7 @@ from qnjax._core.driver import Needs
 from qnjax._core.linalg import dot, typical_x
 from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
-from qnjax._fitting.errors import inverse_hessian
+from qnjax._fitting.curvature import inverse_hessian
 from qnjax._objective.traced import DIFFERENCES
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import as_lanes
@@ -126,7 +126,7 @@ def _whole_intervals(problem: Problem, level: float) -> Intervals:
 
 
 def _intervals(problem: Problem, rise: float) -> Intervals:
-    found = crossings(problem, rise)
+    found = crossings(problem, rise, on_rays, None)
     xp, layout = namespace(found), problem.objective.layout
     lower, upper = (xp.diagonal(points) for points in xp.split(found.points, 2))
     success = xp.all(found.is_found.reshape(2, -1), axis=0).astype(layout.dtype)
@@ -155,20 +155,20 @@ class Crossings(NamedTuple):
     is_found: Array
 
 
-def crossings(problem: Problem, rise: Any, rays: Rays | None = None) -> Crossings:
-    """Where the profile has risen by `rise` on each ray, or else on each axis.
+def crossings(problem: Problem, rise: Any, search: "Search", guides: Any) -> Crossings:
+    """Where the profile has risen by `rise`, as `search(problem, rise, guides)` finds them.
 
     The arrays are NumPy's if the solves were driven from Python.
     """
     ends = None
     known = for_python(problem)
-    if known is not None and not is_traced(guides := _values_of((rise, rays))):
+    if known is not None and not is_traced(values := _values_of((rise, guides))):
         with running_from_python():
-            flat, height = _boxed(known, np.asarray(guides[0]))
-            ends = _all_ends(flat, height, jax.tree.map(np.asarray, guides[1]))
+            flat, height = _boxed(known, np.asarray(values[0]))
+            ends = search(flat, height, jax.tree.map(np.asarray, values[1]))
             if not is_traced((problem.arrays, rise)):
                 return _refined(flat, flat.x0, height, ends)
-    return _compiled_crossings(problem, rise, rays, ends)
+    return _compiled_crossings(problem, search, rise, guides, ends)
 
 
 def _values_of(tree: Any) -> Any:
@@ -176,23 +176,28 @@ def _values_of(tree: Any) -> Any:
     return without_derivative(tree) if is_traced(tree) else tree
 
 
-class _IntervalEnd(NamedTuple):
+class IntervalEnd(NamedTuple):
     x: Array  # the minimum with the ray's variables fixed at the end; if not found, what to report
     direction: Array
-    slope: Array  # of f along the ray
+    t: Array
+    # The gradient of f in those variables, or the outward axis of a bound that was met, or NaN.
+    normal: Array
     is_found: Array
 
 
-@compiled_for_each_problem
+Search = Callable[[Problem, Array, Any], IntervalEnd]
+
+
+@functools.partial(compiled_for_each_problem, static=1)
 def _compiled_crossings(
-    problem: Problem, rise: Any, rays: Rays | None, ends: _IntervalEnd | None
+    problem: Problem, search: Search, rise: Any, guides: Any, ends: IntervalEnd | None
 ) -> Crossings:
     """If the `ends` were found from Python already, only their refinement is compiled."""
     flat, height = _boxed(problem, rise)
     plain = flat.replace(**without_derivative(flat.arrays))
     if ends is None:
-        given = plain, *without_derivative((height, rays))
-        ends = as_lanes(_all_ends, *given)(*given)
+        given = plain, *without_derivative((height, guides))
+        ends = as_lanes(search, *given)(*given)
     return _refined(flat, plain.x0, height, ends)
 
 
@@ -202,25 +207,27 @@ def _boxed(problem: Problem, rise: Any) -> tuple[Problem, Array]:
     return flat.replace(box=box), namespace(flat.x0).asarray(rise, flat.x0.dtype)
 
 
-def _refined(problem: Problem, centre: Array, rise: Array, ends: _IntervalEnd) -> Crossings:
+def _refined(problem: Problem, centre: Array, rise: Array, ends: IntervalEnd) -> Crossings:
     """Take one last Newton step, which also gives the ends their derivative in the data."""
     assert problem.box is not None
     xp, box, value = namespace(centre), problem.box, problem.oracle().value
     is_found = ends.is_found[:, None]
     excess = for_each(value, xp.where(is_found, ends.x, centre[None])) - value(centre) - rise
-    steps = (excess / xp.where(ends.is_found, ends.slope, 1))[:, None] * ends.direction
+    slopes = xp.where(ends.is_found, xp.sum(ends.normal * ends.direction, axis=1), 1)
+    steps = (excess / slopes)[:, None] * xp.where(is_found, ends.direction, 0)
     points = xp.where(is_found, ends.x - steps, ends.x)
     is_pinned = xp.all((ends.direction == 0) | (box.lower == box.upper)[None], axis=1)
     return Crossings(xp.clip(points, box.lower[None], box.upper[None]), ends.is_found | is_pinned)
 
 
-def _all_ends(problem: Problem, rise: Array, rays: Rays | None) -> _IntervalEnd:
+def on_rays(problem: Problem, rise: Array, rays: Rays | None) -> IntervalEnd:
+    """A search along each ray from the minimum, or else along each axis."""
     xp, f = namespace(problem.x0), problem.oracle().value(problem.x0)
     rays = rays or _along_every_axis(problem, rise)
 
-    def end(number: Array) -> _IntervalEnd:
+    def end(number: Array) -> IntervalEnd:
         is_held, path, width = (rows[number] for rows in rays)
-        return _Profile(problem, f, rise, is_held, path).end(width)
+        return Profile(problem, f, rise, is_held, path, problem.x0).end(width, xp.asarray(True))
 
     return for_each(end, xp.arange(len(rays.width)))
 
@@ -229,7 +236,8 @@ def _along_every_axis(problem: Problem, rise: Array) -> Rays:
     xp, x, traced = namespace(problem.x0), problem.x0, problem.objective
     widths, paths = _FIRST_SHARE * typical_x(x), xp.zeros((x.size, x.size), x.dtype)
     if traced.gradient_is_given or not traced.is_opaque:
-        matrix = xp.asarray(inverse_hessian(problem))
+        matrix = inverse_hessian(problem)[0].matrix
+        matrix = xp.where(xp.isfinite(matrix), matrix, 0)
         variances = xp.diagonal(matrix)
         widths = xp.where(variances > 0, xp.sqrt(2 * rise * variances), widths)
         paths = xp.where(variances[:, None] > 0, matrix / variances[:, None], 0)
@@ -238,32 +246,35 @@ def _along_every_axis(problem: Problem, rise: Array) -> Rays:
 
 class _EndSearch(NamedTuple):
     t: Array  # to try next
-    inside: Array  # the largest t that is known to lie inside the interval
+    inside: Array  # the largest t that is known to lie inside the interval, or −inf
     outside: Array  # the smallest t that is known to lie outside, or inf
-    start: Array  # the minimum at `inside`
+    start: Array  # the minimum at `inside`, or else the origin
+    least: Array  # a step of this size is always allowed
     solves: Array
     is_done: Array
-    end: _IntervalEnd
+    end: IntervalEnd
 
 
-class _Profile(NamedTuple):
+class Profile(NamedTuple):
     problem: Problem
     f: Array
     rise: Array
     is_held: Array  # these two as in `Rays`
     path: Array
+    origin: Array
 
-    def end(self, width: Array) -> _IntervalEnd:
-        xp = namespace(width)
-        x, zero, no = self.problem.x0, xp.zeros_like(width), xp.asarray(False)
+    def end(self, width: Array, starts_inside: Array) -> IntervalEnd:
+        """From the first t, `width`. Unless the origin is known to be inside, t may be negative."""
+        xp, zero = namespace(width), namespace(width).zeros_like(width)
         first = _EndSearch(
             t=xp.minimum(width, self.room),
-            inside=zero,
-            outside=zero + xp.inf,
-            start=x,
+            inside=xp.where(starts_inside, zero, -np.inf),
+            outside=zero + np.inf,
+            start=self.origin,
+            least=xp.where(starts_inside, zero, 1),
             solves=xp.zeros((), xp.int32),
-            is_done=self.room <= 0,
-            end=_IntervalEnd(x, self.direction, slope=zero, is_found=no),
+            is_done=~(self.room > 0) | xp.any(xp.isnan(self.origin)),
+            end=IntervalEnd(self.origin, self.direction, zero, self.outwards, xp.asarray(False)),
         )
         return while_loop(lambda search: ~search.is_done, self._step, first).end
 
@@ -284,21 +295,30 @@ class _Profile(NamedTuple):
     @property
     def rooms(self) -> Array:
         """The t at which each variable reaches its bound."""
-        rooms = (self.bound - self.problem.x0) / self.direction
+        rooms = (self.bound - self.origin) / self.direction
         return namespace(rooms).where(self.direction == 0, np.inf, rooms)
 
     @property
     def room(self) -> Array:
         return self.rooms.min()
 
+    @property
+    def outwards(self) -> Array:
+        """The axis of the bound that the ray meets first."""
+        xp = namespace(self.path)
+        return xp.where(self.rooms == self.room, xp.sign(self.direction), 0)
+
     def place(self, t: Array) -> Array:
-        xp, x, direction = namespace(t, self.path), self.problem.x0, self.direction
+        xp, x, direction = namespace(t, self.path), self.origin, self.direction
         return xp.where(direction == 0, x, xp.where(t >= self.rooms, self.bound, x + t * direction))
 
     def _solve(self, search: _EndSearch) -> Solution:
-        xp, place = namespace(search), self.place(search.t)
+        xp, place = namespace(search), self.box.clip(self.place(search.t))
         box = Box(*(xp.where(self.is_held, place, side) for side in self.box))
-        followed = search.start + (search.t - search.inside) * self.path
+        followed = (
+            search.start
+            + (search.t - xp.where(search.inside > -np.inf, search.inside, 0)) * self.path
+        )
         starts = xp.stack([box.clip(search.start), box.clip(followed)])
         plain, along_path = for_each(self.problem.oracle().value, starts)
         start = xp.where((along_path < plain) | xp.isnan(plain), starts[1], starts[0])
@@ -307,7 +327,8 @@ class _Profile(NamedTuple):
     def _step(self, search: _EndSearch) -> _EndSearch:
         xp = namespace(search)
         solution, t = self._solve(search), search.t
-        height, slope = solution.f - self.f, self._slope(solution)
+        normal = xp.where(self.is_held, self._gradient(solution), 0)
+        height, slope = solution.f - self.f, dot(normal, self.direction)
         eps = float(jnp.finfo(self.problem.objective.fun.output[0].dtype).eps)
         rounding = eps * xp.abs(self.f)
         tolerance = _TOLERANCE * self.rise + _ROUNDINGS * rounding
@@ -320,15 +341,18 @@ class _Profile(NamedTuple):
         root = xp.sqrt(2 * height)
         newton = t + (xp.sqrt(2 * self.rise) - root) * root / slope
         is_bracketed = outside < xp.inf
-        ceiling = xp.where(is_bracketed, outside, _GROWTH * t)
-        other = xp.where(inside > 0, (inside + outside) / 2, outside / _GROWTH)
+        ceiling = xp.where(is_bracketed, outside, xp.maximum(_GROWTH * t, search.least))
+        other = xp.where(inside == 0, outside / _GROWTH, (inside + outside) / 2)
+        backwards = xp.where(t > 0, 0, (t - search.least / _GROWTH**2) * 2)
+        other = xp.where(inside > -np.inf, other, backwards)
+        floor = xp.where(inside > -np.inf, inside, xp.minimum(t, 0) - search.least)
         other = xp.where(is_bracketed, other, ceiling)
         is_spent = search.solves + 1 >= _MOST_SOLVES
         meets_bound, is_lower = (
             is_inside & (t >= self.room),
             height < -_MOST_FALL * self.rise - tolerance,
         )
-        is_at_edge = outside - inside <= _TOLERANCE**2 * inside
+        is_at_edge = outside - inside < _TOLERANCE**2 * xp.maximum(abs(inside), search.least)
         limit = xp.select(
             [
                 is_lower | is_there,
@@ -339,27 +363,26 @@ class _Profile(NamedTuple):
             xp.full_like(t, xp.nan),
         )
         return _EndSearch(
-            t=xp.minimum(
-                xp.where((newton > inside) & (newton < ceiling), newton, other), self.room
-            ),
+            t=xp.minimum(xp.where((newton > floor) & (newton < ceiling), newton, other), self.room),
             inside=inside,
             outside=outside,
             start=start,
+            least=search.least,
             solves=search.solves + 1,
             is_done=is_there | is_lower | meets_bound | is_at_edge | is_spent,
-            end=_IntervalEnd(
-                select(is_found, solution.x, self.place(limit)), self.direction, slope, is_found
+            end=IntervalEnd(
+                x=select(is_found, solution.x, self.place(limit)),
+                direction=self.direction,
+                t=xp.where(is_found, t, limit),
+                normal=xp.where(is_found, normal, xp.where(meets_bound, self.outwards, np.nan)),
+                is_found=is_found,
             ),
         )
 
-    def _slope(self, solution: Solution) -> Array:
-        """The slope along the ray. Differences skip fixed variables, so they are taken again."""
+    def _gradient(self, solution: Solution) -> Array:
+        """Differences skip fixed variables, so they are taken again."""
         if not (self.problem.objective.is_opaque or self.problem.objective.mode in DIFFERENCES):
-            return self._along_ray(solution.g)
+            return solution.g
         oracle = self.problem.oracle(Needs.GRADIENT)
         stencil = oracle.differences.for_gradient(solution.x, sides=2)
-        values = oracle.functions[0].values(stencil.request)
-        return self._along_ray(stencil.attempt(solution.f, values).slope)
-
-    def _along_ray(self, g: Array) -> Array:
-        return dot(namespace(g).where(self.is_held, g, 0), self.direction)
+        return stencil.attempt(solution.f, oracle.functions[0].values(stencil.request)).slope

@@ -1,4 +1,4 @@
-"""The error of a function of the parameters, to first order: √(j·C·jᵀ)."""
+"""The error of a function of the parameters, to first order."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,8 @@ from jax import Array
 
 from qnjax._core.host_arrays import in_float64
 from qnjax._core.problem import Box
+from qnjax._core.status import Status
+from qnjax._fitting.errors import spread
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.parameters import Parameters
 from qnjax._objective.autodiff import pushed_forward
@@ -28,7 +30,7 @@ def by_derivatives(function: Quantity, parameters: Parameters, fit: Estimate) ->
     x = jax.numpy.asarray(fit.values[parameters.places])
     value, push_forward = jax.linearize(at, x)
     slopes = pushed_forward(with_strong_zeros(push_forward), x)
-    return value, jax.tree.map(lambda rows: _error(rows, parameters.places, fit), slopes)
+    return value, jax.tree.map(lambda rows: _error(rows, parameters.places, fit, 0), slopes)
 
 
 def by_differences(function: Quantity, parameters: Parameters, fit: Estimate) -> tuple[Any, Any]:
@@ -45,7 +47,7 @@ def by_differences(function: Quantity, parameters: Parameters, fit: Estimate) ->
     with in_float64():
         value, slopes = at(x), differences(as_floats, x, steps, bounds and Box(*bounds))
     with np.errstate(all="ignore"):
-        return value, jax.tree.map(lambda rows: _error(rows, places, fit), slopes)
+        return value, jax.tree.map(lambda rows: _error(rows, places, fit, _STEP), slopes)
 
 
 def _as_floats(value: Any) -> Array:
@@ -53,18 +55,12 @@ def _as_floats(value: Any) -> Array:
     return array if jax.numpy.issubdtype(array.dtype, np.inexact) else array.astype(float)
 
 
-def _error(slopes: Array, places: np.ndarray, fit: Estimate) -> Array:
-    """`slopes` has a row for each variable. A slope in an undetermined one gives the error inf."""
+def _error(slopes: Array, places: np.ndarray, fit: Estimate, error: float) -> Array:
+    """`slopes` has a row for each variable. A complex quantity has the error of its two parts."""
     xp, shape = namespace(slopes, fit), slopes.shape[1:]
     slopes = slopes.reshape(len(places), -1)
-    parts = xp.stack([slopes.real, slopes.imag] if xp.iscomplexobj(slopes) else [slopes])
-    errors = fit.errors[places].astype(parts.dtype)[None, :, None]
-    correlation = fit.correlation[np.ix_(places, places)].astype(parts.dtype)
-    is_open = xp.any(xp.isinf(errors) & (parts != 0), axis=(0, 1))
-    changes = xp.where(errors == 0, 0, parts * xp.where(xp.isinf(errors), 0, errors))
-    largest = xp.max(abs(changes), axis=(0, 1))
-    units = changes / xp.where(largest > 0, largest, 1)[None, None]
-    weights = xp.where(xp.isnan(correlation), 0, correlation)[None, :, :, None]
-    square = xp.sum(units[:, :, None] * weights * units[:, None], axis=(0, 1, 2))
-    error = xp.where(square <= 0, 0, largest * xp.sqrt(xp.where(square <= 0, 1, square)))
-    return xp.where(is_open, np.inf, error).reshape(shape)
+    rows = spread(slopes, places, xp.zeros((fit.values.size, slopes.shape[1]), slopes.dtype))
+    errors = fit.factor.propagated(rows.real, error)
+    if xp.iscomplexobj(rows):
+        errors = xp.hypot(errors, fit.factor.propagated(rows.imag, error))
+    return xp.where(fit.status == Status.SUCCESS, errors, np.nan).reshape(shape)

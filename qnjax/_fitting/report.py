@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qnjax._core.status import Status
@@ -68,6 +69,8 @@ def _goodness(fit: Estimate, p_value: float) -> str:
     if math.isnan(fit.dof):
         return f"Negative log-likelihood = {-fit.log_likelihood:.7g}, AIC = {fit.aic:.7g}"
     line = f"chi2 = {fit.chi2:.4g} with {fit.dof} degrees of freedom"
+    if fit.scatter != 1 and np.isnan(fit.log_likelihood):
+        return f"{line}, under a robust loss; the errors follow from the scatter of the residuals"
     if fit.scatter != 1:
         return f"{line}; the errors use sigma = {fit.scatter:.3g}, estimated from the residuals"
     return line if np.isnan(p_value) else f"{line}, p = {p_value:.2g}"
@@ -79,7 +82,7 @@ def report_of_many(fits: Estimate, labels: list[str], message: str) -> Report:
     header, rows = ("parameter", "median", "5%", "95%", "median error", ""), []
     if not succeeded.any():
         return Report(above, header, [(label, *[""] * 5) for label in labels], [])
-    fits = Estimate._make(field[succeeded] for field in fits)
+    fits = jax.tree.map(lambda field: field[succeeded], fits)
     for k, label in enumerate(labels):
         errors = fits.errors[:, k]
         error = float(np.median(errors[errors > 0])) if (errors > 0).any() else 0.0

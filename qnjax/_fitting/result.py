@@ -20,7 +20,7 @@ from qnjax._core.result import message_of
 from qnjax._core.status import Status
 from qnjax._fitting import propagation, regions
 from qnjax._fitting.call import Call
-from qnjax._fitting.estimate import Estimate
+from qnjax._fitting.estimate import Estimate, as_stored, from_stored
 from qnjax._fitting.lanes import over_lanes, run_compiled
 from qnjax._fitting.parameters import Names, Parameters
 from qnjax._fitting.predictors import in_precision_of, like_fitted
@@ -32,7 +32,7 @@ from qnjax._xla.eager import is_untransformed, running_from_python
 from qnjax._xla.interrupts import with_own_errors
 from qnjax._xla.namespace import namespace
 
-_FORMAT = 1
+_FORMAT = 2
 # A batch's errors are propagated for 256 fits at a time, since each needs a whole Jacobian.
 _LANES_AT_ONCE = 256
 
@@ -78,12 +78,12 @@ class Fit:
 
     @property
     def errors(self) -> dict[str, Any]:
-        """Standard errors: 0 if fixed or on a bound, and inf if the data do not determine one."""
+        """Standard errors: 0 if fixed, and inf if the data do not determine one."""
         return self._origin.names.as_dict(_copy(self._estimate.errors))
 
     @property
     def at_bound(self) -> dict[str, Any]:
-        """Whether each parameter is on a bound. The others' errors are those with it held there."""
+        """Whether each parameter is on a bound. Its error is computed as if it were not."""
         return self._origin.names.as_dict(self._estimate.side != 0)
 
     @property
@@ -140,15 +140,15 @@ class Fit:
 
     @property
     def dof(self) -> Any:
-        """The degrees of freedom: points used, less parameters not fixed. NaN for a likelihood."""
+        """The degrees of freedom: points used, less parameters determined. NaN for a likelihood."""
         return _copy(self._estimate.dof)
 
     @property
     def p_value(self) -> Any:
         """The chance of a larger χ². NaN if σ was estimated, or if the loss is a robust one."""
-        chi2, dof = self._estimate.testable_chi2, self.dof
+        chi2, dof = self._estimate.testable_chi2, self._estimate.testable_dof
         if is_traced((chi2, dof)):
-            return jax.scipy.special.gammaincc(dof.astype(chi2.dtype) / 2, chi2 / 2)
+            return jax.scipy.special.gammaincc(dof / 2, chi2 / 2)
         from scipy.special import chdtrc  # slow to import
 
         return chdtrc(np.asarray(dof), np.asarray(chi2))
@@ -196,7 +196,7 @@ class Fit:
             )
 
         def of_lane(fit: Fit) -> tuple[Any, Any]:
-            return propagation.by_derivatives(function, fit._problem.parameters, fit._estimate)
+            return propagation.by_derivatives(function, fit._source.parameters, fit._estimate)
 
         def of_lanes(fits: Fit) -> tuple[Any, Any]:
             return jax.lax.map(of_lane, fits, batch_size=_LANES_AT_ONCE)
@@ -225,10 +225,10 @@ class Fit:
         found = self._for_each_lane(regions.intervals, places, level)
         return Intervals(*map(asked.as_dict, found))
 
-    def contour(self, first: str, second: str, level: float = 0.68, points: int = 48) -> Any:
+    def contour(self, first: str, second: str, level: float = 0.95, points: int = 48) -> Any:
         """Points around the joint confidence region of two parameters, profiled over the rest.
 
-        They form an array of shape (`points`, 2), in order, each on a ray from the best fit. Where
+        They form an array of shape (`points`, 2), in order, closer together where it bends. Where
         the region meets a bound they follow it. A point that is not found is NaN, or inf if the
         region is unbounded there. An entry of an array is named as in the printed table, such as
         "heights[1]".
@@ -288,8 +288,8 @@ class Fit:
         return self._origin.call
 
     @property
-    def _problem(self) -> Curve | Likelihood:
-        return self._call.problem(self._arrays)
+    def _source(self) -> Curve | Likelihood:
+        return self._call.source(self._arrays)
 
     @contextlib.contextmanager
     def _precision(self) -> Iterator[None]:
@@ -312,13 +312,13 @@ class Fit:
         with running_from_python(), self._precision():
             index = np.unravel_index(success.argmax(), self._shape)
             fit = as_numpy(jax.tree.map(lambda rows: rows[index], self) if index else self)
-            check_model(fit._problem, fit._estimate)
+            check_model(fit._source, fit._estimate)
 
     def _for_each_lane(self, function: Callable[..., Any], *settings: Any) -> Any:
         self._check_model()
 
         def of_lane(fit: Fit) -> Any:
-            return function(fit._problem, fit._estimate, *settings)
+            return function(fit._source, fit._estimate, *settings)
 
         with self._precision(), np.errstate(all="ignore"):
             if self._shape:
@@ -365,7 +365,7 @@ class Fit:
             "format": _FORMAT,
             "shapes": dict(zip(*names, strict=True)),
             "differenced": differenced,
-            "estimate": fit._estimate._asdict(),
+            "estimate": as_stored(fit._estimate),
             "call": stored,
         }
 
@@ -377,7 +377,8 @@ class Fit:
             with contextlib.suppress(Exception):  # loading the model runs the user's code
                 call, arrays = Call.of(*pickle.loads(state["call"]))
         names = Names(tuple(state["shapes"]), tuple(state["shapes"].values()))
-        origin, estimate = Origin(names, call, state["differenced"]), Estimate(**state["estimate"])
+        origin = Origin(names, call, state["differenced"])
+        estimate = from_stored(state["estimate"], state["format"])
         vars(self).update(_origin=origin, _estimate=estimate, _arrays=arrays)
 
 

@@ -31,7 +31,7 @@ def compiled_functions_of(
     program, which costs another compilation and is called only on demand. One of the
     `python_functions` is not compiled at all.
     """
-    if needs is Needs.RAW_RESIDUALS and not traced.is_robust:
+    if needs is Needs.RAW_RESIDUALS and not traced.reduces_residuals:
         needs = Needs.RESIDUALS  # they are the same, and so share a compilation
     functions = functions_of(traced, constants, needs)
     own = {number: each for number, each in enumerate(python_functions) if each is not None}

@@ -85,7 +85,7 @@ def _residuals(traced: TracedObjective, constants: Constants, needs: Needs) -> F
         f, aux, terms = traced.call(constants, x)
         terms = gathered(Terms(*(part.astype(x.dtype) for part in terms)))
         r = terms.raw
-        if traced.is_robust and needs is Needs.RESIDUALS:
+        if traced.reduces_residuals and needs is Needs.RESIDUALS:
             # The slope is known. Autodiff of the reduced residual would form r⁴, which can
             # overflow.
             fixed = jax.lax.stop_gradient(terms)

@@ -16,6 +16,7 @@ from qnjax._core.linalg import matvec, sum_
 from qnjax._core.pytree import for_each_leaf
 from qnjax._objective.black_box import BlackBox, with_array_output
 from qnjax._objective.calling import needs_values
+from qnjax._objective.deviance import deviance_residuals
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.namespace import is_on_host, namespace
 
@@ -123,6 +124,7 @@ class SumOfSquares:
     where: Any
     jacobian: Callable[..., Any] | None = None  # of the raw residuals
     takes_numpy: bool = False  # for an x in NumPy, both compute in NumPy. They take no `args`.
+    counts: Any = None  # Poisson's, as a vector. The `residuals` are then their means.
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         build = functools.partial(sum_of_squares, where=self.where)
@@ -143,11 +145,18 @@ class SumOfSquares:
     def settings(self) -> tuple[str, float] | None:
         """A cache key for `reduce`, or None if it depends on an array or a function."""
         is_plain = isinstance(self.loss, str) and isinstance(self.f_scale, int | float)
+        is_plain &= self.counts is None
         return (str(self.loss), self.f_scale) if is_plain and self.where is None else None
 
     def reduce(self, residuals: Any, xp: Any = jnp) -> tuple[Array, Terms]:
         r, counts = _flat(residuals, self.where, xp)
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
+        if self.counts is not None:
+            y = xp.where(counts > 0, xp.asarray(self.counts, r.dtype), 0)
+            reduced, slope = (counts * part for part in deviance_residuals(r, y))
+            curvature = y / xp.where(y > 0, r, 1) ** 2
+            terms = Terms(r, reduced, slope, curvature, xp.sum(counts > 0))
+            return sum_(reduced * reduced) / 2, terms
         if loss is None:
             value, factor, slope, curvature = sum_(_squares(r)) / 2, None, counts, counts
         else:
@@ -159,7 +168,8 @@ class SumOfSquares:
             # Two roots, since XLA would merge ρ/z with a division in ρ, and that can overflow.
             factor = xp.sqrt(xp.where(is_tiny, first, rho)) / xp.sqrt(xp.where(is_tiny, 1, z))
             value, slope = scale * (scale * sum_(rho * counts)) / 2, counts * first / factor
-            curvature = counts * (first + 2 * z * second)
+            # Each part of a complex residual has half of z, on average.
+            curvature = counts * (first + (1 if jnp.iscomplexobj(r) else 2) * z * second)
         reduced = r if factor is None else r * factor.astype(r.dtype)
         if jnp.iscomplexobj(r):
             r, reduced = (xp.concatenate([v.real, v.imag]) for v in (r, reduced))

@@ -59,6 +59,7 @@ class TracedObjective:
     roles: tuple[Role, ...]  # of the partition
     is_robust: bool  # a sum of squares whose loss is not the linear one
     is_fit: bool  # a sum of squares, or the likelihood of `fit_likelihood`
+    is_poisson: bool = False  # a sum of squares of deviance residuals
     jacobian_share: float | None = None  # the user's relative interval for differences
     constraints: tuple[TracedConstraint, ...] = ()
 
@@ -131,6 +132,11 @@ class TracedObjective:
     @property
     def is_sum_of_squares(self) -> bool:
         return isinstance(self.fun.output[2], Terms)
+
+    @property
+    def reduces_residuals(self) -> bool:
+        """Whether the residuals that the solver sees differ from the raw ones."""
+        return self.is_robust or self.is_poisson
 
     @property
     def residual_count(self) -> int:
@@ -241,9 +247,9 @@ def trace_objective(
             "jac", lambda *given: rows(*given)[places], (held, x0), args
         )
     is_robust = squares is not None and squares.loss != "linear"
-    traced = TracedObjective(
-        layout, mode, program, jac_program, whole, whole.roles, is_robust, squares is not None
-    )
+    is_poisson = squares is not None and squares.counts is not None
+    kinds = is_robust, squares is not None, is_poisson
+    traced = TracedObjective(layout, mode, program, jac_program, whole, whole.roles, *kinds)
     return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
 
 

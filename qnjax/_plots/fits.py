@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 
 from qnjax._api.numpy_calls import in_jax_or_numpy
 from qnjax._core.checks import check_number
+from qnjax._core.margins import DISTINCT
 from qnjax._fitting.predictors import as_floats
 from qnjax._fitting.problems import Curve
 from qnjax._fitting.result import Fit
@@ -100,7 +101,7 @@ def fit(
 
 def _data_of(fit: Fit) -> tuple[np.ndarray, np.ndarray, Any, np.ndarray]:
     """x, y, σ and the curve, at the points used. For Poisson counts, σ is √(fitted mean)."""
-    if not isinstance(curve := fit._problem, Curve):
+    if not isinstance(curve := fit._source, Curve):
         raise TypeError("A fit of a likelihood has no curve to draw: use profile or contour.")
     data = curve.data
     if not data.x_has_points or np.ndim(data.x) != 1:
@@ -128,6 +129,8 @@ def _prediction(model: Any, popt: Any, pcov: Any) -> Prediction:
     has_band = pcov is not None and np.isfinite(pcov).all()
     matrix = np.asarray(pcov, float) if has_band else np.zeros((p.size, p.size))
 
+    eps = np.finfo(np.result_type(np.asarray(pcov if has_band else p), np.float32)).eps
+
     def in_python(x: np.ndarray) -> tuple[Any, Any]:
         def curve(p: np.ndarray) -> np.ndarray:
             return np.broadcast_to(getattr(model, "python_fun", model)(x, *p), x.shape)
@@ -148,7 +151,10 @@ def _prediction(model: Any, popt: Any, pcov: Any) -> Prediction:
             return lambda: found
 
         curve, rows = map(np.asarray, in_jax_or_numpy(prepared, is_numpy=True))
-        variance = np.maximum(np.sum(rows * (matrix @ rows), axis=0), 0)
+        variance = np.sum(rows * (matrix @ rows), axis=0)
+        # Far from the origin the terms cancel, and `pcov` may have too few digits for that.
+        terms = np.sum(abs(rows) * (abs(matrix) @ abs(rows)), axis=0)
+        variance = np.where(variance < DISTINCT * eps * terms, np.nan, variance)
         return curve, np.sqrt(variance) if has_band else None
 
     return predict
@@ -177,7 +183,7 @@ def profile(fit: Fit, name: str, *, level: float = 0.95, ax: Axes | None = None)
     """
     ends = _single(fit).intervals(name, level=level)
     best, error = fit.values[name], fit.errors[name]
-    if np.ndim(best) or (error == 0 and not fit.at_bound[name]):
+    if np.ndim(best) or error == 0:
         raise ValueError(f"{name!r} has no profile: name one number that is not fixed.")
     found = [fit.intervals(name, level=2 * NormalDist().cdf(z) - 1) for z in _DEVIATIONS]
     places = np.array(

@@ -111,14 +111,19 @@ def _random_signs(seed: Array, x: Array) -> Array:
     return vary(jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5), varying_axes(x))
 
 
-def _by_cholesky(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]:
-    def column(index: Array) -> Array:
-        return hvp(vary((jnp.arange(x.size) == index).astype(x.dtype), varying_axes(x)))
+def for_each_direction(function: Callable[[Array], Any], directions: Array) -> Any:
+    """`function` of each row, in blocks of one width, so that it is compiled once."""
+    count = len(directions)
+    blocks = -(-count // _COLUMNS_AT_ONCE)
+    if blocks == 1:
+        return jax.vmap(function)(directions)
+    indices = np.arange(blocks * -(-count // blocks)).reshape(blocks, -1) % count
+    results = lax.map(jax.vmap(function), directions[indices])
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], results)
 
-    # All blocks have the same width, so that the product is compiled once.
-    blocks = -(-x.size // _COLUMNS_AT_ONCE)
-    indices = jnp.arange(blocks * -(-x.size // blocks)).reshape(blocks, -1)
-    hessian = lax.map(jax.vmap(column), indices).reshape(-1, x.size)[: x.size]
+
+def _by_cholesky(hvp: LinearMap, x: Array) -> tuple[LinearMap, Array]:
+    hessian = for_each_direction(hvp, vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
     unit = lax.rsqrt(jnp.diagonal(hessian))
     factor = jnp.linalg.cholesky(hessian * unit[:, None] * unit[None, :])
     return lambda b: unit * jax.scipy.linalg.cho_solve((factor, True), unit * b), unit

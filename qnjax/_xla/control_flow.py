@@ -3,6 +3,7 @@
 On NumPy's values it is Python's own control flow, and nothing is compiled.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -58,6 +59,13 @@ def repeat(times: Array, body: Callable[[Array, T], T], carry: T) -> T:
         return pair[0] + 1, body(*pair)
 
     return while_loop(lambda pair: pair[0] < times, counted, (times - times, carry))[1]
+
+
+def for_each_index(count: int, body: Callable[[Any, T], T], carry: T) -> T:
+    """`lax.fori_loop` over a fixed count, which has a derivative in reverse mode."""
+    if is_on_host(carry):
+        return functools.reduce(lambda carry, index: body(index, carry), range(count), carry)
+    return lax.fori_loop(0, count, body, vary(carry, varying_axes(carry)))
 
 
 def for_each(function: Callable[[Array], T], items: Array) -> T:

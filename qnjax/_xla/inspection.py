@@ -23,6 +23,11 @@ TYPICAL_TRIPS = 30
 _INNER_TRIPS = 3
 _RARE = "qnjax.rare"
 _INDEXED = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter")
+_KINKED = (
+    *("abs", "sign", "max", "min", "clamp", "select_n", "cond", "floor", "ceil", "round", "rem"),
+    *("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "argmax", "argmin"),
+    *("lt", "le", "gt", "ge", "sqrt"),
+)
 _WRITES = ("swap", "addupdate")
 _TRANSFORMED = ("check", "get", *_WRITES)
 
@@ -140,6 +145,10 @@ def lacks_forward_mode(program: Program) -> bool:
 
 def has_loop(program: Program) -> bool:
     return "while" in program.operations
+
+
+def may_have_kinks(program: Program) -> bool:
+    return not program.operations.isdisjoint(_KINKED)
 
 
 def has_open_size(program: Program) -> bool:

@@ -107,6 +107,13 @@ def vecmat(v: Array, matrix: Array) -> Array:
     return optimization_barrier(jnp.dot(v, matrix, precision="highest"))
 
 
+@_on_host(np.matmul)
+def matmul(a: Array, b: Array) -> Array:
+    if len(b) <= _LARGEST_INLINE_PRODUCT:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    return jnp.dot(a, b, precision="highest")
+
+
 def padded(array: Array, width: int) -> Array:
     """`array`, with zeros that fill its last axis up to `width`."""
     if array.shape[-1] == width:
