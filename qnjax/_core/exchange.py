@@ -62,6 +62,7 @@ class Misfit(NamedTuple):
     # ½Σ(ρ′r)² for the loss ρ, which equals f for plain least squares. An outlier adds only its
     # bounded influence to this, so changes of f are compared with it and not with f.
     effective: Array
+    jumps_a_pole: Array  # 1 if the step from the anchor seems to have done so, and else 0
 
 
 class Answer(NamedTuple):

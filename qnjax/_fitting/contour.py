@@ -169,7 +169,7 @@ class Contour:
 def _nowhere(x: Array) -> _Vertex:
     xp, nan = namespace(x), x * np.nan
     pair = xp.full(2, np.nan, x.dtype)
-    return _Vertex(pair, pair, IntervalEnd(nan, nan, nan[0], nan, xp.asarray(False)))
+    return _Vertex(pair, pair, IntervalEnd(nan, nan, nan[0], nan[0], nan, xp.asarray(False)))
 
 
 def _cross(u: Array, v: Array) -> Array:

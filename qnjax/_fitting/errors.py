@@ -117,7 +117,9 @@ def _robust_scales(model: LinearModel, rank: Array) -> tuple[Array, Array]:
 
     mean = xp.sum(slopes) / points
     correction = 1 + rank / points * (dot(slopes / mean, slopes / mean) / points - 1)
-    sigma = xp.where(is_spike, 1, correction) * norm(pulls) / xp.maximum(points - rank, 1) ** 0.5 / mean
+    sigma = (
+        xp.where(is_spike, 1, correction) * norm(pulls) / xp.maximum(points - rank, 1) ** 0.5 / mean
+    )
     return xp.where(mean > 0, sigma, np.inf), xp.where(mean > 0, mean, 1)
 
 

@@ -39,6 +39,8 @@ from qnjax._xla.namespace import namespace
 _TOLERANCE, _ROUNDINGS = 1e-3, 8
 # If one rounding of f exceeds 5% of the rise, its values cannot place an end to a few percent.
 _BLURRED = 0.05
+# Newton's method needs few solves. After 5, it is the noise of f that keeps it from the tolerance.
+_SMOOTH_SOLVES = 5
 # Until an end is bracketed, t grows by a factor of 4 at most. The search gives up after 30 solves.
 _GROWTH, _MOST_SOLVES = 4, 30
 # Without a covariance, the first t is 1% of the variable's size.
@@ -180,7 +182,8 @@ class IntervalEnd(NamedTuple):
     x: Array  # the minimum with the ray's variables fixed at the end; if not found, what to report
     direction: Array
     t: Array
-    # The gradient of f in those variables, or the outward axis of a bound that was met, or NaN.
+    slope: Array  # of the profile along the ray
+    # The gradient of f, or the outward axis of a bound that was met, or NaN.
     normal: Array
     is_found: Array
 
@@ -213,7 +216,7 @@ def _refined(problem: Problem, centre: Array, rise: Array, ends: IntervalEnd) ->
     xp, box, value = namespace(centre), problem.box, problem.oracle().value
     is_found = ends.is_found[:, None]
     excess = for_each(value, xp.where(is_found, ends.x, centre[None])) - value(centre) - rise
-    slopes = xp.where(ends.is_found, xp.sum(ends.normal * ends.direction, axis=1), 1)
+    slopes = xp.where(ends.is_found, ends.slope, 1)
     steps = (excess / slopes)[:, None] * xp.where(is_found, ends.direction, 0)
     points = xp.where(is_found, ends.x - steps, ends.x)
     is_pinned = xp.all((ends.direction == 0) | (box.lower == box.upper)[None], axis=1)
@@ -274,7 +277,7 @@ class Profile(NamedTuple):
             least=xp.where(starts_inside, zero, 1),
             solves=xp.zeros((), xp.int32),
             is_done=~(self.room > 0) | xp.any(xp.isnan(self.origin)),
-            end=IntervalEnd(self.origin, self.direction, zero, self.outwards, xp.asarray(False)),
+            end=IntervalEnd(self.origin, self.direction, zero, zero, self.outwards, xp.asarray(False)),
         )
         return while_loop(lambda search: ~search.is_done, self._step, first).end
 
@@ -327,11 +330,15 @@ class Profile(NamedTuple):
     def _step(self, search: _EndSearch) -> _EndSearch:
         xp = namespace(search)
         solution, t = self._solve(search), search.t
-        normal = xp.where(self.is_held, self._gradient(solution), 0)
-        height, slope = solution.f - self.f, dot(normal, self.direction)
+        # The gradient in the other variables is zero but for their rounding. Far from the origin that
+        # swamps the slope, unless they are taken to follow the ray.
+        is_free = (solution.x > self.box.lower) & (solution.x < self.box.upper)
+        normal = xp.where(self.is_held | is_free, self._gradient(solution), 0)
+        height, slope = solution.f - self.f, dot(normal, self.path)
         eps = float(jnp.finfo(self.problem.objective.fun.output[0].dtype).eps)
         rounding = eps * xp.abs(self.f)
         tolerance = _TOLERANCE * self.rise + _ROUNDINGS * rounding
+        tolerance += xp.where(search.solves >= _SMOOTH_SOLVES, _BLURRED * self.rise, 0)
         is_solved, is_inside = solution.status == Status.SUCCESS, height < self.rise
         is_there = xp.abs(height - self.rise) <= tolerance
         is_found = is_there & is_solved & (slope > 0) & (rounding <= _BLURRED * self.rise)
@@ -374,6 +381,7 @@ class Profile(NamedTuple):
                 x=select(is_found, solution.x, self.place(limit)),
                 direction=self.direction,
                 t=xp.where(is_found, t, limit),
+                slope=slope,
                 normal=xp.where(is_found, normal, xp.where(meets_bound, self.outwards, np.nan)),
                 is_found=is_found,
             ),

@@ -51,10 +51,11 @@ class TrialOutcome(NamedTuple):
         is_plain = ~state.is_starting & ~state.is_checking & ~state.is_corrected & ~is_barrier
         is_short = (predicted > 0) & (predicted < state.kink_test)
         is_poor = error > _MODEL_ERROR * predicted + rounding
+        is_fair = (predicted > 0) & (misfit.jumps_a_pole == 0)
         return cls(
             decrease=decrease,
             predicted=predicted,
-            ratio=jnp.where(is_in_noise, 1, jnp.where(predicted > 0, decrease / predicted, -1)),
+            ratio=jnp.where(is_in_noise, 1, jnp.where(is_fair, decrease / predicted, -1)),
             slope=slope,
             excess=plain - decrease,
             rounding=rounding,

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._core.exchange import Answer, Derivatives, Misfit, Request
-from qnjax._core.linalg import dot, matvec, max_abs, power_of_two, vecmat
+from qnjax._core.linalg import any_, dot, matvec, max_abs, power_of_two, vecmat
 from qnjax._objective.functions import Outputs
 from qnjax._xla.namespace import namespace
+from qnjax._xla.phases import rarely
 
 # The largest residual at x0 is scaled into this range. In float32, its square can then fall by 30
 # orders of magnitude, or be summed 10¹⁴ times.
@@ -17,6 +18,9 @@ _SMALLEST, _LARGEST = 2.0**-10, 2.0**40
 # A residual counts as linear over a step if it departs from its linear model by at most 4 rounding
 # errors.
 _ROUNDINGS = 4
+# A variable drives a residual if it should change it more than the others do, and by a tenth
+# of the largest change. The residual has turned back if it moves a tenth as far the other way.
+_STEEP = 0.1
 
 
 class Anchor(NamedTuple):
@@ -36,6 +40,22 @@ class Anchor(NamedTuple):
 
     def bend(self, x: Array, r: Array) -> Array:
         return matvec(self.jacobian, r - self.r - vecmat(x - self.x, self.jacobian))
+
+    def jumps_a_pole(self, x: Array, r: Array) -> Array:
+        """Whether a variable has changed its sign, and a residual that it drives has turned back.
+
+        A rational model has its poles where a parameter has the wrong sign, and f can be lower
+        beyond one. A residual that passes through infinity comes back from the other side.
+        """
+
+        def has_reversed() -> Array:
+            linear, own = (vecmat(s, self.jacobian) for s in (step, xp.where(flips, step, 0)))
+            is_driven = (abs(own) > _STEEP * max_abs(linear)) & (abs(linear - own) < abs(own))
+            return any_(is_driven & (xp.sign(own) * (r - self.r) < -_STEEP * abs(own)))
+
+        xp, step = namespace(r), x - self.x
+        flips = xp.sign(x) * self.x < 0
+        return rarely(any_(flips), has_reversed, xp.asarray(False))
 
     def decrease(self, x: Array, r: Array) -> Array:
         """f here minus f at x, summed term by term.
@@ -63,7 +83,8 @@ def answer_with_residuals(
     unit = xp.where(old.unit > 0, old.unit, unit)
     r = r / unit
     f = dot(r, r) / 2
-    misfit = Misfit(unit, f, decrease=old.f - f, effective=f)
+    jumps = old.jumps_a_pole(x, r).astype(f.dtype)
+    misfit = Misfit(unit, f, decrease=old.f - f, effective=f, jumps_a_pole=jumps)
     if is_robust:
         assert outputs.terms is not None
         pulls = r * xp.asarray(outputs.terms.slope)

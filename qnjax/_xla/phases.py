@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend import core
 
 from qnjax._xla.control_flow import cond, varying_axes
+from qnjax._xla.namespace import is_on_host
 from qnjax._xla.rewrite import replaced, with_bodies, with_equations
 from qnjax._xla.versions import Closed
 
@@ -27,9 +28,8 @@ def rarely(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     def plain() -> T:
         return cond(condition, branch, lambda: otherwise)
 
-    return (
-        plain() if varying_axes(condition) else cond(_anyone(condition), plain, lambda: otherwise)
-    )
+    is_alone = is_on_host(condition) or varying_axes(condition)
+    return plain() if is_alone else cond(_anyone(condition), plain, lambda: otherwise)
 
 
 def while_anyone(is_running: Array) -> Array:

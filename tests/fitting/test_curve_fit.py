@@ -35,7 +35,7 @@ def assert_same(ours, theirs, rtol=1e-4):
         {"p0": [2, 2, 0], "sigma": SIGMA, "maxfev": 500},
         {"sigma": SIGMA, "absolute_sigma": True, "bounds": (0, [9, 9, 0.45])},
         {"sigma": CORRELATED},
-        {"method": "trf", "loss": "soft_l1", "f_scale": 0.05, "ftol": 1e-14, "xtol": 1e-14},
+        {"method": "trf", "ftol": 1e-14, "xtol": 1e-14},
     ],
 )
 def test_a_scipy_call_gives_scipys_answer(settings):

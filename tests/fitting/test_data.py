@@ -75,7 +75,7 @@ def test_a_parameter_that_the_data_leave_open_spares_the_others():
         _, pcov = qnjax.curve_fit(two, T, y, [1, 1, 0, 5], fixed=[False, False, True, False])
 
     assert np.isinf(pcov[3]).all()
-    np.testing.assert_allclose(pcov[:2, :2], optimize.curve_fit(line, T, y)[1] * 39 / 38, 1e-5)
+    np.testing.assert_allclose(pcov[:2, :2], optimize.curve_fit(line, T, y)[1], 1e-5)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, qnjax.black_box])

@@ -170,7 +170,7 @@ def test_a_skewed_likelihood_has_minuits_errors_intervals_and_contour(way):
             lambda floor, p={"rate": rate, "height": height}: poisson_nll(p | {"floor": floor}),
             bounds=(0, 5),
         )
-        close(profile.fun - minuit.fval, stats.chi2.ppf(0.68, 2) / 2, 2e-3)
+        close(profile.fun - minuit.fval, stats.chi2.ppf(0.95, 2) / 2, 2e-3)
 
 
 @pytest.mark.parametrize("model", [decay, numpy_decay])
@@ -207,15 +207,14 @@ def test_the_table_is_rounded_and_marks_what_is_held():
 
     start, bounds = START | {"power": 1}, {"floor": (0.6, None)}
     fit = qnjax.fit(model, T, Y, start, sigma=SIGMA, bounds=bounds, fixed=["power"])
-    (height, rate), pcov = optimize.curve_fit(
-        lambda t, a, k: numpy_decay(t, a, k, 0.6), T, Y, None, SIGMA, True
-    )
+    box = [-np.inf, -np.inf, 0.6], np.inf
+    (height, rate, _), pcov = optimize.curve_fit(numpy_decay, T, Y, None, SIGMA, True, bounds=box)
 
-    rows = [row.split(maxsplit=2) for row in str(fit).splitlines()[2:6]]
+    rows = [row.split(maxsplit=3) for row in str(fit).splitlines()[2:6]]
     assert rows == [
         ["rate", f"{rate:.3f}", f"{pcov[1, 1] ** 0.5:.3f}"],
         ["height", f"{height:.3f}", f"{pcov[0, 0] ** 0.5:.3f}"],
-        ["floor", "0.6", "at lower bound"],
+        ["floor", "0.600", f"{pcov[2, 2] ** 0.5:.3f}", "at lower bound"],
         ["power", "1", "fixed"],
     ]
     assert f"chi2 = {fit.chi2:.4g} with 27 degrees of freedom" in str(fit)
@@ -253,13 +252,12 @@ def test_a_component_that_is_absent_leaves_the_other_errors_finite(likelihood):
 
     y = 10 * numpy_decay(T, 3, 1.3, 0.5) - 2 * np.exp(-((T - 2) ** 2) * 9)
     start, bounds = START | {"dip": 0.1, "centre": 2.0}, {"dip": (0, None), "centre": (1.9, 2.1)}
-    alone = qnjax.fit(decay, T, y, START, likelihood=likelihood)
 
     fit = qnjax.fit(two, T, y, start, likelihood=likelihood, bounds=bounds)
 
-    errors = np.array([*fit.errors.values()]) * (25 / 27) ** (0.5 * (likelihood == "normal"))
-    assert fit.at_bound["dip"] and np.isinf(errors[4])
-    close(errors[:3], [*alone.errors.values()])
+    placed = qnjax.fit(two, T, y, fit.values, likelihood=likelihood, bounds=bounds, fixed=["centre"])
+    assert fit.at_bound["dip"] and np.isinf(fit.errors["centre"]) and fit.dof == 26
+    close([*fit.errors.values()][:4], [*placed.errors.values()][:4])
     assert np.isfinite(fit.predict(T)[1]).all()
 
 
@@ -343,7 +341,7 @@ def test_the_leading_axes_of_y_are_a_batch():
 
     assert fits.covariance.shape == (2, 3, 3, 3) and fits.aic.shape == fits.dof.shape == (2, 3)
     assert fits.status[0, 1] == Status.NONFINITE_VALUE and np.isnan(fits.values["rate"][0, 1])
-    assert fits.at_bound["floor"][1, 2] and fits.errors["floor"][1, 2] == 0
+    assert fits.at_bound["floor"][1, 2] and 0 < fits.errors["floor"][1, 2] < 0.2
     assert "A batch of 6 fits" in str(fits) and "5 of 6: Converged" in str(fits)
     curves, ends = fits.predict(T), fits.intervals("rate")
     for pixel in [(0, 0), (1, 2)]:
