@@ -8,6 +8,7 @@ import numpy as np
 
 import qnjax
 from benchmarks import solvers, workloads
+from benchmarks.applied_workloads import applied
 from benchmarks.everyday_workloads import everyday
 from benchmarks.held_out_workloads import held_out
 from benchmarks.model_workloads import models
@@ -18,6 +19,7 @@ SETS = {
     "held-out": held_out,
     "first": workloads.first_six,
     "other": workloads.other_shapes,
+    "applied": applied,
     "everyday": everyday,
     "models": models,
 }

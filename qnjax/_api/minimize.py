@@ -77,7 +77,7 @@ def minimize(
             - "maxcor": the memory of L-BFGS.
             - "norm": the order of the norm that `tol` bounds.
             - "line_search_maxiter": the most trials in one line search (60).
-            - "batching": how `vmap` runs a batch: "auto", "sequential" or "lockstep".
+            - "batching": how `vmap` runs a batch: "auto", "vector", "sequential" or "lockstep".
             - "max_dense_size": the largest n that a dense method takes on (10,000).
             - "progress": show a progress bar.
             - "trace": how many iterations to record in `Result.trace`; True is 1000.

@@ -15,7 +15,7 @@ _DEFAULT_TRACE_LENGTH = 1000
 # The default `maxiter` is 2000 + 200n, at most 100,000: SciPy's 200n, with room for a hard problem
 # in few variables, and a cap for a large one.
 _BASE_ITERATIONS, _ITERATIONS_PER_VARIABLE, _MOST_ITERATIONS = 2000, 200, 100_000
-_BATCHING = ("auto", "sequential", "lockstep")
+_BATCHING = ("auto", "vector", "sequential", "lockstep")
 
 # The spellings of SciPy and of jax.scipy.
 _SYNONYMS = {

@@ -1,11 +1,8 @@
 """Which devices and threads take the lanes of a batch, and how many at a time."""
 
-import contextlib
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +10,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 from qnjax._core.checks import warn
+from qnjax._simd.machine import usable_cores
 
 # The most lanes and bytes of a chunk on one device. An accelerator needs many lanes to be busy.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
@@ -24,8 +22,6 @@ _WORK_OF_A_CALL = 2**26
 # A chunk that writes a billion numbers takes 10 to 400 ms. A wider one would gain nothing, and
 # leave too few chunks for many cores.
 _MOST_WORK = 2**30
-# A container sees its own limits here.
-_CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,25 +66,6 @@ class Placement:
             return 2  # one runs while the other is copied
         # With a second chunk, a device that finishes early has work.
         return max(usable_cores() // self.devices, min(self.devices, 2))
-
-
-def usable_cores() -> int:
-    """The cores that the process may run on, or fewer if its container has a CPU quota."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    return math.ceil(min(cores, _quota(_CONTROL_GROUP)))
-
-
-def _quota(folder: Path) -> float:
-    """The CPU quota in cores, from Linux's cgroup v2 files or else from those of v1."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        # Without a quota, the first number reads "max" or −1.
-        with contextlib.suppress(OSError, ValueError):
-            quota, period = map(
-                int, " ".join((folder / name).read_text() for name in names).split()
-            )
-            return quota / period if quota > 0 else math.inf
-    return math.inf
 
 
 def lanes_in_a_chunk(

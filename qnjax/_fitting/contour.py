@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.linalg import matvec, vecmat
+from qnjax._core.problem import Box
 from qnjax._fitting.profile import IntervalEnd, Profile
 from qnjax._solve.problem import Problem
 from qnjax._xla.control_flow import select, while_loop
@@ -41,6 +42,7 @@ class _Vertex(NamedTuple):
     place: Array
     tangent: Array  # of length 1, anticlockwise; NaN where it is not known
     end: IntervalEnd
+    is_settled: Array  # the side that follows cannot be split
 
 
 class _Polygon(NamedTuple):
@@ -91,7 +93,7 @@ class _Sides(NamedTuple):
     hidden: Array  # the share of the area that may lie beyond the side; −1 if it has no two ends
 
     @classmethod
-    def of(cls, polygon: _Polygon) -> "_Sides":
+    def of(cls, polygon: _Polygon, box: Box) -> "_Sides":
         xp, a, b = namespace(polygon.count), polygon.vertices, polygon.neighbours(1)
         chord = b.place - a.place
         length = xp.hypot(*chord.T)
@@ -104,11 +106,15 @@ class _Sides(NamedTuple):
         cotangents = xp.where(is_convex[None], cosines / sines, 0)
         # The tangents meet at this height over the side, in units of its length.
         height = xp.where(cotangents.sum(axis=0) > 0, 1 / cotangents.sum(axis=0), np.inf)
-        turns_back = xp.any(cosines < 0, axis=0)
-        slack = xp.where(turns_back, np.inf, abs(sines).sum(axis=0) / 4)
+        height = xp.where(is_convex, height, abs(sines).sum(axis=0) / 4)
+        # A side with a tangent that turns back cuts across an arm, which may bend away from both.
         size = xp.max(xp.where(is_side, xp.hypot(*a.place.T), 0))
-        hidden = length * xp.minimum(length * xp.where(is_convex, height, slack) / 2, size)
+        reach = xp.where(xp.any(cosines < 0, axis=0), size, xp.minimum(length * height / 2, size))
+        hidden = length * reach
         area = xp.sum(xp.where(is_side, abs(_cross(a.place, b.place)), 0)) / 2
+        on_bounds = ((a.end.x == side[None]) & (b.end.x == side[None]) for side in box)
+        is_on_a_bound = xp.any(xp.logical_or(*on_bounds), axis=1)
+        hidden, is_side = xp.where(is_on_a_bound, 0, hidden), is_side & ~a.is_settled
         shear = (cotangents[0] - cotangents[1]) / 2
         return cls(
             middle=(a.place + b.place) / 2,
@@ -132,8 +138,11 @@ class Contour:
         fan, most = max(self.points // 2, 4), self.points + _SPARE_VERTICES
         tolerance = max(_LEAST_SHARE, _ROUNDER * np.pi**2 / self.points**3)
 
+        assert problem.box is not None
+        box = Box(*(xp.where(plane.is_held, side, np.nan) for side in problem.box))
+
         def grown(polygon: _Polygon) -> _Polygon:
-            sides, count = _Sides.of(polygon), polygon.count
+            sides, count = _Sides.of(polygon, box), polygon.count
             row = xp.argmax(sides.hidden).astype(np.int32)
             side, is_fan = jax.tree.map(lambda field: field[row], sides), count < fan
             angle = count.astype(x.dtype) * (2 * np.pi / fan)
@@ -141,20 +150,30 @@ class Contour:
             origin, start, ray, first = select(
                 is_fan,
                 (0 * spoke, x, spoke, xp.sqrt(2 * rise)),
-                (side.middle, xp.where(side.hidden < 0, np.nan, side.start), side.ray, side.bulge),
+                (
+                    *(xp.where(side.hidden < 0, np.nan, a) for a in (side.middle, side.start)),
+                    side.ray,
+                    side.bulge,
+                ),
             )
             profile = Profile(problem, f, rise, plane.is_held, vecmat(ray, plane.basis), start)
             end = profile.end(first, starts_inside=is_fan)
             normal = matvec(plane.basis, end.normal)
-            vertex = _Vertex(origin + end.t * ray, _turned(normal) / xp.hypot(*normal), end)
-            # With no side to split, as in a region that is open all round, a vertex is repeated.
+            tangent = _turned(normal) / xp.hypot(*normal)
+            vertex = _Vertex(origin + end.t * ray, tangent, end, xp.asarray(False))
+            # A side that hides little is left as it is if the search fails. So is a region that is
+            # open all round, and has no side.
+            is_left = ~is_fan & (side.hidden < _UNFINISHED) & xp.isnan(vertex.place[0])
             repeated = jax.tree.map(lambda field: field[row], polygon.vertices)
-            vertex = select(is_fan | (side.hidden >= 0), vertex, repeated)
+            vertex = select(is_left, repeated._replace(is_settled=is_left), vertex)
             is_lost = (count + 1 == most) & (side.hidden > _UNFINISHED)
             vertex = select(is_lost, _nowhere(x), vertex)
             polygon = polygon.with_vertex(xp.where(is_fan, count, row + 1), vertex)
-            has_enough = polygon.count >= max(fan, self.points)
-            is_fine = has_enough & ~(_Sides.of(polygon).hidden.max() > tolerance)
+            hidden = _Sides.of(polygon, box).hidden
+            has_enough = (xp.sum(hidden >= 0) >= self.points) | (hidden.max() <= 0)
+            is_fine = (
+                has_enough & (polygon.count >= max(fan, self.points)) & ~(hidden.max() > tolerance)
+            )
             return polygon._replace(is_done=is_fine | (polygon.count == most))
 
         blank = jax.tree.map(lambda field: field[None].repeat(most, axis=0), _nowhere(x))
@@ -169,7 +188,9 @@ class Contour:
 def _nowhere(x: Array) -> _Vertex:
     xp, nan = namespace(x), x * np.nan
     pair = xp.full(2, np.nan, x.dtype)
-    return _Vertex(pair, pair, IntervalEnd(nan, nan, nan[0], nan[0], nan, xp.asarray(False)))
+    return _Vertex(
+        pair, pair, IntervalEnd(nan, nan, nan[0], nan[0], nan, xp.asarray(False)), xp.asarray(False)
+    )
 
 
 def _cross(u: Array, v: Array) -> Array:

@@ -67,7 +67,7 @@ def analysis(problem: Problem, x: Array, is_degenerate: Array, knows_sigma: bool
         found = _of_residuals(problem.replace(x0=x), knows_sigma)
         return found._replace(covariance=found.covariance.for_a_degenerate_fit(x, is_degenerate))
 
-    return lane_by_lane(problem.objective, at, x, is_degenerate)
+    return lane_by_lane(problem.objective, at, x, is_degenerate, batching=problem.batching)
 
 
 def _of_residuals(problem: Problem, knows_sigma: bool) -> Analysis:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.linalg import any_, dot, matmul, matvec, outer, overall_size, row_norms, typical_x
+from qnjax._core.margins import CLEAR
 from qnjax._least_squares.factors import DEPENDENT
 from qnjax._xla.control_flow import for_each_index
 from qnjax._xla.namespace import namespace
@@ -147,7 +148,8 @@ class Covariance(NamedTuple):
         slopes = slopes / xp.where(largest > 0, largest, 1)[None]
         changes, sizes = matmul(root, slopes), matmul(abs(root), abs(slopes))
         curved = _lengths(xp.where(is_flat, 0, changes))
-        is_open = xp.any(is_flat & (abs(changes) > curved[None] + error * sizes), axis=0)
+        least = curved * xp.where(self.has_clear_rank, 1, CLEAR).astype(curved.dtype)
+        is_open = xp.any(is_flat & (abs(changes) > least[None] + error * sizes), axis=0)
         rounding = float(jnp.finfo(self.root.dtype).eps) * _lengths(xp.where(is_flat, 0, sizes))
         is_unsure = ~self.has_clear_rank & xp.any(self.is_open[:, None] & (slopes != 0), axis=0)
         errors = curved * (largest * self.unit.astype(slopes.dtype))

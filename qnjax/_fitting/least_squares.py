@@ -274,7 +274,7 @@ def _with_jacobian(problem: Problem, solution: Solution) -> tuple[Result, dict[s
         rows = spread(rows, places, xp.zeros((count, rows.shape[1]), x.dtype))
         return model.terms.raw, rows.T, model.evaluations
 
-    residuals, jacobian, evaluations = lane_by_lane(objective, at, x)
+    residuals, jacobian, evaluations = lane_by_lane(objective, at, x, batching=problem.batching)
     if objective.calls_python:  # the caller may be counting
         solution = solution._replace(nfev=solution.nfev + xp.int32(evaluations))
     return as_result(problem, solution), {

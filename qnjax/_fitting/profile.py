@@ -277,7 +277,9 @@ class Profile(NamedTuple):
             least=xp.where(starts_inside, zero, 1),
             solves=xp.zeros((), xp.int32),
             is_done=~(self.room > 0) | xp.any(xp.isnan(self.origin)),
-            end=IntervalEnd(self.origin, self.direction, zero, zero, self.outwards, xp.asarray(False)),
+            end=IntervalEnd(
+                self.origin, self.direction, zero, zero, self.outwards, xp.asarray(False)
+            ),
         )
         return while_loop(lambda search: ~search.is_done, self._step, first).end
 
@@ -330,8 +332,8 @@ class Profile(NamedTuple):
     def _step(self, search: _EndSearch) -> _EndSearch:
         xp = namespace(search)
         solution, t = self._solve(search), search.t
-        # The gradient in the other variables is zero but for their rounding. Far from the origin that
-        # swamps the slope, unless they are taken to follow the ray.
+        # The gradient in the other variables is zero but for their rounding. Far from the origin
+        # that swamps the slope, unless they are taken to follow the ray.
         is_free = (solution.x > self.box.lower) & (solution.x < self.box.upper)
         normal = xp.where(self.is_held | is_free, self._gradient(solution), 0)
         height, slope = solution.f - self.f, dot(normal, self.path)

@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from qnjax._core.linalg import dot, matmul, norm
 from qnjax._core.checks import is_traced
 from qnjax._fitting.contour import Contour, Plane
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.problems import Curve, Likelihood
 from qnjax._fitting.profile import Crossings, Rays, Search, crossings, on_rays
 from qnjax._xla.namespace import namespace
-
-# The correlation that whitens the plane of a contour is clipped to this size, which keeps √(1 − ρ²)
-# positive in float32.
-_STRONGEST_CORRELATION = 1 - 1e-6
 
 
 def intervals(
@@ -45,19 +42,30 @@ def contour(
     source: Curve | Likelihood, fit: Estimate, pair: np.ndarray, level: float, count: int
 ) -> Array:
     xp, variables, dtype = namespace(fit), source.parameters.places, fit.values.dtype
-    first, second = _correlations(fit, pair, variables)
     columns = np.argmax(pair[:, None] == variables[None], axis=1)
-    rho = xp.clip(first[columns[1]], -_STRONGEST_CORRELATION, _STRONGEST_CORRELATION)
-    across = (second - rho * first) / xp.sqrt(1 - rho * rho)
-    basis = xp.stack([first, across]) * fit.scales[variables][None]
 
     # The quantile of χ² with two degrees of freedom, or twice that of F if σ is estimated.
     square = xp.asarray(-2 * np.log1p(-level), dtype)
     if _estimates_sigma(source):
         dof = fit.dof.astype(dtype)
         square = dof * xp.expm1(square / dof)
-    plane = Plane(xp.asarray(np.isin(variables, pair)), basis)
+    plane = Plane(xp.asarray(np.isin(variables, pair)), _whitening(fit, pair)[:, variables])
     return _crossings(source, fit, xp.sqrt(square), Contour(count), plane).points[:, columns]
+
+
+def _whitening(fit: Estimate, pair: np.ndarray) -> Array:
+    """Moves by one error of the first parameter, and of the second with the first held.
+
+    They come from the factor, since far from the origin the correlation rounds to 1.
+    """
+    xp, rows = namespace(fit), fit.factor.directions
+    first, second = (rows[:, k] / norm(rows[:, k]) for k in pair)
+    for _ in range(2):  # the second pass removes what rounding has left of the first
+        second = second - dot(first, second) * first
+    moves = matmul(xp.stack([first, second / norm(second)]), rows)
+    is_known = xp.all(xp.isfinite(moves)) & xp.all(xp.isfinite(fit.errors[pair]))
+    axes = pair[:, None] == np.arange(fit.values.size)[None]
+    return xp.where(is_known, moves, xp.where(axes, fit.scales[None], 0))
 
 
 def _crossings(

@@ -13,6 +13,7 @@ from qnjax._xla.lanes import Schedule, batchable
 from qnjax._xla.lanewise import lanewise
 from qnjax._xla.meshes import is_on_a_mesh
 from qnjax._xla.namespace import is_on_host
+from qnjax._xla.vector_lanes import refusal
 
 Out = TypeVar("Out")
 
@@ -52,6 +53,8 @@ def traced_solver(example: Problem) -> Callable[[Problem], Solution]:
 
 def as_lanes(function: Callable[..., Out], example: Problem, *others: Any) -> Callable[..., Out]:
     """Any `function(problem, *others)` that solves it, with that rule. It has no derivative."""
+    if example.batching == "vector" and (example.objective.needs_plain_loop or example.is_serial):
+        raise refusal("a solve that calls Python, or has an effect, a named axis or an open size")
     if example.objective.needs_plain_loop:
         return function
 
@@ -66,9 +69,13 @@ def as_lanes(function: Callable[..., Out], example: Problem, *others: Any) -> Ca
 
 
 def lane_by_lane(
-    objective: TracedObjective, function: Callable[..., Out], x: Array, *others: Any
+    objective: TracedObjective,
+    function: Callable[..., Out],
+    x: Array,
+    *others: Any,
+    batching: str = "lockstep",
 ) -> Out:
     """`function(x, *others)`, which evaluates the objective, in bounded memory under `vmap`."""
     if is_on_host(x) or objective.needs_plain_loop:
         return function(x, *others)
-    return lanewise(function, x, *others)
+    return lanewise(function, x, *others, in_vectors=batching in ("auto", "vector"))

@@ -3,13 +3,13 @@
 In *lockstep* all lanes take a trip together until the slowest ends, which suits an accelerator and
 keeps a sharded batch sharded. On one CPU it is mostly faster to run them in *sequence*: no lane
 waits, and each keeps its data in the cache. Lanes that multiply by one large matrix run in
-*blocks*: a sequence of groups in lockstep.
+*blocks*: a sequence of groups in lockstep. Small lanes leave XLA altogether, for *vector* lanes.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,6 +23,7 @@ from qnjax._xla.loop_fusion import batch_of_kernels, can_merge, pays_to_merge
 from qnjax._xla.meshes import (
     batch_axes,
     in_mesh_of,
+    is_on_a_mesh,
     on_current_mesh,
     on_each_shard,
     with_selections,
@@ -30,6 +31,7 @@ from qnjax._xla.meshes import (
 from qnjax._xla.per_platform import Platform, per_platform
 from qnjax._xla.phases import with_joint_decisions
 from qnjax._xla.programs import equations_run
+from qnjax._xla.vector_lanes import in_vector_lanes, refusal
 from qnjax._xla.versions import IS_TESTED, Closed
 
 FlatSolver = Callable[..., list[Any]]  # from the leaves of `Inputs` to those of `Solution`
@@ -51,7 +53,7 @@ Out = TypeVar("Out")
 
 
 class Schedule(NamedTuple):
-    batching: str  # "auto", "sequential" or "lockstep"
+    batching: str  # "auto", "vector", "sequential" or "lockstep"
     may_raise: bool = False  # it checks its values at run time, as a Diffrax solve does
 
 
@@ -79,15 +81,30 @@ def _batchable(one: Closed, schedule: Schedule, levels: tuple[Level, ...]) -> Fl
 
     @batched.def_vmap
     def one_level_more(size: int, in_batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
-        outputs = _batchable(one, schedule, (*levels, tuple(in_batched)))(*leaves)
+        outputs = _with_level(one, schedule, levels, tuple(in_batched))(*leaves)
         return outputs, [True] * len(outputs)
 
     return batched
 
 
+def _with_level(
+    one: Closed, schedule: Schedule, levels: tuple[Level, ...], level: Level
+) -> FlatSolver:
+    def solver(*leaves: Any) -> list[Any]:
+        is_plain = IS_TESTED and not one.effects and not is_on_a_mesh(leaves)
+        if is_plain:  # JAX can drop the unused results of our primitive, and not of a `custom_vmap`
+            return _run(one, schedule, (*levels, level), list(leaves))
+        return _batchable(one, schedule, (*levels, level))(*leaves)
+
+    return solver
+
+
 def _run(
     one: Closed, schedule: Schedule, levels: tuple[Level, ...], leaves: list[Any]
 ) -> list[Any]:
+    insists = bool(levels) and schedule.batching == "vector"
+    if insists and (one.effects or not IS_TESTED):
+        raise refusal("an objective with effects" if IS_TESTED else "this version of JAX")
     if any(batch_axes(levels, leaves)):
         return on_each_shard(
             lambda *own: _run(on_current_mesh(one), schedule, levels, list(own)), levels, leaves
@@ -97,7 +114,17 @@ def _run(
     if not IS_TESTED:
         return _untuned(one, schedule, levels)(*leaves)
 
-    def choose(platform: Platform) -> FlatSolver:
+    shapes = [jnp.shape(leaf) for leaf in leaves]
+
+    def choose(platform: Platform, kept: Sequence[int]) -> FlatSolver:
+        may_pay = schedule.batching == "auto" and bool(levels) and _block_size(one, levels[0]) == 1
+        is_wanted = (insists or may_pay) and platform.is_compiled
+        if is_wanted and (solver := in_vector_lanes(one, levels, shapes, kept, platform, insists)):
+            return solver
+        whole = on_xla(platform)
+        return lambda *leaves: list(map(whole(*leaves).__getitem__, kept))
+
+    def on_xla(platform: Platform) -> FlatSolver:
         batching, on_one_cpu = schedule.batching, platform.is_cpu and platform.is_one_device
         if batching == "auto" and on_one_cpu and schedule.may_raise:
             batching = "sequential"  # in lockstep, a lane that has ended might fail a check
@@ -131,7 +158,8 @@ def _run(
     if all(0 in kind.shape for kind in outputs):
         # JAX 0.10 crashes while it compiles some loops over no lanes.
         return [jnp.zeros(kind.shape, kind.dtype) for kind in outputs]
-    return per_platform(choose, leaves, sequence)
+    batcher = functools.partial(_with_level, one, schedule, levels)
+    return per_platform(choose, batcher, leaves, sequence)
 
 
 def _untuned(one: Closed, schedule: Schedule, levels: tuple[Level, ...]) -> FlatSolver:

@@ -5,6 +5,7 @@ all of that for all lanes at once, and a `custom_vmap` has no transpose.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, partial_eval
 
 from qnjax._xla.meshes import is_on_a_mesh
+from qnjax._xla.per_platform import Platform, register_lowering
 from qnjax._xla.programs import Sealed, equations_run
+from qnjax._xla.vector_lanes import in_vector_lanes
 from qnjax._xla.versions import IS_TESTED, with_constants_as_inputs
 
 # The largest array of a group of lanes holds about four million elements, or 32 MB in float64.
@@ -25,8 +28,13 @@ _call = core.Primitive("qnjax_lanewise")
 _call.multiple_results = True
 
 
-def lanewise(function: Callable[..., Any], lane: jax.Array, *operands: Any) -> Any:
-    """`function(lane, *operands)`, run in groups of lanes by any `vmap` that batches `lane`."""
+def lanewise(
+    function: Callable[..., Any], lane: jax.Array, *operands: Any, in_vectors: bool = False
+) -> Any:
+    """`function(lane, *operands)`, run in groups of lanes by any `vmap` that batches `lane`.
+
+    With `in_vectors` those are vector lanes, where they pay.
+    """
     if not IS_TESTED:
         return function(lane, *operands)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
@@ -42,6 +50,8 @@ def lanewise(function: Callable[..., Any], lane: jax.Array, *operands: Any) -> A
             lanes_at_once=max(_MOST_ELEMENTS // max(sizes), 1),
             outputs=tuple(closed.out_avals),
         )
+        if in_vectors:
+            body = dataclasses.replace(body, one=body.function)
         results = _call.bind(*inputs, *closed.consts, body=body)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -53,10 +63,38 @@ class _Body(Sealed):
     function: Callable[..., Sequence[Any]]
     lanes_at_once: int
     outputs: tuple[Any, ...]  # their types
+    # If `function` is a plain batch that vector lanes may run: that of one lane, and the `vmap`s.
+    one: Callable[..., Sequence[Any]] | None = None
+    levels: tuple[tuple[bool, ...], ...] = ()
 
 
 def _run(*inputs: Any, body: _Body) -> Sequence[Any]:
     return body.function(*inputs)
+
+
+def _chosen(platform: Platform, kinds: Sequence[Any], *, body: _Body) -> Callable[..., Any]:
+    if body.one is None or not body.levels or not platform.is_cpu or platform.keep_alive is None:
+        return body.function
+    depths = map(sum, zip(*body.levels, strict=True))
+    lane = (jax.ShapeDtypeStruct(t.shape[k:], t.dtype) for t, k in zip(kinds, depths, strict=True))
+    one, shapes = jax.make_jaxpr(body.one)(*lane), [kind.shape for kind in kinds]
+    kept = range(len(body.outputs))
+    return in_vector_lanes(one, body.levels, shapes, kept, platform, is_one_pass=True) or body.function
+
+
+def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    eqn, body = others[-1], others[-1].params["body"]
+    if all(used) or not any(used):
+        return [any(used)] * len(eqn.invars), eqn if any(used) else None
+
+    def pruned(function: Any) -> Any:
+        return function and (lambda *inputs: list(itertools.compress(function(*inputs), used)))
+
+    kinds, outputs = (list(itertools.compress(a, used)) for a in (body.outputs, eqn.outvars))
+    body = dataclasses.replace(
+        body, function=pruned(body.function), one=pruned(body.one), outputs=tuple(kinds)
+    )
+    return [True] * len(eqn.invars), eqn.replace(outvars=outputs, params={"body": body})
 
 
 def _replaced(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
@@ -75,7 +113,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> Any
         return jax.jvp(at, [inputs[place] for place in moving], list(inputs[count:]))[1]
 
     inputs = (*primals, *(tangents[place] for place in moving))
-    derivative = dataclasses.replace(body, function=pushed_forward)
+    derivative = dataclasses.replace(body, function=pushed_forward, one=None)
     return _call.bind(*primals, body=body), _call.bind(*inputs, body=derivative)
 
 
@@ -123,14 +161,18 @@ def _batch(_: Any, inputs: Sequence[Any], axes: Sequence[int | None], *, body: _
     else:
         room = body.lanes_at_once if axes[0] is None else max(body.lanes_at_once // lanes, 1)
         outputs = tuple(jax.core.ShapedArray((lanes, *t.shape), t.dtype) for t in body.outputs)
-        results = _call.bind(*inputs, body=_Body(body.jaxpr, for_all, room, outputs))
+        levels = (*body.levels, tuple(axis is not None for axis in axes))
+        results = _call.bind(
+            *inputs, body=_Body(body.jaxpr, for_all, room, outputs, body.one, levels)
+        )
     return results, [0] * len(results)
 
 
 if IS_TESTED:
     _call.def_impl(_run)
     _call.def_abstract_eval(lambda *inputs, body: body.outputs)
-    mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=True))
+    register_lowering(_call, _chosen)
+    partial_eval.dce_rules[_call] = _without_unused
     ad.primitive_jvps[_call] = _jvp
     ad.primitive_transposes[_call] = _transpose
     batching.fancy_primitive_batchers[_call] = _batch

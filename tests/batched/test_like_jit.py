@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import sparse
 
 import qnjax
-from qnjax._batched import placement
+from qnjax._simd import machine
 
 X = np.arange(8.0)
 
@@ -61,7 +61,7 @@ def test_the_threads_heed_a_containers_quota(files, cores, tmp_path, monkeypatch
     (tmp_path / "cpu").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(placement, "_CONTROL_GROUP", tmp_path)
+    monkeypatch.setattr(machine, "_CONTROL_GROUP", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
 
-    assert placement.usable_cores() == cores
+    assert machine.usable_cores() == cores

@@ -255,7 +255,9 @@ def test_a_component_that_is_absent_leaves_the_other_errors_finite(likelihood):
 
     fit = qnjax.fit(two, T, y, start, likelihood=likelihood, bounds=bounds)
 
-    placed = qnjax.fit(two, T, y, fit.values, likelihood=likelihood, bounds=bounds, fixed=["centre"])
+    placed = qnjax.fit(
+        two, T, y, fit.values, likelihood=likelihood, bounds=bounds, fixed=["centre"]
+    )
     assert fit.at_bound["dip"] and np.isinf(fit.errors["centre"]) and fit.dof == 26
     close([*fit.errors.values()][:4], [*placed.errors.values()][:4])
     assert np.isfinite(fit.predict(T)[1]).all()
