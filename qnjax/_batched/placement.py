@@ -13,7 +13,7 @@ from qnjax._core.checks import warn
 from qnjax._simd.machine import usable_cores
 
 # The most lanes and bytes of a chunk on one device. An accelerator needs many lanes to be busy.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**12, 2**24), (2**16, 2**28)
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**14, 2**25), (2**16, 2**28)
 # A CPU gets at least 4 chunks, so that its cores can share them and Ctrl-C keeps some results.
 _LEAST_CHUNKS = 4
 # Wide chunks leave cores idle at the end, and narrow ones cost time in Python. The total is least
@@ -22,6 +22,9 @@ _WORK_OF_A_CALL = 2**26
 # A chunk that writes a billion numbers takes 10 to 400 ms. A wider one would gain nothing, and
 # leave too few chunks for many cores.
 _MOST_WORK = 2**30
+# Lanes whose arrays take up to 16 kB usually run in vectors. There the same work is done some 32
+# times sooner, and a chunk uses all cores by itself.
+_SMALL_LANE, _SPEED_OF_VECTORS = 2**14, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +95,7 @@ def lanes_in_a_chunk(
     lanes = max(1, min(share, most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
     if work is None or not _is_cpu(mesh):
         return lanes
+    work //= _SPEED_OF_VECTORS if bytes_of_a_lane <= _SMALL_LANE and mesh is None else 1
     work_of_a_chunk = min(math.isqrt(share * work * _WORK_OF_A_CALL), _MOST_WORK)
     wanted = min(share // _LEAST_CHUNKS, work_of_a_chunk // work if work else share)
     # A power of two, so that batches of similar size share a compilation.

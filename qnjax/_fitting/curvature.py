@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._core.linalg import all_, any_, matmul, matvec, outer, overall_size, row_norms
+from qnjax._core.linalg import all_, any_, dot, matmul, matvec, outer, overall_size, row_norms
 from qnjax._core.margins import DISTINCT
 from qnjax._core.problem import Box
 from qnjax._fitting.factored import Covariance
+from qnjax._objective.autodiff import by_forward_mode, by_reverse_mode
 from qnjax._objective.traced import DIFFERENCES, TracedObjective
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.hessian import (
@@ -70,13 +71,17 @@ class Curvature(NamedTuple):
     error: Any  # the relative error of its entries
 
     @classmethod
-    def between(cls, problem: Problem, directions: Array) -> "Curvature":
-        """At x0, between the rows of `directions`."""
+    def between(
+        cls, problem: Problem, directions: Array, weights: Array | None = None
+    ) -> "Curvature":
+        """At x0, between the rows of `directions`: of f, or of the raw residuals' weighted sum."""
 
         def at(directions: Array, strong_zeros: bool) -> Curvature:
             if is_on_host(problem.x0):
-                return jax.device_get(_compiled_curvature(problem, strong_zeros, directions))
-            return _curvature(problem, strong_zeros, directions)
+                return jax.device_get(
+                    _compiled_curvature(problem, strong_zeros, directions, weights)
+                )
+            return _curvature(problem, strong_zeros, directions, weights)
 
         found = at(directions, strong_zeros=False)
         if not problem.objective.retries_derivatives:
@@ -86,9 +91,20 @@ class Curvature(NamedTuple):
         return found._replace(hessian=hessian)
 
 
-def _curvature(problem: Problem, strong_zeros: bool, directions: Array) -> Curvature:
+def _curvature(
+    problem: Problem, strong_zeros: bool, directions: Array, weights: Array | None
+) -> Curvature:
     objective, constants, x, box = problem.objective, problem.constants, problem.x0, problem.box
-    gradient = functools.partial(objective.gradient, constants, strong_zeros=strong_zeros)
+
+    def gradient(x: Array) -> Array:
+        if weights is None:
+            return objective.gradient(constants, x, strong_zeros)
+
+        def weighted(x: Array) -> tuple[Array, None]:
+            return dot(weights, objective.call(constants, x)[2].raw.astype(x.dtype)), None
+
+        mode = by_forward_mode if objective.mode == "forward-mode" else by_reverse_mode
+        return mode(weighted, x, strong_zeros)[2]()
 
     def exact(x: Array) -> LinearMap:
         hvp = hessian_product(gradient, x, objective.lacks_forward_mode)

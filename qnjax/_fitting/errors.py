@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._core.driver import Needs
-from qnjax._core.linalg import any_, dot, matmul, matvec, norm
+from qnjax._core.linalg import dot, matmul, matvec, norm
 from qnjax._core.problem import Box
 from qnjax._fitting.curvature import Curvature, of_a_likelihood
 from qnjax._fitting.factored import Covariance
@@ -133,22 +133,20 @@ def _of_counts(problem: Problem, model: LinearModel, free: Array) -> Covariance:
     is_below_zero = terms.raw < 0
     slopes = xp.where(is_below_zero, EMPTY_BIN_OFFSET**-0.5, terms.slope)
     guess = Covariance.of_jacobian(model.rows * slopes[None], x, free, model.error)
+    # The Hessian is Σ(y/μ²)∇μ∇μᵀ + Σ(1 − y/μ)∇²μ. A mean of zero is a bound like any other, so the
+    # penalty that holds it there is left out.
+    rows, pulls = guess.directions, xp.where(is_below_zero, 1, model.pulls)
     if objective.is_opaque:
-
-        def gradient(x: Array) -> Array:
-            there = LinearModel.at(problem, x)
-            return matvec(there.rows, there.pulls)
-
         steps = objective.precision.coarsest ** (1 / 6) * guess.scales
-        matrix = differenced_hessian(gradient, x, steps, problem.box)
-        hessian = matmul(matmul(guess.directions, matrix), guess.directions.T)
+        matrix = differenced_hessian(
+            lambda x: matvec(LinearModel.at(problem, x).rows, pulls), x, steps, problem.box
+        )
+        second_order = matmul(matmul(rows, matrix), rows.T)
     else:
-        hessian = Curvature.between(problem, guess.directions).hessian
-    # A mean of zero is a bound like any other, so the penalty that holds it there is left out. So
-    # are the second derivatives of the model, which that penalty would weight.
-    changes = matmul(guess.directions, model.rows)
+        second_order = Curvature.between(problem, rows, pulls).hessian
+    changes = matmul(rows, model.rows)
     first_order = matmul(changes * terms.curvature[None], changes.T)
-    exact, is_confirmed = guess.remeasured(xp.where(any_(is_below_zero), first_order, hessian))
+    exact, is_confirmed = guess.remeasured(first_order + second_order)
     return select(is_confirmed, exact, guess)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from qnjax._api.numpy_calls import check_precision, check_trace_of_a_fit
 from qnjax._batched.batched import batched
@@ -60,7 +61,10 @@ def batch_solver(call: Call, arrays: list[Any], shape: tuple[int, ...]) -> Calla
         rules = told_apart_by_rules(residuals, constants, (lane, x), order)
     places = tuple(first.parameters.places.tolist())
     solve = _batched_solver(_FitKey((setting, residuals), rules), first.loss, places)
-    return lambda: over_lanes(lambda own: solve(own, (own_constants, constants)), arrays, shape)
+    # A `Fit` hands out copies, so it can keep JAX's read-only memory.
+    return lambda: over_lanes(
+        lambda own: solve(own, (own_constants, constants)), arrays, shape, copies=False
+    )
 
 
 @kept_for_each
@@ -73,11 +77,14 @@ def _batched_solver(key: _FitKey, loss: Any, places: tuple[int, ...]) -> Callabl
     return batched(solve, (0, None))
 
 
-def over_lanes(function: Callable[[Any], T], tree: Any, shape: tuple[int, ...]) -> T:
+def over_lanes(
+    function: Callable[[Any], T], tree: Any, shape: tuple[int, ...], copies: bool = True
+) -> T:
     """Apply `function`, which takes one batch axis, to a `tree` with the batch axes `shape`."""
     count = math.prod(shape)
     results = function(jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :]), tree))
-    results = results if is_traced(results) else as_numpy(results)
+    if not is_traced(results):
+        results = as_numpy(results) if copies else jax.tree.map(np.asarray, results)
     return jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), results)
 
 

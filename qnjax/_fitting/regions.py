@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from qnjax._core.linalg import dot, matmul, norm
 from qnjax._core.checks import is_traced
+from qnjax._core.linalg import dot, matmul, norm
 from qnjax._fitting.contour import Contour, Plane
 from qnjax._fitting.estimate import Estimate
 from qnjax._fitting.problems import Curve, Likelihood

@@ -110,7 +110,7 @@ def vecmat(v: Array, matrix: Array) -> Array:
 @_on_host(np.matmul)
 def matmul(a: Array, b: Array) -> Array:
     if len(b) <= _LARGEST_INLINE_PRODUCT:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
+        return optimization_barrier(jnp.sum(a[:, :, None] * b[None], axis=1))
     return jnp.dot(a, b, precision="highest")
 
 

@@ -79,7 +79,9 @@ def _chosen(platform: Platform, kinds: Sequence[Any], *, body: _Body) -> Callabl
     lane = (jax.ShapeDtypeStruct(t.shape[k:], t.dtype) for t, k in zip(kinds, depths, strict=True))
     one, shapes = jax.make_jaxpr(body.one)(*lane), [kind.shape for kind in kinds]
     kept = range(len(body.outputs))
-    return in_vector_lanes(one, body.levels, shapes, kept, platform, is_one_pass=True) or body.function
+    return (
+        in_vector_lanes(one, body.levels, shapes, kept, platform, is_one_pass=True) or body.function
+    )
 
 
 def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
