@@ -1,6 +1,7 @@
 """Time batches beside Optimistix and Optax: python -m benchmarks.batches"""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from benchmarks.held_out_workloads import held_out
 from benchmarks.model_workloads import models
 from benchmarks.timing import geometric_mean, print_header, print_row, time_each, use_device
 from benchmarks.workloads import Workload
+from qnjax._xla.lanes import Schedule, batchable
 
 SETS = {
     "held-out": held_out,
@@ -41,9 +43,28 @@ class Ratios(NamedTuple):
     in_lockstep: float
     over_map: float  # the default rule's speed-up over Optimistix under `lax.map`
     compiling: float  # the default rule's time, over that of Optimistix under `vmap`
+    objective: float  # the share of the default's time that goes to the objective
 
     def cells(self) -> list[str]:
-        return [f"{ratio:.1f}×" for ratio in self]
+        return [f"{ratio:.1f}×" for ratio in self[:-1]] + [f"{self.objective:.0%}"]
+
+
+def evaluations_alone(workload: Workload) -> Callable[[Any], Any]:
+    """As many values and gradients as the solves take, in the same lanes, with no solver."""
+    counts = jax.jit(
+        jax.vmap(workload.on_lane(lambda x, data: qnjax.minimize(workload.fun, x, (data,)).nfev))
+    )
+    count = round(float(counts(workload.lanes).mean()))
+
+    def evaluate(x: Any, data: Any) -> Any:
+        def again(_: Any, x: Any) -> Any:
+            f, g = jax.value_and_grad(workload.fun)(x, data)
+            return jax.tree.map(lambda x, g: x + 0 * (g + f), x, g)  # it must not be hoisted
+
+        return jax.lax.fori_loop(0, count, again, jax.tree.map(jax.numpy.asarray, x))
+
+    one, schedule = workload.on_lane(evaluate), Schedule("auto")
+    return lambda lane: batchable(one, lane, jax.tree.leaves(lane)[0], schedule)(lane)
 
 
 def measure(workload: Workload) -> Ratios:
@@ -56,6 +77,7 @@ def measure(workload: Workload) -> Ratios:
         "tol": lane(solvers.with_qnjax(fun, tol)),
         "Optimistix": optimistix,
         "Optax": lane(solvers.with_optax(fun, tol)),
+        "objective": evaluations_alone(workload),
     }
     contenders = [*map(jax.vmap, under_vmap.values()), lambda lanes: jax.lax.map(optimistix, lanes)]
     found = time_each(contenders, workload.lanes, uncompiled=[qnjax.batched(by_default)])
@@ -65,6 +87,7 @@ def measure(workload: Workload) -> Ratios:
         *(peer / timings[name].run for name in ("default", "batched", "tol", "lockstep")),
         over_map=timings["map"].run / timings["default"].run,
         compiling=timings["default"].compile / timings["Optimistix"].compile,
+        objective=timings.pop("objective").run / timings["default"].run,
     )
     times = (f"{seconds * 1e3:.1f}" for seconds in (timings["default"].run, peer))
     print_row(workload.name, *workload.size.split(" × "), *times, *ratios.cells()[:2])
@@ -86,7 +109,9 @@ def report(name: str) -> list[tuple[Workload, Ratios]]:
     means = [f"**{cell}**" for cell in Ratios(*map(geometric_mean, columns)).cells()]
     print_row("**geometric mean**", *[""] * 4, *means[:2])
 
-    print_header("Workload", "With `tol`", "In lockstep", "Over `lax.map`", "Compile time")
+    print_header(
+        "Workload", "With `tol`", "In lockstep", "Over `lax.map`", "Compile time", "Objective"
+    )
     for workload, ratios in rows:
         print_row(workload.name, *ratios.cells()[2:])
     print_row("**geometric mean**", *means[2:])

@@ -59,6 +59,7 @@ def contenders(kind: Kind, with_peers: bool) -> list[Callable[..., Any]]:
     solvers = [
         lambda y: qnjax.minimize(objective, start, (y,)).fun,
         lambda y: qnjax.minimize(objective, start, (y,), method="self-scaled-bfgs").fun,
+        lambda y: qnjax.minimize(objective, start, (y,), options={"batching": "sequential"}).fun,
     ]
     return [jax.vmap(solver) for solver in solvers + [optimistix] * with_peers]
 
@@ -68,6 +69,7 @@ def batches(with_peers: bool) -> None:
         "Model",
         "Least squares, µs a fit",
         "BFGS on the sum",
+        "Least squares on XLA",
         "Optimistix's LM",
         "SciPy's `lm` in a loop",
         "Over BFGS",
@@ -87,9 +89,9 @@ def batches(with_peers: bool) -> None:
             times.append((time.perf_counter() - began) / SCIPY_LANES)
         solved = (costs <= np.nanmin(costs, axis=0) * (1 + 1e-6)).mean(axis=1)
         ratios.append(times[1] / times[0])
-        cells = [f"{seconds * 1e6:.1f}" for seconds in times] + [""] * (4 - len(times))
+        cells = [f"{seconds * 1e6:.1f}" for seconds in times] + [""] * (5 - len(times))
         print_row(name, *cells, f"{ratios[-1]:.2f}×", f"{100 * solved.min():.1f}")
-    print_row("geometric mean", *[""] * 4, f"{geometric_mean(ratios):.2f}×", "")
+    print_row("geometric mean", *[""] * 5, f"{geometric_mean(ratios):.2f}×", "")
 
 
 def million() -> None:

@@ -11,42 +11,39 @@ from jax.scipy import special
 from benchmarks.workloads import Workload
 
 
-def volatility(count: int = 512) -> Workload:
-    """GARCH(1, 1) with a weak prior, for each series of 120 returns."""
-    rng, typical = np.random.default_rng(0), np.array([-2.0, -1.5, 1.0])
-    returns, variance = np.empty((count, 120)), np.ones(count)
-    for day in range(120):
-        returns[:, day] = rng.normal(0, np.sqrt(variance))
-        variance = 0.1 + 0.15 * returns[:, day] ** 2 + 0.75 * variance
+def forecasts(count: int = 512) -> Workload:
+    """The three weights of Holt's damped trend, with a weak prior, for each series of 80 sales."""
+    rng, typical = np.random.default_rng(0), np.array([0.0, -1, 1.5])
+    trends = np.cumsum(rng.normal(0, 0.1, (count, 80)), axis=1)
+    sales = np.cumsum(trends + rng.normal(0, 0.3, trends.shape), axis=1)
 
-    def fun(p: jax.Array, returns: jax.Array) -> jax.Array:
-        floor, reaction, memory = jnp.exp(p[0]), *jax.nn.sigmoid(p[1:])
+    def fun(p: jax.Array, sales: jax.Array) -> jax.Array:
+        to_level, to_trend, damping = jax.nn.sigmoid(p)
 
-        def next_day(variance: jax.Array, change: jax.Array) -> Any:
-            return floor + reaction * change**2 + memory * variance, variance
+        def next_week(state: Any, sold: jax.Array) -> Any:
+            level, trend = state[0] + damping * state[1], damping * state[1]
+            miss = sold - level
+            return (level + to_level * miss, trend + to_level * to_trend * miss), miss
 
-        variances = lax.scan(next_day, jnp.ones(()), returns)[1]
-        return jnp.sum(jnp.log(variances) + returns**2 / variances) + jnp.sum((p - typical) ** 2)
+        misses = lax.scan(next_week, (jnp.zeros(()), jnp.zeros(())), sales)[1]
+        return 40 * jnp.log(jnp.mean(misses**2)) + jnp.sum((p - typical) ** 2)
 
-    return Workload("volatility", fun, typical, returns, over_data=True)
+    return Workload("forecasts", fun, typical, rng.normal(sales, 0.5), over_data=True)
 
 
-def kriging(count: int = 512) -> Workload:
-    """The height, length and noise of a Gaussian process, for each transect of ten samples."""
-    rng, places, typical = np.random.default_rng(0), np.linspace(0, 6, 10), np.array([0, 0, -1.0])
+def factor_analysis(count: int = 1024) -> Workload:
+    """One common factor of five test scores, for each school's covariance."""
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(count, 200, 1)) * np.linspace(0.8, 1.2, 5)
+    scores += rng.normal(size=scores.shape)
 
-    def factor(p: Any) -> jax.Array:
-        height, length, noise = jnp.exp(p)
-        shape = jnp.exp(-(((places[:, None] - places) / length) ** 2) / 2)
-        return jnp.linalg.cholesky(height**2 * shape + noise**2 * np.eye(10))
+    def fun(p: jax.Array, covariance: jax.Array) -> jax.Array:
+        lower = jnp.linalg.cholesky(jnp.outer(p[:5], p[:5]) + jnp.diag(jnp.exp(p[5:])))
+        ratio = jax.scipy.linalg.cho_solve((lower, True), covariance)
+        return 2 * jnp.sum(jnp.log(jnp.diag(lower))) + jnp.trace(ratio)
 
-    def fun(p: jax.Array, samples: jax.Array) -> jax.Array:
-        lower = factor(p)
-        white = jax.scipy.linalg.solve_triangular(lower, samples, lower=True)
-        return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(lower))) + jnp.sum((p - typical) ** 2)
-
-    samples = rng.normal(size=(count, 10)) @ np.asarray(factor(typical)).T
-    return Workload("kriging", fun, typical, samples, over_data=True)
+    start, covariances = np.r_[np.full(5, 0.7), np.zeros(5)], scores.mT @ scores / 200
+    return Workload("factor analysis", fun, start, covariances, over_data=True)
 
 
 def thresholds(count: int = 2048) -> Workload:
@@ -152,6 +149,6 @@ def dielectrics(count: int = 1024) -> Workload:
 
 def held_out(count: int | None = None) -> list[Workload]:
     """Each has `count` lanes, or by default enough to take a CPU some tens of milliseconds."""
-    makers = (volatility, kriging, thresholds, ground_cover)
+    makers = (forecasts, factor_analysis, thresholds, ground_cover)
     makers += (orbits, homographies, travel_choices, dielectrics)
     return [make() if count is None else make(count) for make in makers]

@@ -46,23 +46,23 @@ class _Vertex(NamedTuple):
 
 
 class _Polygon(NamedTuple):
-    vertices: _Vertex  # in order; only the first `count` rows are in use
-    count: Array
+    vertices: _Vertex  # in order; only the first `size` rows are in use
+    size: Array
     is_done: Array
 
     def neighbours(self, step: int) -> _Vertex:
-        xp = namespace(self.count)
+        xp = namespace(self.size)
         rows = (xp.arange(len(self.vertices.place), dtype=np.int32) + step) % xp.maximum(
-            self.count, 1
+            self.size, 1
         )
         return jax.tree.map(lambda field: field[rows], self.vertices)
 
     @property
     def is_used(self) -> Array:
-        return namespace(self.count).arange(len(self.vertices.place), dtype=np.int32) < self.count
+        return namespace(self.size).arange(len(self.vertices.place), dtype=np.int32) < self.size
 
     def with_vertex(self, row: Array, vertex: _Vertex) -> "_Polygon":
-        xp = namespace(self.count)
+        xp = namespace(self.size)
         rows = xp.arange(len(self.vertices.place), dtype=np.int32)
         sources = xp.where(rows == row, len(rows), rows - (rows > row).astype(np.int32))
         vertices = jax.tree.map(
@@ -70,17 +70,17 @@ class _Polygon(NamedTuple):
             self.vertices,
             vertex,
         )
-        return self._replace(vertices=vertices, count=self.count + 1)
+        return self._replace(vertices=vertices, size=self.size + 1)
 
     def without_least_vertex(self) -> "_Polygon":
         """That whose removal changes the area least (Visvalingam & Whyatt 1993)."""
-        xp, place = namespace(self.count), self.vertices.place
+        xp, place = namespace(self.size), self.vertices.place
         areas = abs(_cross(*(self.neighbours(step).place - place for step in (-1, 1))))
         areas = xp.where(xp.isfinite(areas), areas, np.finfo(areas.dtype).max)
         rows, row = xp.arange(len(place)), xp.argmin(xp.where(self.is_used, areas, np.inf))
         sources = xp.where(rows >= row, xp.minimum(rows + 1, len(rows) - 1), rows)
         vertices = jax.tree.map(lambda field: field[sources], self.vertices)
-        return self._replace(vertices=vertices, count=self.count - 1)
+        return self._replace(vertices=vertices, size=self.size - 1)
 
 
 class _Sides(NamedTuple):
@@ -94,7 +94,7 @@ class _Sides(NamedTuple):
 
     @classmethod
     def of(cls, polygon: _Polygon, box: Box) -> "_Sides":
-        xp, a, b = namespace(polygon.count), polygon.vertices, polygon.neighbours(1)
+        xp, a, b = namespace(polygon.size), polygon.vertices, polygon.neighbours(1)
         chord = b.place - a.place
         length = xp.hypot(*chord.T)
         is_side, along = polygon.is_used & xp.isfinite(length), chord / length[:, None]
@@ -142,7 +142,7 @@ class Contour:
         box = Box(*(xp.where(plane.is_held, side, np.nan) for side in problem.box))
 
         def grown(polygon: _Polygon) -> _Polygon:
-            sides, count = _Sides.of(polygon, box), polygon.count
+            sides, count = _Sides.of(polygon, box), polygon.size
             row = xp.argmax(sides.hidden).astype(np.int32)
             side, is_fan = jax.tree.map(lambda field: field[row], sides), count < fan
             angle = count.astype(x.dtype) * (2 * np.pi / fan)
@@ -172,15 +172,15 @@ class Contour:
             hidden = _Sides.of(polygon, box).hidden
             has_enough = (xp.sum(hidden >= 0) >= self.points) | (hidden.max() <= 0)
             is_fine = (
-                has_enough & (polygon.count >= max(fan, self.points)) & ~(hidden.max() > tolerance)
+                has_enough & (polygon.size >= max(fan, self.points)) & ~(hidden.max() > tolerance)
             )
-            return polygon._replace(is_done=is_fine | (polygon.count == most))
+            return polygon._replace(is_done=is_fine | (polygon.size == most))
 
         blank = jax.tree.map(lambda field: field[None].repeat(most, axis=0), _nowhere(x))
         polygon = _Polygon(blank, xp.zeros((), np.int32), xp.asarray(False))
         polygon = while_loop(lambda polygon: ~polygon.is_done, grown, polygon)
         polygon = while_loop(
-            lambda polygon: polygon.count > self.points, _Polygon.without_least_vertex, polygon
+            lambda polygon: polygon.size > self.points, _Polygon.without_least_vertex, polygon
         )
         return jax.tree.map(lambda field: field[: self.points], polygon.vertices.end)
 

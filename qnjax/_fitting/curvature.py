@@ -158,7 +158,7 @@ class _Round(NamedTuple):
     is_flat: Array
     has_kinks: Array
     is_done: Array
-    count: Array
+    number: Array
 
 
 class _KinkSearch(NamedTuple):
@@ -199,14 +199,14 @@ class _KinkSearch(NamedTuple):
         unit = xp.where(outer(is_measured, is_measured), secant / outer(roots, roots), 0)
         unit = xp.where(xp.eye(x.size, dtype=bool), 1, unit)
         factor = Covariance.of_hessian(unit, roots, is_used, _MOST_CHANGE**-2).root
-        is_smooth = (state.count == 0) & ~has_kinks & ~any_(state.is_flat)
+        is_smooth = (state.number == 0) & ~has_kinks & ~any_(state.is_flat)
         is_steady = all_(is_settled | ~is_live) & all_(row_norms(factor) < _SETTLED)
         return _Round(
             directions=matmul(factor, rows / roots[:, None]),
             is_flat=is_flat,
             has_kinks=has_kinks,
-            is_done=is_smooth | is_steady | (state.count + 1 >= _MOST_ROUNDS),
-            count=state.count + 1,
+            is_done=is_smooth | is_steady | (state.number + 1 >= _MOST_ROUNDS),
+            number=state.number + 1,
         )
 
     def _measured(self, rows: Array) -> tuple[Array, Array]:

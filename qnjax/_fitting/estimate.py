@@ -140,7 +140,7 @@ def as_stored(estimate: Estimate) -> dict[str, Any]:
 def from_stored(fields: dict[str, Any], version: int) -> Estimate:
     if version == 1:
         fields = fields | _missing_in_format_1(**fields)
-    return Estimate(**fields | {"factor": Covariance(**fields["factor"])})
+    return Estimate(**fields)._replace(factor=Covariance(**fields["factor"]))
 
 
 def _missing_in_format_1(

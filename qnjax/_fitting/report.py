@@ -69,7 +69,7 @@ def _goodness(fit: Estimate, p_value: float) -> str:
     if math.isnan(fit.dof):
         return f"Negative log-likelihood = {-fit.log_likelihood:.7g}, AIC = {fit.aic:.7g}"
     line = f"chi2 = {fit.chi2:.4g} with {fit.dof} degrees of freedom"
-    if fit.scatter != 1 and np.isnan(fit.log_likelihood):
+    if fit.scatter != 1 and math.isnan(fit.log_likelihood):
         return f"{line}, under a robust loss; the errors follow from the scatter of the residuals"
     if fit.scatter != 1:
         return f"{line}; the errors use sigma = {fit.scatter:.3g}, estimated from the residuals"

@@ -10,17 +10,20 @@ import numpy as np
 
 from qnjax._simd.ir import (
     BOOL,
+    COMPARISONS,
     COUNTER,
     INDEX,
     Block,
     Shape,
     Step,
+    Unsupported,
     Variable,
     View,
     without_ones,
 )
 
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+# A constant is written into the text of the kernel, which takes a second for 10 MB.
+_LARGEST_CONSTANT = 2**22
 
 
 class Complex(NamedTuple):
@@ -73,6 +76,8 @@ class Builder:
             if key not in self._literals:
                 self._literals[key] = Variable((), one.dtype, one)
             return View.of(self._literals[key]).broadcast(array.shape)
+        if len(data) > _LARGEST_CONSTANT:
+            raise Unsupported(f"a constant of {len(data):,} bytes inside a jitted function")
         return View.of(Variable(without_ones(array.shape), array.dtype, array), array.shape)
 
     def offsets(self, like: View) -> View:
@@ -96,7 +101,7 @@ class Builder:
             if len(shapes := {v.shape for v in views}) > 1
             else views[0].shape
         )
-        dtype = np.dtype(dtype or (BOOL if operation in _COMPARISONS else views[-1].dtype))
+        dtype = np.dtype(dtype or (BOOL if operation in COMPARISONS else views[-1].dtype))
         if 0 in shape:
             return self.constant(np.zeros(shape), dtype)
         views = [view if view.shape == shape else view.broadcast(shape) for view in views]
@@ -220,7 +225,7 @@ class Builder:
     ) -> Variable:
         key = operation, *inputs, without_ones(shape), dtype, detail
         if (output := self._known.get(key)) is None:
-            output = self._known[key] = Variable(key[-3], dtype)
+            output = self._known[key] = Variable(without_ones(shape), dtype)
             output.step = Step(operation, inputs, [output], detail)
             self.block.steps.append(output.step)
         return output

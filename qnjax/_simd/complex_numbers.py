@@ -1,5 +1,7 @@
 """Complex arithmetic, written on the real and imaginary parts."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -69,7 +71,7 @@ def _times_i(z: Array, sign: int = 1) -> Array:
     return lax.complex(-sign * z.imag, sign * z.real)
 
 
-FUNCTIONS = {
+FUNCTIONS: dict[str, Callable[..., Array]] = {
     "mul": multiply,
     "div": divide,
     "abs": modulus,

@@ -57,9 +57,13 @@ class Emitter:
             elif first.is_elementwise:
                 self.places[first.outputs[0]] = self._computed(first, Index(), {})
             else:
-                getattr(self, f"_{first.operation}")(
-                    first, scope, scope.owned.intersection(task.ends)
-                )
+                emit = {
+                    "assemble": self._assemble,
+                    "put": self._put,
+                    "cond": self._cond,
+                    "while": self._while,
+                }
+                emit[first.operation](first, scope, scope.owned.intersection(task.ends))
             scope.owned.update(output for step in task.steps for output in step.outputs)
             for variable in scope.owned.intersection(task.ends):
                 if isinstance(buffer := self.places.get(variable), Buffer) and buffer in scope.made:
@@ -269,7 +273,7 @@ class Emitter:
             for output, result, mask in zip(outputs, results, masks, strict=True)
             if not (result.is_whole and self.places.get(result.variable) is self.places[output])
         ]
-        scalars = [(self.element(x, Index(), {}), x, *rest) for x, *rest in moves if not x.shape]
+        scalars = [(self.element(x, Index(), {}), to, mask) for x, to, mask in moves if not x.shape]
         written = {buffer for x, buffer, _ in moves if x.shape}
         by_shape: dict[Shape, list[tuple[View, Buffer, Mask]]] = collections.defaultdict(list)
         shapes, spare = {buffer: x.shape for x, buffer, _ in moves}, _Scope(None, set())
@@ -281,12 +285,13 @@ class Emitter:
             )
             if any(clashes):
                 aside = Variable(x.shape, x.dtype, varies=buffer.varies)
-                self.copy(x, self._new(aside, spare), x := View.of(aside))
+                self.copy(x, self._new(aside, spare), View.of(aside))
+                x = View.of(aside)
             by_shape[x.shape].append((x, buffer, mask))
         for shape, group in by_shape.items():
             self._each(shape, functools.partial(self._write_together, group))
-        for value, x, buffer, mask in scalars:
-            self.memory.write(buffer, x._replace(offset=0), Index(), value, mask)
+        for value, buffer, mask in scalars:
+            self.memory.write(buffer, View.of(COUNTER, ()), Index(), value, mask)
         for buffer in sorted(spare.made, key=lambda buffer: buffer.start):
             self.memory.release(buffer)
 
@@ -320,7 +325,7 @@ def _is_plain_scalar(step: Step) -> bool:
 
 def _origins(view: View) -> Iterator[Variable]:
     """The variables that a result may be an update of, the most direct first."""
-    pending, seen = collections.deque([view]), set()
+    pending, seen = collections.deque([view]), set[Variable]()
     while pending and len(seen) < 20:
         view = pending.popleft()
         if not view.is_whole or (variable := view.variable) in seen:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnjax._simd.ir import BOOL, Unsupported
+from qnjax._simd.ir import BOOL, COMPARISONS, Unsupported
 
 
 class Element(NamedTuple):
@@ -118,7 +118,7 @@ class Code:
         if varies := any(x.varies for x in xs):
             xs = list(map(self.spread, xs))
         kind, own = xs[-1].dtype.kind, xs[-1].dtype
-        dtype = np.dtype(dtype or (BOOL if name in _COMPARISONS else own))
+        dtype = np.dtype(dtype or (BOOL if name in COMPARISONS else own))
         form = next((form for kinds, form in INSTRUCTIONS[name].items() if kind in kinds), None)
         if form is None:
             raise Unsupported(f"the operation {name} on {own}")
@@ -239,7 +239,6 @@ def _negated(code: Code, dtype: np.dtype, x: Element) -> Element:
     return code.apply("sub", code.literal(0, dtype), x)
 
 
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # For each operation and each kind of dtype: an instruction, an @intrinsic, or a function.
 INSTRUCTIONS: dict[str, dict[str, str | Form]] = {
     "add": {"f": "fadd", "iu": "add", "b": "or"},
@@ -261,7 +260,7 @@ INSTRUCTIONS: dict[str, dict[str, str | Form]] = {
     **{f"library_{name}": {"f": _from_library(name)} for name in ("sin", "cos")},
     "eq": {"f": "fcmp oeq", "iub": "icmp eq"},
     "ne": {"f": "fcmp une", "iub": "icmp ne"},
-    **{n: {"f": f"fcmp o{n}", "i": f"icmp s{n}", "ub": f"icmp u{n}"} for n in _COMPARISONS[2:]},
+    **{n: {"f": f"fcmp o{n}", "i": f"icmp s{n}", "ub": f"icmp u{n}"} for n in COMPARISONS[2:]},
     **{name: {"iub": name} for name in ("and", "or", "xor")},
     "not": {"iub": lambda c, t, x: c.apply("xor", x, -1)},
     "shift_left": {"iu": _shift("shl")},

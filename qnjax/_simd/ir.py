@@ -26,6 +26,7 @@ import numpy as np
 
 Shape = tuple[int, ...]
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 
 
 class Unsupported(Exception):

@@ -22,7 +22,12 @@ class Machine(NamedTuple):
 
     @property
     def has_mask_registers(self) -> bool:
-        return "+avx512f" in self.features
+        return "+avx512f" in self.features.split(",")
+
+    def narrowed(self) -> "Machine":
+        """Without AVX-512."""
+        features = re.sub(r"\+(avx512|avx10)", r"-\1", self.features)
+        return self._replace(features=features, register_bytes=min(self.register_bytes, 32))
 
 
 @functools.cache
@@ -41,9 +46,10 @@ def this_machine() -> Machine:
     limit = "".join(re.findall(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))[-1:])
     if not (features.get("avx2") and features.get("fma")) or limit.upper() in ("SSE4_2", "AVX"):
         raise Unsupported("this processor, which has neither AVX2 nor Arm's NEON")
-    if limit.upper() == "AVX2":
-        features.update({name: False for name in features if name.startswith(("avx512", "avx10"))})
-    return Machine(triple, cpu, features.flatten(), 64 if features.get("avx512vl") else 32)
+    machine = Machine(triple, cpu, features.flatten(), 64 if features.get("avx512vl") else 32)
+    return (
+        machine if machine.register_bytes == 64 and limit.upper() != "AVX2" else machine.narrowed()
+    )
 
 
 def usable_cores() -> int:

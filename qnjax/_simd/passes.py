@@ -76,7 +76,7 @@ def _hoist_invariants(block: Block) -> None:
 def _take_invariants(body: Block, changing: set[Variable]) -> list[Step]:
     invariant = []
     for step in body.steps:
-        may_move = not step.blocks or (step.operation == "while" and step.detail)
+        may_move = step.operation != "cond" and _is_sure_to_end(step)
         reads = [*step.inputs, *free_reads(step)] if may_move else []
         if may_move and changing.isdisjoint(view.variable for view in reads):
             invariant.append((step, reads))
@@ -93,10 +93,15 @@ def _take_invariants(body: Block, changing: set[Variable]) -> list[Step]:
     return list(reversed(moved))
 
 
+def _is_sure_to_end(step: Step) -> bool:
+    inner = (each for block in step.blocks for each in block.steps)
+    return (step.operation != "while" or step.detail) and all(map(_is_sure_to_end, inner))
+
+
 def _sole_reads(body: Block) -> set[Variable]:
     """The variables that one step or result reads, whole, in the block that makes them."""
     counts: Counter[Variable] = Counter()
-    local = set()
+    local: set[Variable] = set()
     for block in body.walk():
         made = {output for step in block.steps for output in step.outputs}
         reads = [*block.results, *(view for step in block.steps for view in set(step.inputs))]

@@ -14,14 +14,12 @@ from qnjax._simd.builder import Complex, Piece, Value, from_parts, parts_of
 from qnjax._simd.ir import BOOL, COUNTER, INDEX, Shape, Unsupported, View
 from qnjax._simd.translation import Rule, Translator, from_arrays, from_scalars
 
-T = Translator
-
 
 def _instruction(name: str) -> Rule:
     return lambda b, *operands: b.map(name, *operands)
 
 
-def _convert(b: T, x: Value, *, new_dtype: Any) -> Value:
+def _convert(b: Translator, x: Value, *, new_dtype: Any) -> Value:
     dtype = np.dtype(new_dtype)
     if dtype.kind == "c":
         real = np.finfo(dtype).dtype
@@ -32,20 +30,25 @@ def _convert(b: T, x: Value, *, new_dtype: Any) -> Value:
     return b.convert(x.real if type(x) is Complex else x, dtype)
 
 
-def _bitcast(b: T, x: View, *, new_dtype: Any) -> View:
+def _complex(b: Translator, real: View, imag: View) -> Complex:
+    shape = real.shape or imag.shape
+    return Complex(real.broadcast(shape), imag.broadcast(shape))
+
+
+def _bitcast(b: Translator, x: View, *, new_dtype: Any) -> View:
     if np.dtype(new_dtype).itemsize != x.dtype.itemsize or BOOL in (x.dtype, new_dtype):
         raise Unsupported("the operation bitcast_convert_type between sizes")
     return b.map("bitcast", x, dtype=new_dtype)
 
 
-def _reduce_precision(b: T, x: View, *, exponent_bits: int, mantissa_bits: int) -> View:
-    for limits in map(np.finfo, (x.dtype, np.float32)):
+def _reduce_precision(b: Translator, x: View, *, exponent_bits: int, mantissa_bits: int) -> View:
+    for limits in (jnp.finfo(x.dtype), jnp.finfo(np.float32)):
         if (limits.nexp, limits.nmant) == (exponent_bits, mantissa_bits):
             return b.convert(b.convert(x, limits.dtype), x.dtype)
     raise Unsupported("the operation reduce_precision below float32")
 
 
-def _select(b: T, which: View, *cases: View) -> View:
+def _select(b: Translator, which: View, *cases: View) -> View:
     chosen = cases[0]
     for number, case in enumerate(cases[1:], 1):
         is_case = which if which.dtype == BOOL else b.map("ge", which, number)
@@ -53,7 +56,7 @@ def _select(b: T, which: View, *cases: View) -> View:
     return chosen
 
 
-def _integer_power(b: T, x: Value, *, y: int) -> Value:
+def _integer_power(b: Translator, x: Value, *, y: int) -> Value:
     if y <= 0:
         one = b.constant(np.ones(x.shape), x.dtype)
         return b.apply("div", one, _integer_power(b, x, y=-y)) if y else one
@@ -61,7 +64,7 @@ def _integer_power(b: T, x: Value, *, y: int) -> Value:
     return b.apply("mul", half, x) if y > 1 and y % 2 else half
 
 
-def _divide(b: T, x: View, y: View) -> View:
+def _divide(b: Translator, x: View, y: View) -> View:
     """As XLA does, it multiplies by the reciprocal of a constant, if that is a normal number."""
     divisor, is_float = y.variable.constant, x.dtype.kind == "f" and not b.is_scalar
     if is_float and divisor is not None and not divisor.shape:
@@ -71,14 +74,14 @@ def _divide(b: T, x: View, y: View) -> View:
     return b.map("div", x, y)
 
 
-def _polynomial(b: T, x: Value, *coefficients: Value) -> Value:
+def _polynomial(b: Translator, x: Value, *coefficients: Value) -> Value:
     total = b.apply("mul", coefficients[-1], b.constant(np.ones(x.shape), x.dtype))
     for coefficient in coefficients[-2::-1]:
         total = b.apply("add", b.apply("mul", total, x), coefficient)
     return total
 
 
-def _sign(b: T, x: View) -> View:
+def _sign(b: Translator, x: View) -> View:
     ones = b.constant(np.ones(x.shape), x.dtype)
     negative = (
         x if x.dtype.kind == "u" else b.map("select", b.map("lt", x, 0), b.map("neg", ones), x)
@@ -89,19 +92,19 @@ def _sign(b: T, x: View) -> View:
 _trigamma = from_scalars(special.trigamma)
 
 
-def _polygamma(b: T, order: View, x: View) -> View:
+def _polygamma(b: Translator, order: View, x: View) -> View:
     """The Hessian of a likelihood needs the first."""
     if order.variable.constant is None or np.any(order.variable.constant != 1):
         raise Unsupported("the operation polygamma of an order other than 1")
     return b.map("mul", order, _trigamma(b, x))
 
 
-def _round(b: T, x: View, *, rounding_method: Any) -> View:
+def _round(b: Translator, x: View, *, rounding_method: Any) -> View:
     return b.map("round" if rounding_method == lax.RoundingMethod.AWAY_FROM_ZERO else "rint", x)
 
 
 def _reduction(instruction: str) -> Rule:
-    def rule(b: T, x: View, *, axes: Shape) -> View:
+    def rule(b: Translator, x: View, *, axes: Shape) -> View:
         return b.reduce(instruction, _identity(instruction, x.dtype), x, axes)
 
     return rule
@@ -119,7 +122,11 @@ def _identity(instruction: str, dtype: np.dtype) -> Any:
 
 
 def _product(
-    b: T, *sides: Value, dimension_numbers: Any, precision: Any, preferred_element_type: Any
+    b: Translator,
+    *sides: Value,
+    dimension_numbers: Any,
+    precision: Any,
+    preferred_element_type: Any,
 ) -> Value:
     if not isinstance(precision, tuple | None):
         raise Unsupported("the operation dot_general with an algorithm")
@@ -143,59 +150,61 @@ def _product(
     return b.apply("reduce_sum", b.apply("mul", *factors), axes=range(ends[3], ends[4]))
 
 
-def _broadcast(b: T, x: View, *, shape: Shape, broadcast_dimensions: Shape) -> View:
+def _broadcast(b: Translator, x: View, *, shape: Shape, broadcast_dimensions: Shape) -> View:
     return x.broadcast(shape, broadcast_dimensions)
 
 
-def _reshape(b: T, x: View, *, new_sizes: Shape, dimensions: Shape | None) -> View:
+def _reshape(b: Translator, x: View, *, new_sizes: Shape, dimensions: Shape | None) -> View:
     return b.reshape(x if dimensions is None else x.along(dimensions), tuple(new_sizes))
 
 
-def _squeeze(b: T, x: View, *, dimensions: Shape) -> View:
+def _squeeze(b: Translator, x: View, *, dimensions: Shape) -> View:
     return x.along([k for k in range(len(x.shape)) if k not in dimensions])
 
 
-def _slice(b: T, x: View, *, start_indices: Shape, limit_indices: Shape, strides: Any) -> View:
+def _slice(
+    b: Translator, x: View, *, start_indices: Shape, limit_indices: Shape, strides: Any
+) -> View:
     steps = strides or [1] * len(x.shape)
     for axis, limits in enumerate(zip(start_indices, limit_indices, steps, strict=True)):
         x = x.sliced(axis, limits[0], len(range(*limits)), limits[2])
     return x
 
 
-def _reverse(b: T, x: View, *, dimensions: Shape) -> View:
+def _reverse(b: Translator, x: View, *, dimensions: Shape) -> View:
     for axis in dimensions:
         x = x.sliced(axis, x.shape[axis] - 1, x.shape[axis], -1)
     return x
 
 
-def _split(b: T, x: View, *, sizes: Shape, axis: int) -> list[View]:
+def _split(b: Translator, x: View, *, sizes: Shape, axis: int) -> list[View]:
     starts = itertools.accumulate(sizes, initial=0)
     return [x.sliced(axis, start, size) for start, size in zip(starts, sizes, strict=False)]
 
 
-def _unstack(b: T, x: View, *, axis: int) -> list[View]:
+def _unstack(b: Translator, x: View, *, axis: int) -> list[View]:
     return [_squeeze(b, x.sliced(axis, k, 1), dimensions=(axis,)) for k in range(x.shape[axis])]
 
 
-def _concatenate(b: T, *parts: View, dimension: int) -> View:
+def _concatenate(b: Translator, *parts: View, dimension: int) -> View:
     sizes, shape = tuple(part.shape[dimension] for part in parts), list(parts[0].shape)
     shape[dimension] = sum(sizes)
     targets = _split(b, View.of(COUNTER, tuple(shape)), sizes=sizes, axis=dimension)
     return b.assemble(tuple(shape), list(map(Piece, parts, targets)))
 
 
-def _stack(b: T, *parts: View, axis: int) -> View:
+def _stack(b: Translator, *parts: View, axis: int) -> View:
     shape = (*parts[0].shape[:axis], 1, *parts[0].shape[axis:])
     return _concatenate(b, *(b.reshape(part, shape) for part in parts), dimension=axis)
 
 
-def _tile(b: T, x: View, *, reps: Shape) -> View:
+def _tile(b: Translator, x: View, *, reps: Shape) -> View:
     pairs = list(zip(reps, x.shape, strict=True))
     copies = x.broadcast(tuple(itertools.chain(*pairs)), range(1, 2 * len(pairs), 2))
     return b.reshape(copies, tuple(count * size for count, size in pairs))
 
 
-def _pad(b: T, x: View, fill: View, *, padding_config: Any) -> View:
+def _pad(b: Translator, x: View, fill: View, *, padding_config: Any) -> View:
     shape = tuple(
         int(low + high + size + max(size - 1, 0) * gap)
         for (low, high, gap), size in zip(padding_config, x.shape, strict=True)
@@ -215,24 +224,25 @@ def _pad(b: T, x: View, fill: View, *, padding_config: Any) -> View:
 
 
 def _cond(
-    b: T, index: View, *operands: Value, branches: Any, branches_platforms: Any = None
+    b: Translator, index: View, *operands: Value, branches: Any, branches_platforms: Any = None
 ) -> Any:
     if branches_platforms is not None:
         pairs = zip(branches, branches_platforms, strict=True)
         return b.call(next(f for f, names in pairs if names is None or "cpu" in names), *operands)
     made = index.variable.step
-    if (
-        made
-        and made.operation == "convert"
-        and made.inputs[0].dtype == BOOL
-        and not made.inputs[0].shape
-    ):
-        index = made.inputs[0]
+    if len(branches) == 2 and made and made.operation == "convert" and not index.variable.shape:
+        # `lax.cond` has turned a flag into a number.
+        index = made.inputs[0] if made.inputs[0].dtype == BOOL else index
     return b.cond(index, [functools.partial(b.call, f, *operands) for f in branches], b.is_scalar)
 
 
 def _while(
-    b: T, *operands: Value, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+    b: Translator,
+    *operands: Value,
+    cond_jaxpr: Any,
+    body_jaxpr: Any,
+    cond_nconsts: int,
+    body_nconsts: int,
 ) -> list[Value]:
     count = cond_nconsts + body_nconsts
 
@@ -248,7 +258,9 @@ def _while(
     return b.loop(test, body, operands[count:])
 
 
-def _scan(b: T, *operands: Value, jaxpr: Any, length: int, reverse: bool, **layout: Any) -> Any:
+def _scan(
+    b: Translator, *operands: Value, jaxpr: Any, length: int, reverse: bool, **layout: Any
+) -> Any:
     """The versions of JAX describe the `layout` of the operands in different ways."""
     if unknown := layout.keys() - {
         "num_consts",
@@ -289,7 +301,7 @@ def _inlined(parameter: str) -> Rule:
     return lambda b, *operands, **parameters: b.call(parameters[parameter], *operands)
 
 
-def _expanded(b: T, *operands: Value, _prim: Any) -> list[Value]:
+def _expanded(b: Translator, *operands: Value, _prim: Any) -> list[Value]:
     """For a high-level operation of JAX, which can write itself in simpler ones."""
 
     def expand(*leaves: Any) -> Any:
@@ -298,7 +310,7 @@ def _expanded(b: T, *operands: Value, _prim: Any) -> list[Value]:
     return b.call(jax.make_jaxpr(expand)(*jax.tree.leaves(_prim.in_avals)), *operands)
 
 
-def _linear_solve(b: T, *operands: Value, const_lengths: Any, jaxprs: Any) -> list[Value]:
+def _linear_solve(b: Translator, *operands: Value, const_lengths: Any, jaxprs: Any) -> list[Value]:
     start = const_lengths.matvec + const_lengths.vecmat
     own = operands[start : start + const_lengths.solve]
     return b.call(jaxprs.solve, *own, *operands[sum(const_lengths) :])
@@ -307,7 +319,7 @@ def _linear_solve(b: T, *operands: Value, const_lengths: Any, jaxprs: Any) -> li
 def _by_parts(name: str) -> Rule:
     """For an operation that only moves or adds numbers, and so treats each part by itself."""
 
-    def rule(b: T, *operands: Value, **parameters: Any) -> Any:
+    def rule(b: Translator, *operands: Value, **parameters: Any) -> Any:
         real, imag = (
             b.apply(name, *(x[k] if type(x) is Complex else x for x in operands), **parameters)
             for k in (0, 1)
@@ -394,9 +406,7 @@ RULES: dict[str, Rule] = {
     "rsqrt": lambda b, x: b.map("div", b.constant(1, x.dtype), b.map("sqrt", x)),
     "lt_to": from_arrays(lambda x, y: indexing.total_order(x) < indexing.total_order(y)),
     "le_to": from_arrays(lambda x, y: indexing.total_order(x) <= indexing.total_order(y)),
-    "complex": lambda b, *parts: Complex(
-        *(x if x.shape else x.broadcast(parts[0].shape or parts[1].shape) for x in parts)
-    ),
+    "complex": _complex,
     "iota": lambda b, *, dtype, shape, dimension: _convert(
         b, b.iota(shape, dimension), new_dtype=dtype
     ),

@@ -261,18 +261,18 @@ def _target(machine: Machine) -> Any:
     return target.create_target_machine(machine.cpu, machine.features, opt=2, jit=True)
 
 
-def _loaded(text: str) -> Any:
+def _loaded(text: str, machine: Machine) -> Any:
     import llvmlite.binding as llvm
 
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(this_machine()))
-    engine.add_object_file(llvm.ObjectFileRef.from_data(native_code(text, this_machine())))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(machine))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(native_code(text, machine)))
     engine.finalize_object()
     return engine
 
 
 class _Registry:
     def __init__(self) -> None:
-        self._handler = _loaded(_HANDLER)
+        self._handler = _loaded(_HANDLER, this_machine())
         address, entry = self._handler.get_function_address, ctypes.POINTER(_Entry)
         self._set_key = ctypes.CFUNCTYPE(ctypes.c_int64, entry, ctypes.c_uint64)(address("set_key"))
         self._extend = ctypes.CFUNCTYPE(entry)(address("extend"))
@@ -282,12 +282,15 @@ class _Registry:
         self._kernels = weakref.WeakValueDictionary[int, Kernel]()
         self._spare: list[Any] = []
 
-    def kernel(self, text: str, work_bytes: int) -> Kernel:
+    def kernel(self, text: str, work_bytes: int, machine: Machine) -> Kernel:
         key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) | 1
         kernel = self._kernels.setdefault(key, Kernel(key))
         self._free_unused()
         if key not in self.loaded:
-            engine, entry = _loaded(text), self._spare.pop() if self._spare else self._extend()
+            engine, entry = (
+                _loaded(text, machine),
+                self._spare.pop() if self._spare else self._extend(),
+            )
             entry[0].kernel = engine.get_function_address("kernel")
             entry[0].work_bytes = work_bytes + ALIGNMENT
             self._set_key(entry, key)
@@ -311,7 +314,7 @@ class _Registry:
 _LOCK, _registry = threading.Lock(), functools.cache(_Registry)
 
 
-def load_kernel(text: str, work_bytes: int) -> Kernel:
+def load_kernel(text: str, work_bytes: int, machine: Machine) -> Kernel:
     """Compile a module with the function `kernel`, which needs this much work space."""
     with _LOCK:
-        return _registry().kernel(text, work_bytes)
+        return _registry().kernel(text, work_bytes, machine)

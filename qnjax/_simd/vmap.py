@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._simd.builder import Complex, from_parts, parts_of
+from qnjax._simd.builder import Complex, parts_of
 from qnjax._simd.emitter import Emitter
 from qnjax._simd.instructions import Code, scalar_type
 from qnjax._simd.ir import BOOL, Block, Unsupported, Variable, View, without_ones
@@ -46,7 +46,7 @@ class VectorProgram:
         more_rules: Mapping[str, Rule] = {},
         machine: Machine | None = None,
     ) -> None:
-        machine = machine or this_machine()
+        self._machine = machine = machine or this_machine()
         if any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape):
             raise Unsupported("a symbolic size")
         axes = [[k for k, level in enumerate(levels[::-1]) if level[i]] for i in range(len(shapes))]
@@ -110,7 +110,7 @@ class VectorProgram:
 
     def compiled(self, keep_alive: Callable[[Any], None]) -> Callable[..., list[Array]]:
         """A function for XLA to trace. The code lasts as long as what is passed to `keep_alive`."""
-        kernel, cores = load_kernel(self.text, self.work_bytes), usable_cores()
+        kernel, cores = load_kernel(self.text, self.work_bytes, self._machine), usable_cores()
         keep_alive(kernel)
         blocks = -(-self.lanes // self.width)
         threads = min(blocks, 1 + blocks * _work(self._body) // _WORK_OF_A_THREAD, cores)
@@ -120,9 +120,13 @@ class VectorProgram:
 
         def run(*inputs: Array) -> list[Array]:
             parts = [p for x in inputs for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
-            results, avals = jax.ffi.ffi_call(TARGET, kinds)(header, *parts), self._result_types
-            pairs = zip(from_parts(results, avals), avals, strict=True)
-            return [lax.complex(*x) if type(x) is Complex else x.astype(t.dtype) for x, t in pairs]
+            results = iter(jax.ffi.ffi_call(TARGET, kinds)(header, *parts))
+            return [
+                lax.complex(next(results), next(results))
+                if t.dtype.kind == "c"
+                else next(results).astype(t.dtype)
+                for t in self._result_types
+            ]
 
         return run
 

@@ -40,6 +40,8 @@ Level = tuple[bool, ...]  # which leaves one `vmap` batches
 # A loop that is not one kernel pays for dispatch at each trip, and lockstep shares that cost among
 # the lanes. Once a lane has an array of this many elements, dispatch no longer dominates.
 _LARGEST_FOR_LOCKSTEP = 512
+# One array of this many elements already exceeds what vector lanes are allowed.
+_LARGEST_FOR_VECTORS = 2**17
 # A matrix of this many elements outgrows the cache, so lanes gain by reading it together.
 _SMALLEST_SHARED_MATRIX = 2**15
 # Wider blocks wait longer for their slowest lane, and larger ones outgrow the cache. Measured.
@@ -117,7 +119,7 @@ def _run(
     shapes = [jnp.shape(leaf) for leaf in leaves]
 
     def choose(platform: Platform, kept: Sequence[int]) -> FlatSolver:
-        may_pay = schedule.batching == "auto" and bool(levels) and _block_size(one, levels[0]) == 1
+        may_pay = schedule.batching == "auto" and bool(levels) and _may_suit_vectors(one, levels[0])
         is_wanted = (insists or may_pay) and platform.is_compiled
         if is_wanted and (solver := in_vector_lanes(one, levels, shapes, kept, platform, insists)):
             return solver
@@ -195,6 +197,14 @@ def _largest_own_array(one: Closed, level: Level) -> int:
     """The largest array of one lane. One with the size of an unbatched input counts as shared."""
     made = _sizes(var for eqn in equations_run(one) for var in eqn.outvars)
     return max(made - _shared_sizes(one, level) | _sizes(one.outvars))
+
+
+def _may_suit_vectors(one: Closed, level: Level) -> bool:
+    """A quick test, which spares a large solve the translation."""
+    sizes = _sizes(var for eqn in equations_run(one) for var in eqn.outvars)
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        return False
+    return _largest_own_array(one, level) <= _LARGEST_FOR_VECTORS and _block_size(one, level) == 1
 
 
 def _block_size(one: Closed, level: Level) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from qnjax._simd.ir import Unsupported
+from qnjax._simd.translation import Rule
 from qnjax._simd.vmap import Level, VectorProgram
 from qnjax._xla.per_platform import Platform
 from qnjax._xla.versions import Closed
@@ -31,7 +32,7 @@ def _per_platform(b: Any, *operands: Any, runs: Any, kept: Sequence[int], **_: A
 
 
 # Our own primitives, as they occur where one solve is nested in another.
-_RULES = {"qnjax_lanewise": _lanewise, "qnjax_per_platform": _per_platform}
+_RULES: dict[str, Rule] = {"qnjax_lanewise": _lanewise, "qnjax_per_platform": _per_platform}
 
 
 def in_vector_lanes(

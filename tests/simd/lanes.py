@@ -6,13 +6,15 @@ import numpy as np
 from qnjax._simd.vmap import VectorProgram
 
 
-def in_lanes(function, *arrays, shared=()):
+def in_lanes(function, *arrays, shared=(), machine=None):
     """The leaves of `vmap(function)`. The arguments at the places in `shared` are no batch."""
     level = [k not in shared for k in range(len(arrays))]
     lane = [
         jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(arrays, level, strict=True)
     ]
-    program = VectorProgram(jax.make_jaxpr(function)(*lane), [level], [a.shape for a in arrays])
+    program = VectorProgram(
+        jax.make_jaxpr(function)(*lane), [level], [a.shape for a in arrays], machine=machine
+    )
     kept = []
     return list(map(np.asarray, jax.jit(program.compiled(kept.append))(*arrays)))
 
@@ -30,9 +32,10 @@ def by_xla(function, *arrays, shared=()):
     return list(map(np.asarray, jax.tree.leaves(jax.jit(batch)(own, arrays))))
 
 
-def assert_like_xla(function, *arrays, shared=(), roundings=0, floor=0):
+def assert_like_xla(function, *arrays, shared=(), roundings=0, floor=0, machine=None):
     """Within so many `roundings` of the larger of the value and `floor`; without, bit for bit."""
-    ours, theirs = (run(function, *arrays, shared=shared) for run in (in_lanes, by_xla))
+    ours = in_lanes(function, *arrays, shared=shared, machine=machine)
+    theirs = by_xla(function, *arrays, shared=shared)
     for number, (found, expected) in enumerate(zip(ours, theirs, strict=True)):
         note = f"result {number}"
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype), note

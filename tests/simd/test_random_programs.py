@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from qnjax._simd.machine import this_machine
 from tests.simd.lanes import assert_like_xla
 
 SHAPES = [(), (), (2,), (5,), (5,), (5, 5), (5, 5), (2, 5)]
@@ -88,4 +89,5 @@ def test_a_random_program_has_xlas_results(seed):
             values += control_flow(rng, values, depth=2)
         return values[len(SHAPES) :][::2] + values[-1:]
 
-    assert_like_xla(program, *arrays, shared=shared)
+    machine = this_machine().narrowed() if seed % 2 else this_machine()
+    assert_like_xla(program, *arrays, shared=shared, machine=machine)
