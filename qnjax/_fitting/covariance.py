@@ -13,7 +13,7 @@ from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.registry import for_least_squares, shows_residuals
 from qnjax._core.checks import is_traced
 from qnjax._core.linalg import matmul
-from qnjax._fitting.curvature import Curvature, inverse_hessian, twice_differentiable
+from qnjax._fitting.curvature import SecondDerivatives, inverse_hessian, twice_differentiable
 from qnjax._fitting.errors import analysis
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._solve.problem import Problem, compiled_for_each_problem
@@ -109,7 +109,7 @@ def _of_a_likelihood(problem: Problem) -> Array:
     # Rounding can make a flat direction seem curved, but a second product will not reproduce that.
     rows = found.directions
     first = matmul(matmul(rows, curvature.hessian), rows.T)
-    second = Curvature.between(flat, rows).hessian
+    second = SecondDerivatives.between(flat, rows).hessian
     is_repeated = jnp.all(abs(second - first) < CURVATURE_TOLERANCE)
     return _unless(found.is_open.any() | ~is_repeated, found.matrix)
 

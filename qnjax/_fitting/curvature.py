@@ -65,7 +65,7 @@ def twice_differentiable(problem: Problem) -> TracedObjective:
     return objective
 
 
-class Curvature(NamedTuple):
+class SecondDerivatives(NamedTuple):
     gradient: Array
     hessian: Array  # between some directions
     error: Any  # the relative error of its entries
@@ -73,10 +73,10 @@ class Curvature(NamedTuple):
     @classmethod
     def between(
         cls, problem: Problem, directions: Array, weights: Array | None = None
-    ) -> "Curvature":
+    ) -> "SecondDerivatives":
         """At x0, between the rows of `directions`: of f, or of the raw residuals' weighted sum."""
 
-        def at(directions: Array, strong_zeros: bool) -> Curvature:
+        def at(directions: Array, strong_zeros: bool) -> SecondDerivatives:
             if is_on_host(problem.x0):
                 return jax.device_get(
                     _compiled_curvature(problem, strong_zeros, directions, weights)
@@ -93,7 +93,7 @@ class Curvature(NamedTuple):
 
 def _curvature(
     problem: Problem, strong_zeros: bool, directions: Array, weights: Array | None
-) -> Curvature:
+) -> SecondDerivatives:
     objective, constants, x, box = problem.objective, problem.constants, problem.x0, problem.box
 
     def gradient(x: Array) -> Array:
@@ -116,16 +116,18 @@ def _curvature(
         matrix = differenced_hessian(gradient, x, steps_for(objective, constants, x, box), box)
         hvp, error = functools.partial(matvec, matrix), objective.precision.difference_error(2)
     hessian = matmul(for_each_direction(hvp, directions), directions.T)
-    return Curvature(gradient(x), (hessian + hessian.T) / 2, jnp.asarray(error, x.dtype))
+    return SecondDerivatives(gradient(x), (hessian + hessian.T) / 2, jnp.asarray(error, x.dtype))
 
 
 _compiled_curvature = compiled_for_each_problem(_curvature, static=1)
 
 
-def inverse_hessian(problem: Problem, is_degenerate: Any = False) -> tuple[Covariance, Curvature]:
+def inverse_hessian(
+    problem: Problem, is_degenerate: Any = False
+) -> tuple[Covariance, SecondDerivatives]:
     """At x0. A variable on a bound counts as free, unless only the bound makes x0 a minimum."""
     xp, x, box = namespace(problem.x0), problem.x0, problem.box or Box.unbounded(problem.x0)
-    curvature = Curvature.between(problem, xp.eye(x.size, dtype=x.dtype))
+    curvature = SecondDerivatives.between(problem, xp.eye(x.size, dtype=x.dtype))
     g, hessian, error = curvature
     # Along a flat direction, the error of x leaves a false curvature of about √error.
     least = xp.where(is_degenerate, xp.sqrt(error), DISTINCT * error).astype(x.dtype)

@@ -8,7 +8,7 @@ from jax import Array
 from qnjax._core.driver import Needs
 from qnjax._core.linalg import dot, matmul, matvec, norm
 from qnjax._core.problem import Box
-from qnjax._fitting.curvature import Curvature, of_a_likelihood
+from qnjax._fitting.curvature import SecondDerivatives, of_a_likelihood
 from qnjax._fitting.factored import Covariance
 from qnjax._fitting.poisson import DevianceMoments
 from qnjax._objective.deviance import EMPTY_BIN_OFFSET
@@ -143,7 +143,7 @@ def _of_counts(problem: Problem, model: LinearModel, free: Array) -> Covariance:
         )
         second_order = matmul(matmul(rows, matrix), rows.T)
     else:
-        second_order = Curvature.between(problem, rows, pulls).hessian
+        second_order = SecondDerivatives.between(problem, rows, pulls).hessian
     changes = matmul(rows, model.rows)
     first_order = matmul(changes * terms.curvature[None], changes.T)
     exact, is_confirmed = guess.remeasured(first_order + second_order)

@@ -38,7 +38,7 @@ _SHARE_OF_X_SIGMA = 0.01
 _SAME_CHI2, _ROUNDINGS_AWAY = 1e-3, (-16, -8, -4, 4, 8, 16)
 
 
-class Setting(NamedTuple):
+class CurveSetting(NamedTuple):
     """All of a curve's problem but its residuals and its loss. A batch traces it for one lane."""
 
     start: Start
@@ -99,11 +99,11 @@ class Curve(NamedTuple):
         return not self.is_poisson and all(error is None for error in errors)
 
     @property
-    def setting(self) -> Setting:
+    def setting(self) -> CurveSetting:
         where = None if self.data.counts is None else self.data.counts.ravel()
         counts = self.data.y.ravel() if self.is_poisson and self.loss == "linear" else None
         start, sample = self.parameters.start, self.sample
-        return Setting(start, where, counts, sample, self.f_scale, self.maxfev)
+        return CurveSetting(start, where, counts, sample, self.f_scale, self.maxfev)
 
     def values(self, x: Array) -> Array:
         return self._values(self.model, x)

@@ -23,7 +23,7 @@ def can_pad(problem: StepProblem) -> bool:
 
 
 def padded_width(size: int) -> int:
-    """Only constraints and covariances are padded beyond the `_WIDTHS`, to a power of two."""
+    """Only constraints are padded beyond the `_WIDTHS`, to a power of two."""
     return next((width for width in _WIDTHS if width >= size), 2 ** (size - 1).bit_length())
 
 

@@ -5,7 +5,6 @@ simply compiled again, and no error is raised.
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import re
@@ -13,12 +12,11 @@ import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
 
-from qnjax._xla.executables import compile_without_sources, environment, from_bytes, to_bytes
+from qnjax._xla.executables import environment, from_bytes, to_bytes
 from qnjax._xla.versions import IS_TESTED
 
 FOLDER_VARIABLE = "QNJAX_CACHE_DIR"
@@ -104,21 +102,6 @@ def _alone(path: Path) -> Iterator[None]:
         lock.release()
         with contextlib.suppress(OSError):
             Path(lock.lock_file).unlink()
-
-
-def call_stored(function: Callable[..., Any], setting: Any, *arrays: Any) -> Any:
-    """`function(setting, *arrays)`, for a function of qnjax. `setting` is a static argument."""
-    kinds = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
-    return _loaded(function, setting, kinds, jax.config.jax_enable_x64)(*arrays)
-
-
-@functools.lru_cache(MOST_IN_MEMORY)
-def _loaded(
-    function: Callable[..., Any], setting: Any, kinds: tuple[Any, ...], x64: bool
-) -> jax.stages.Compiled:
-    description = repr((function.__module__, function.__name__, setting, kinds))
-    bound = functools.partial(function, setting)
-    return stored(description, functools.partial(compile_without_sources, bound, *kinds))
 
 
 def _private_folder() -> Path | None:

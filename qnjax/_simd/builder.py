@@ -13,9 +13,9 @@ from qnjax._simd.ir import (
     COMPARISONS,
     COUNTER,
     INDEX,
-    Block,
+    LaneStep,
     Shape,
-    Step,
+    StepBlock,
     Unsupported,
     Variable,
     View,
@@ -61,7 +61,7 @@ class Piece(NamedTuple):
 
 class Builder:
     def __init__(self) -> None:
-        self.block = Block()
+        self.block = StepBlock()
         self._known: dict[Any, Variable] = {}  # the steps of this block, so that none is repeated
         self._literals: dict[Any, Variable] = {}
 
@@ -173,7 +173,7 @@ class Builder:
             with self._inner_block() as block:
                 results.append(parts_of(values := branch()))
             blocks.append(block)
-        step, outputs = Step("cond", [index], [], is_rare, tuple(blocks)), []
+        step, outputs = LaneStep("cond", [index], [], is_rare, tuple(blocks)), []
         for first, *others in zip(*results, strict=True):
             if first.size == 0:
                 outputs.append(self.constant(np.zeros(first.shape), first.dtype))
@@ -194,7 +194,7 @@ class Builder:
         first: Sequence[Value],
         is_bounded: bool = False,
     ) -> list[Value]:
-        parts, step = parts_of(first), Step("while", [], [], is_bounded)
+        parts, step = parts_of(first), LaneStep("while", [], [], is_bounded)
         carried = [k for k, part in enumerate(parts) if part.size]
         for k in carried:
             step.inputs.append(parts[k].squeezed())
@@ -214,9 +214,9 @@ class Builder:
         return functools.reduce(functools.partial(self.map, "and"), flags, self.constant(1, BOOL))
 
     @contextlib.contextmanager
-    def _inner_block(self) -> Iterator[Block]:
+    def _inner_block(self) -> Iterator[StepBlock]:
         outer = self.block, self._known
-        self.block, self._known = Block(), {}
+        self.block, self._known = StepBlock(), {}
         yield self.block
         self.block, self._known = outer
 
@@ -226,6 +226,6 @@ class Builder:
         key = operation, *inputs, without_ones(shape), dtype, detail
         if (output := self._known.get(key)) is None:
             output = self._known[key] = Variable(without_ones(shape), dtype)
-            output.step = Step(operation, inputs, [output], detail)
+            output.step = LaneStep(operation, inputs, [output], detail)
             self.block.steps.append(output.step)
         return output

@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from qnjax._simd.instructions import Code, Element
-from qnjax._simd.ir import COUNTER, INDEX, Block, Function, Shape, Step, Variable, View
+from qnjax._simd.ir import COUNTER, INDEX, LaneStep, Shape, StepBlock, Subroutine, Variable, View
 from qnjax._simd.loops import Nest, Total
 from qnjax._simd.memory import Buffer, Index, Memory
 from qnjax._simd.passes import free_reads
@@ -46,7 +46,7 @@ class Emitter:
         self._mask: Mask = None
 
     @contextlib.contextmanager
-    def block(self, block: Block, mask: Mask, owned: set[Variable]) -> Iterator[None]:
+    def block(self, block: StepBlock, mask: Mask, owned: set[Variable]) -> Iterator[None]:
         """Emit the steps. Their results can be read inside the context."""
         scope, outer_mask = _Scope(mask, set(owned)), self._mask
         self._mask = mask
@@ -109,7 +109,7 @@ class Emitter:
             total = code.apply("add", total, code.apply("mul", count, stride))
         return total
 
-    def _computed(self, step: Step, index: Index, computed: Computed) -> Element:
+    def _computed(self, step: LaneStep, index: Index, computed: Computed) -> Element:
         if step.operation == "take":
             offsets, table = step.inputs
             offset = self.element(offsets, index, computed)
@@ -121,7 +121,7 @@ class Emitter:
             return self._call(step.detail, operands)
         return self.code.apply(step.operation, *operands, dtype=step.outputs[0].dtype)
 
-    def _call(self, function: Function, operands: list[Element]) -> Element:
+    def _call(self, function: Subroutine, operands: list[Element]) -> Element:
         """A function exists only for vectors, so a scalar borrows all lanes."""
         code, varies = self.code, any(x.varies for x in operands)
         self.places.update(zip(function.parameters, map(code.spread, operands), strict=True))
@@ -169,7 +169,7 @@ class Emitter:
 
         self._each(source.shape, body)
 
-    def _assemble(self, step: Step, scope: _Scope, _: set[Variable]) -> None:
+    def _assemble(self, step: LaneStep, scope: _Scope, _: set[Variable]) -> None:
         buffer = self._new(step.outputs[0], scope)
         for source, target in zip(step.inputs, step.detail, strict=True):
             self.copy(source, buffer, target)
@@ -196,7 +196,7 @@ class Emitter:
         else:
             self.copy(first, self._new(output, scope), View.of(output))
 
-    def _put(self, step: Step, scope: _Scope, dying: set[Variable]) -> None:
+    def _put(self, step: LaneStep, scope: _Scope, dying: set[Variable]) -> None:
         (array, offsets, updates), (output,) = step.inputs, step.outputs
         self._start_from(array, output, scope, dying.difference(reads_of([offsets, updates])))
         buffer = self.buffer_of(output)
@@ -211,7 +211,7 @@ class Emitter:
 
         self._each(offsets.shape, body)
 
-    def _while(self, step: Step, scope: _Scope, dying: set[Variable]) -> None:
+    def _while(self, step: LaneStep, scope: _Scope, dying: set[Variable]) -> None:
         code, (test, body) = self.code, step.blocks
         free = dying.difference(reads_of(list(free_reads(step))))
         for first, output in zip(step.inputs, step.outputs, strict=True):
@@ -237,7 +237,7 @@ class Emitter:
         # A new object, since masks are told apart by identity.
         return Element(*flag) if mask is None else self.code.apply("and", mask, flag)
 
-    def _cond(self, step: Step, scope: _Scope, dying: set[Variable]) -> None:
+    def _cond(self, step: LaneStep, scope: _Scope, dying: set[Variable]) -> None:
         code, index, fresh = self.code, self.element(step.inputs[0], Index(), {}), set()
         owned = set(dying)
         for k, output in enumerate(step.outputs):
@@ -301,7 +301,7 @@ class Emitter:
             self.memory.write(buffer, View.of(COUNTER, x.shape), index, value, mask)
 
 
-def _factors(reduction: Step) -> list[View]:
+def _factors(reduction: LaneStep) -> list[View]:
     """Its terms, or their two factors if it is a sum that can take each product unrounded."""
     (terms,) = reduction.inputs
     is_sum, made = reduction.detail[0] == "add" and terms.dtype.kind == "f", terms.variable.step
@@ -316,7 +316,7 @@ def _unsigned(x: Element) -> Element:
     return x._replace(dtype=np.dtype(f"u{x.dtype.itemsize}")) if x.dtype.kind == "i" else x
 
 
-def _is_plain_scalar(step: Step) -> bool:
+def _is_plain_scalar(step: LaneStep) -> bool:
     is_quick = (
         step.operation not in ("call", "div", "sqrt", "rem") and "library" not in step.operation
     )

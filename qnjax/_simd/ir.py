@@ -3,10 +3,10 @@
 Arrays are `Variable`s. A step reads them through `View`s, so that slices, broadcasts and transposes
 cost nothing. A block may read any variable of the blocks around it.
 
-| `Step.operation` | Inputs | `detail` |
+| `LaneStep.operation` | Inputs | `detail` |
 |---|---|---|
 | a name in `INSTRUCTIONS` | its operands | |
-| "call" | its operands | a `Function` of scalars |
+| "call" | its operands | a `Subroutine` of scalars |
 | "take" | offsets, and the start of a table | the table's size, to which offsets are clamped |
 | "reduce" | the terms | the instruction, its identity, and the `View` that each term goes to |
 | "assemble" | pieces | the `View` of the output that each piece goes to |
@@ -38,7 +38,7 @@ class Variable:
     shape: Shape  # without axes of length 1
     dtype: np.dtype
     constant: np.ndarray | None = None
-    step: "Step | None" = None
+    step: "LaneStep | None" = None
     varies: bool = False  # between lanes; if not, it is computed once, in scalar code
     is_inlined: bool = False  # each element is computed where it is read, and never stored
 
@@ -114,12 +114,12 @@ class View(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Step:
+class LaneStep:
     operation: str
     inputs: list[View]
     outputs: list[Variable]
     detail: Any = None
-    blocks: tuple["Block", ...] = ()
+    blocks: tuple["StepBlock", ...] = ()
 
     @property
     def is_elementwise(self) -> bool:
@@ -127,11 +127,11 @@ class Step:
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Block:
-    steps: list[Step] = dataclasses.field(default_factory=list)
+class StepBlock:
+    steps: list[LaneStep] = dataclasses.field(default_factory=list)
     results: list[View] = dataclasses.field(default_factory=list)
 
-    def walk(self) -> Iterator["Block"]:
+    def walk(self) -> Iterator["StepBlock"]:
         """This block and all inside it."""
         yield self
         for step in self.steps:
@@ -140,6 +140,6 @@ class Block:
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Function:
+class Subroutine:
     parameters: list[Variable]
-    body: Block
+    body: StepBlock

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qnjax._simd.instructions import Code, Element
-from qnjax._simd.ir import Shape, Step, View
+from qnjax._simd.ir import LaneStep, Shape, View
 from qnjax._simd.memory import Buffer, Index, Memory
 
 # The innermost axes are written out up to this many elements. More compiles slowly for little gain.
@@ -27,7 +27,7 @@ class Nest(NamedTuple):
     offsets: Sequence[Shape]
 
     @classmethod
-    def over(cls, shape: Shape, steps: Sequence[Step] = ()) -> "Nest":
+    def over(cls, shape: Shape, steps: Sequence[LaneStep] = ()) -> "Nest":
         looped = next(k for k in range(len(shape) + 1) if math.prod(shape[k:]) <= _UNROLLED)
         widths = [1] * looped + list(shape[looped:])
         strides = [step.detail[2].strides for step in steps if step.operation == "reduce"]
@@ -59,7 +59,7 @@ class Nest(NamedTuple):
         within(())
 
 
-def _length(step: Step) -> int:
+def _length(step: LaneStep) -> int:
     """The instructions for one element, roughly."""
     inlined = {view.variable.step for view in step.inputs if view.variable.is_inlined}
     return (20 if step.operation == "call" else 1) + sum(_length(each) for each in inlined if each)
@@ -68,7 +68,7 @@ def _length(step: Step) -> int:
 class Total:
     """A reduction within a nest. Its running values stay in registers as long as they can."""
 
-    def __init__(self, memory: Memory, step: Step, nest: Nest, buffer: Buffer | None) -> None:
+    def __init__(self, memory: Memory, step: LaneStep, nest: Nest, buffer: Buffer | None) -> None:
         """A scalar has no `buffer`, and is left in `result`."""
         self._memory, self._code, self._buffer = memory, memory.code, buffer
         (terms,), (self._output,) = step.inputs, step.outputs

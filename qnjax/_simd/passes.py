@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from qnjax._simd.ir import Block, Step, Variable, View
+from qnjax._simd.ir import LaneStep, StepBlock, Variable, View
 
 # A scalar is worth keeping across the trips of a loop only if it takes this much to compute.
 _COSTLY = ("call", "div", "sqrt", "reduce", "while")
@@ -11,7 +11,7 @@ _COSTLY = ("call", "div", "sqrt", "reduce", "while")
 _LONGEST_CHAIN = 40
 
 
-def simplify(body: Block, may_contract: bool = True) -> None:
+def simplify(body: StepBlock, may_contract: bool = True) -> None:
     _drop_unused(body)
     _hoist_invariants(body)
     if may_contract:
@@ -22,7 +22,7 @@ def simplify(body: Block, may_contract: bool = True) -> None:
     _inline_single_reads(body)
 
 
-def _drop_unused(body: Block) -> None:
+def _drop_unused(body: StepBlock) -> None:
     used: set[Variable] = set()
     pending = list(body.results)
     while pending:
@@ -41,7 +41,7 @@ def _drop_unused(body: Block) -> None:
                 inner.results = [inner.results[k] for k in kept]
 
 
-def _needed_for(output: Variable, step: Step) -> list[View]:
+def _needed_for(output: Variable, step: LaneStep) -> list[View]:
     """What its value depends on."""
     if not step.blocks:
         return step.inputs
@@ -51,7 +51,7 @@ def _needed_for(output: Variable, step: Step) -> list[View]:
     return [step.inputs[k], *step.blocks[0].results, step.blocks[1].results[k]]
 
 
-def free_reads(step: Step) -> Iterator[View]:
+def free_reads(step: LaneStep) -> Iterator[View]:
     """The views that its blocks have of variables from outside it."""
     blocks = [inner for block in step.blocks for inner in block.walk()]
     own = {output for block in blocks for each in block.steps for output in each.outputs}
@@ -61,7 +61,7 @@ def free_reads(step: Step) -> Iterator[View]:
             yield from (view for view in views if view.variable not in own)
 
 
-def _hoist_invariants(block: Block) -> None:
+def _hoist_invariants(block: StepBlock) -> None:
     """Move out of each loop what is the same at every trip. No step can fail, so that is safe."""
     steps = []
     for step in block.steps:
@@ -73,7 +73,7 @@ def _hoist_invariants(block: Block) -> None:
     block.steps = steps
 
 
-def _take_invariants(body: Block, changing: set[Variable]) -> list[Step]:
+def _take_invariants(body: StepBlock, changing: set[Variable]) -> list[LaneStep]:
     invariant = []
     for step in body.steps:
         may_move = step.operation != "cond" and _is_sure_to_end(step)
@@ -82,7 +82,7 @@ def _take_invariants(body: Block, changing: set[Variable]) -> list[Step]:
             invariant.append((step, reads))
         else:
             changing.update(step.outputs)
-    moved: dict[Step, None] = {}
+    moved: dict[LaneStep, None] = {}
     needed: set[Variable] = set()
     for step, reads in reversed(invariant):
         pays = step.operation in _COSTLY or step.outputs[0].shape
@@ -93,12 +93,12 @@ def _take_invariants(body: Block, changing: set[Variable]) -> list[Step]:
     return list(reversed(moved))
 
 
-def _is_sure_to_end(step: Step) -> bool:
+def _is_sure_to_end(step: LaneStep) -> bool:
     inner = (each for block in step.blocks for each in block.steps)
     return (step.operation != "while" or step.detail) and all(map(_is_sure_to_end, inner))
 
 
-def _sole_reads(body: Block) -> set[Variable]:
+def _sole_reads(body: StepBlock) -> set[Variable]:
     """The variables that one step or result reads, whole, in the block that makes them."""
     counts: Counter[Variable] = Counter()
     local: set[Variable] = set()
@@ -110,7 +110,7 @@ def _sole_reads(body: Block) -> set[Variable]:
     return {variable for variable in local if counts[variable] == 1}
 
 
-def _contract(body: Block) -> None:
+def _contract(body: StepBlock) -> None:
     """Fuse a product into the sum that reads it. LLVM would choose differently for each width."""
     sole = _sole_reads(body)
     for step in (step for block in body.walk() for step in block.steps):
@@ -124,7 +124,7 @@ def _contract(body: Block) -> None:
                 break
 
 
-def _spread_variation(block: Block) -> bool:
+def _spread_variation(block: StepBlock) -> bool:
     """Mark what depends on a variable that varies. Return whether anything has changed."""
     has_changed = False
     for step in block.steps:
@@ -136,7 +136,7 @@ def _spread_variation(block: Block) -> bool:
     return has_changed
 
 
-def _inline_single_reads(body: Block) -> None:
+def _inline_single_reads(body: StepBlock) -> None:
     sole = _sole_reads(body)
     lengths: dict[Variable, int] = {}
     for step in (step for block in body.walk() for step in block.steps if step.is_elementwise):

@@ -1,8 +1,9 @@
 """Compile kernels, and let XLA call them on all cores.
 
 XLA calls one handler, which is native code, so that no call waits for Python's lock. The first
-operand names the kernel by a hash of its text. A program in JAX's persistent cache thus stays
-valid, and one whose kernel is gone ends with an error.
+operand names the kernel by a hash, and the second holds its object file. A kernel is
+unloaded once JAX has let go of it. JAX may still have the executable then, and if that is called,
+the handler has the kernel loaded again from the operand.
 
 The calling thread takes blocks of lanes until none are left, and so do the helpers that it starts.
 They inherit its treatment of subnormal numbers. A helper leaves as soon as the threads of all calls
@@ -10,11 +11,12 @@ outnumber the cores, so calls from several threads share the machine.
 """
 
 import ctypes
+import dataclasses
 import functools
 import hashlib
 import threading
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -23,16 +25,17 @@ from qnjax._simd.memory import ALIGNMENT
 
 TARGET = "qnjax_vector_lanes"
 # The first operand is a vector of uint32. The size of each level of the batch follows these.
-HEADER = ("key", "key", "blocks", "threads", "cores", "lanes")
+HEADER = ("key", "key", "code_bytes", "work_bytes", "blocks", "threads", "cores", "lanes")
 _MOST_HELPERS = 1024
 
 # The frame is XLA_FFI_CallFrame of jaxlib's xla/ffi/api/c_api.h, whose layout is stable.
 _HANDLER = f"""
-%Entry = type {{ ptr, i64, ptr, i64, i64 }}  ; as `_Entry`
+%Entry = type {{ ptr, i64, ptr, i64 }}  ; as `_Slot`
 %Job = type {{ ptr, ptr, ptr, ptr, i32 }}    ; entry, header, operands, results, next block
 @entries = global ptr null
 @busy = global i32 0
-@failure = private constant [56 x i8] c"qnjax: a kernel is gone, or has no memory; compile anew\\00"
+@reload = global ptr null
+@failure = private constant [42 x i8] c"qnjax could not load or run vector lanes.\\00"
 
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
@@ -63,8 +66,9 @@ define private void @work(ptr %job, i1 %is_helper) {{
   %kernel = call ptr @word(ptr %entry, i64 2)
   %blocks = call i32 @field(ptr %header, i64 {HEADER.index("blocks")})
   %cores = call i32 @field(ptr %header, i64 {HEADER.index("cores")})
-  %bytes.at = getelementptr %Entry, ptr %entry, i64 0, i32 4
-  %bytes = load i64, ptr %bytes.at
+  %wanted = call i32 @field(ptr %header, i64 {HEADER.index("work_bytes")})
+  %padded = add i32 %wanted, {ALIGNMENT}
+  %bytes = zext i32 %padded to i64
   %memory = call ptr @calloc(i64 %bytes, i64 1)
   %end = getelementptr i8, ptr %memory, i64 {ALIGNMENT - 1}
   %work = call ptr @llvm.ptrmask.p0.i64(ptr %end, i64 -{ALIGNMENT})
@@ -170,10 +174,16 @@ call:
   %key = load i64, ptr %header, align 4
   br label %search
 search:
-  %link = phi ptr [@entries, %call], [%entry, %compare]
+  %link = phi ptr [@entries, %call], [%entry, %compare], [@entries, %load], [@entries, %back]
   %entry = load atomic ptr, ptr %link acquire, align 8
   %is_last = icmp eq ptr %entry, null
-  br i1 %is_last, label %fail, label %compare
+  br i1 %is_last, label %load, label %compare
+load:
+  %second = call ptr @word(ptr %operands, i64 1)
+  %code = call ptr @word(ptr %second, i64 3)
+  %reload = load ptr, ptr @reload
+  %is_loaded = call zeroext i1 %reload(ptr %header, ptr %code)
+  br i1 %is_loaded, label %search, label %fail
 compare:
   %key.at = getelementptr %Entry, ptr %entry, i64 0, i32 1
   %own = load atomic i64, ptr %key.at acquire, align 8
@@ -184,14 +194,14 @@ enter:  ; `set_key` may have come in between, so the key is read again
   atomicrmw add ptr %users, i64 1 seq_cst
   %still = load atomic i64, ptr %key.at seq_cst, align 8
   %is_alive = icmp eq i64 %still, %key
-  br i1 %is_alive, label %run, label %leave
+  br i1 %is_alive, label %run, label %back
+back:
+  atomicrmw sub ptr %users, i64 1 seq_cst
+  br label %search
 run:
   %has_run = call i1 @share(ptr %entry, ptr %header, ptr %operands, ptr %results)
-  br label %leave
-leave:
-  %succeeds = phi i1 [false, %enter], [%has_run, %run]
   atomicrmw sub ptr %users, i64 1 seq_cst
-  br i1 %succeeds, label %succeed, label %fail
+  br i1 %has_run, label %succeed, label %fail
 succeed:
   ret ptr null
 fail:  ; XLA_FFI_Error_Create, with the code INTERNAL
@@ -213,7 +223,7 @@ define i64 @set_key(ptr %entry, i64 %key) {{
 
 ; Adds an entry to the list. None is ever freed, since a call may be searching it.
 define ptr @extend() {{
-  %entry = call ptr @calloc(i64 5, i64 8)
+  %entry = call ptr @calloc(i64 4, i64 8)
   %first = load ptr, ptr @entries
   store ptr %first, ptr %entry
   store atomic ptr %entry, ptr @entries release, align 8
@@ -222,21 +232,31 @@ define ptr @extend() {{
 """
 
 
-class _Entry(ctypes.Structure):
+class _Slot(ctypes.Structure):
     _fields_ = (
         ("following", ctypes.c_void_p),
         ("key", ctypes.c_uint64),  # 0 if it is not in use
         ("kernel", ctypes.c_void_p),
         ("users", ctypes.c_int64),
-        ("work_bytes", ctypes.c_int64),
     )
 
 
+class KernelText(NamedTuple):
+    module: str  # LLVM's text, with the function `kernel`
+    work_bytes: int
+    machine: Machine
+
+
+@dataclasses.dataclass(frozen=True)
 class Kernel:
     """The code stays loaded while this object lives."""
 
-    def __init__(self, key: int) -> None:
-        self.key = key
+    key: int
+    code: bytes
+
+
+def _key_of(code: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(code).digest()[:8]) | 1
 
 
 def native_code(text: str, machine: Machine) -> bytes:
@@ -261,60 +281,72 @@ def _target(machine: Machine) -> Any:
     return target.create_target_machine(machine.cpu, machine.features, opt=2, jit=True)
 
 
-def _loaded(text: str, machine: Machine) -> Any:
+def _linked(code: bytes) -> Any:
     import llvmlite.binding as llvm
 
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(machine))
-    engine.add_object_file(llvm.ObjectFileRef.from_data(native_code(text, machine)))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(this_machine()))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
 
 
 class _Registry:
     def __init__(self) -> None:
-        self._handler = _loaded(_HANDLER, this_machine())
-        address, entry = self._handler.get_function_address, ctypes.POINTER(_Entry)
+        self._handler = _linked(native_code(_HANDLER, this_machine()))
+        address, entry = self._handler.get_function_address, ctypes.POINTER(_Slot)
         self._set_key = ctypes.CFUNCTYPE(ctypes.c_int64, entry, ctypes.c_uint64)(address("set_key"))
         self._extend = ctypes.CFUNCTYPE(entry)(address("extend"))
+        header = ctypes.POINTER(ctypes.c_uint32)
+        self._callback = ctypes.CFUNCTYPE(ctypes.c_bool, header, ctypes.c_void_p)(self._reload)
+        slot = ctypes.c_void_p.from_address(self._handler.get_global_value_address("reload"))
+        slot.value = ctypes.cast(self._callback, ctypes.c_void_p).value
         capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address("handler")))
         jax.ffi.register_ffi_target(TARGET, capsule, platform="cpu")
         self.loaded: dict[int, tuple[Any, Any]] = {}  # by key: the entry and the engine
-        self._kernels = weakref.WeakValueDictionary[int, Kernel]()
+        self._kernels = weakref.WeakValueDictionary[bytes, Kernel]()  # by the hash of their text
         self._spare: list[Any] = []
 
-    def kernel(self, text: str, work_bytes: int, machine: Machine) -> Kernel:
-        key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) | 1
-        kernel = self._kernels.setdefault(key, Kernel(key))
-        self._free_unused()
-        if key not in self.loaded:
+    def kernel(self, text: KernelText) -> Kernel:
+        name = hashlib.sha256(repr(text).encode()).digest()
+        if (kernel := self._kernels.get(name)) is None:
+            code = native_code(text.module, text.machine)
+            kernel = self._kernels[name] = Kernel(_key_of(code), code)
+        for key in self.loaded.keys() - {each.key for each in self._kernels.values()}:
+            self._unload(key)
+        self._load(kernel)
+        return kernel
+
+    def _load(self, kernel: Kernel) -> None:
+        if kernel.key not in self.loaded:
             engine, entry = (
-                _loaded(text, machine),
+                _linked(kernel.code),
                 self._spare.pop() if self._spare else self._extend(),
             )
             entry[0].kernel = engine.get_function_address("kernel")
-            entry[0].work_bytes = work_bytes + ALIGNMENT
-            self._set_key(entry, key)
-            self.loaded[key] = entry, engine
-        return kernel
+            self._set_key(entry, kernel.key)
+            self.loaded[kernel.key] = entry, engine
 
-    def _free_unused(self) -> None:
-        """A program can be dropped while its last call is still queued, so none may be."""
-        unused = self.loaded.keys() - set(self._kernels)
-        if not unused or not all(a.is_deleted() or a.is_ready() for a in jax.live_arrays("cpu")):
-            return
-        for key in unused:
-            entry, engine = self.loaded[key]
-            if self._set_key(entry, 0):
-                self._set_key(entry, key)
-            else:
-                engine.close()
-                self._spare.append(self.loaded.pop(key)[0])
+    def _unload(self, key: int) -> None:
+        entry, engine = self.loaded[key]
+        if self._set_key(entry, 0):  # a call is running it
+            self._set_key(entry, key)
+        else:
+            engine.close()
+            self._spare.append(self.loaded.pop(key)[0])
+
+    def _reload(self, header: Any, address: int) -> bool:
+        """On a thread of XLA's. The hash shows that the operand is whole."""
+        code = ctypes.string_at(address, header[HEADER.index("code_bytes")])
+        if (key := header[0] | header[1] << 32) != _key_of(code):
+            return False
+        with _LOCK:
+            self._load(Kernel(key, code))
+        return True
 
 
 _LOCK, _registry = threading.Lock(), functools.cache(_Registry)
 
 
-def load_kernel(text: str, work_bytes: int, machine: Machine) -> Kernel:
-    """Compile a module with the function `kernel`, which needs this much work space."""
+def load_kernel(text: KernelText) -> Kernel:
     with _LOCK:
-        return _registry().kernel(text, work_bytes, machine)
+        return _registry().kernel(text)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qnjax._simd.ir import Block, Shape, Step, Variable, View
+from qnjax._simd.ir import LaneStep, Shape, StepBlock, Variable, View
 from qnjax._simd.passes import free_reads
 
 # Variables, each with whether only the element at the reader's own index is read.
@@ -14,7 +14,7 @@ _LOOKAHEAD = 200
 class Task(NamedTuple):
     """One step, or several that share a loop."""
 
-    steps: list[Step]
+    steps: list[LaneStep]
     ends: list[Variable]  # those that nothing reads afterwards
 
 
@@ -32,16 +32,16 @@ def reads_of(views: list[View]) -> Reads:
     return found
 
 
-def loop_of(step: Step) -> Shape:
+def loop_of(step: LaneStep) -> Shape:
     """The shape that it loops over, or () if it shares no loop."""
     return step.inputs[0].shape if step.is_elementwise or step.operation == "reduce" else ()
 
 
-def tasks_of(block: Block) -> list[Task]:
+def tasks_of(block: StepBlock) -> list[Task]:
     steps = [step for step in block.steps if not step.outputs[0].is_inlined]
     reads = {step: reads_of([*step.inputs, *free_reads(step)]) for step in steps}
     groups, pending = [], [[step] for step in reversed(steps)]
-    settled: set[Step] = set()
+    settled: set[LaneStep] = set()
     while pending:
         group = pending.pop()
         if group[0] in settled or not loop_of(group[0]):
@@ -60,14 +60,17 @@ def tasks_of(block: Block) -> list[Task]:
 
 
 def _gather(
-    group: list[Step], pending: list[list[Step]], reads: dict[Step, Reads], settled: set[Step]
+    group: list[LaneStep],
+    pending: list[list[LaneStep]],
+    reads: dict[LaneStep, Reads],
+    settled: set[LaneStep],
 ) -> None:
     """Move into `group` the later steps that can share its loop, and put it back after their needs.
 
     `pending` is a stack. A step can share the loop if it needs no result of it, or only the element
     that the loop has just computed.
     """
-    space, others = loop_of(group[0]), list[list[Step]]()
+    space, others = loop_of(group[0]), list[list[LaneStep]]()
     in_loop, after_loop = set[Variable](), set[Variable]()
     (in_loop if group[0].is_elementwise else after_loop).update(group[0].outputs)
     while pending and len(others) < _LOOKAHEAD:

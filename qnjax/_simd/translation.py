@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from qnjax._simd.builder import Builder, Complex, Value
-from qnjax._simd.ir import Function, Unsupported, Variable, View
+from qnjax._simd.ir import Subroutine, Unsupported, Variable, View
 from qnjax._simd.passes import simplify
 
 Rule = Callable[..., Any]
@@ -99,7 +99,7 @@ def from_arrays(function: Callable[..., Any]) -> Rule:
 
 def from_scalars(function: Callable[..., Any]) -> Rule:
     """Likewise for an elementwise function of floats. It is compiled exactly as it is written."""
-    compiled: dict[np.dtype, Function] = {}
+    compiled: dict[np.dtype, Subroutine] = {}
 
     def rule(b: Translator, *operands: View, accuracy: Any = None) -> View:
         if not isinstance(accuracy, jax.lax.AccuracyMode | None):
@@ -112,7 +112,7 @@ def from_scalars(function: Callable[..., Any]) -> Rule:
             jaxpr, _ = _traced(function, (((), dtype),) * len(operands), ())
             inner.block.results = inner.call(jaxpr, *map(View.of, parameters))
             simplify(inner.block, may_contract=False)
-            compiled[dtype] = Function(parameters, inner.block)
+            compiled[dtype] = Subroutine(parameters, inner.block)
         return b.map("call", *(b.convert(x, dtype) for x in operands), detail=compiled[dtype])
 
     return rule

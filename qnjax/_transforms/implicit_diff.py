@@ -34,9 +34,11 @@ def without_derivative(tree: T) -> T:
 
 def with_derivative(problem: Problem, solution: Solution) -> Solution:
     """Make a `solution` that was found `without_derivative` differentiable in its problem."""
-    return _with_derivative(
-        problem.objective, contents((problem.x0, problem.constants, problem.box)), solution
-    )
+    given = contents((problem.x0, problem.constants, problem.box))
+    # JAX keeps every input of a custom rule, even if nothing reads it, so these stay outside.
+    outside = {name: getattr(solution, name) for name in ("hess_inv", "trace", "edm")}
+    inside = solution._replace(**dict.fromkeys(outside))  # type: ignore[arg-type]
+    return _with_derivative(problem.objective, given, inside)._replace(**outside)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -54,7 +54,7 @@ def in_vector_lanes(
             raise Unsupported("a batch that is spread over devices")
         program = VectorProgram(one, levels, shapes, kept, _RULES)
         if not insists and not _pays(program, is_one_pass):
-            raise Unsupported(f"lanes of {program.work_bytes // program.width:,} bytes at a gain")
+            raise Unsupported(f"lanes of {program.bytes_of_a_lane:,} bytes faster than XLA")
     except Unsupported as obstacle:
         if insists:
             raise refusal(str(obstacle)) from None
@@ -76,4 +76,4 @@ def _pays(program: VectorProgram, is_one_pass: bool) -> bool:
     most = _MOST_BYTES if program.lanes >= _FEW_LANES else _MOST_BYTES_IF_FEW
     is_spared = is_one_pass or program.share_of_functions > _SHARE_OF_FUNCTIONS
     most *= _LARGER if is_spared else 1
-    return program.work_bytes <= most * program.width
+    return program.bytes_of_a_lane <= most

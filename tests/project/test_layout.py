@@ -46,14 +46,14 @@ def test_a_folder_imports_only_lower_layers():
     assert upward == []
 
 
-def test_one_folder_holds_all_that_leans_on_xla_or_jaxprs():
+def test_two_folders_hold_all_that_leans_on_xla_or_jaxprs():
     internals = (
         r"jax\.(extend|interpreters|_src)|jaxpr|\.eqns|optimization_barrier|padded\(|xla_meta"
     )
 
     found = {own for path, own in SOURCES.items() if re.search(internals, path.read_text())}
 
-    assert found == {"_xla"}
+    assert found == {"_xla", "_simd"}
 
 
 def test_each_folder_has_its_tests():

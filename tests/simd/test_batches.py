@@ -61,7 +61,7 @@ def test_nested_batches_read_each_input_at_its_own_level():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_fit_and_its_errors_run_in_lanes(dtype):
-    data = decay(T, 3, 0.7) + np.random.default_rng(0).normal(0, 0.05, (20, T.size))
+    data = 3 * np.exp(-0.7 * T) + np.random.default_rng(0).normal(0, 0.05, (20, T.size))
     t, start = T.astype(dtype), np.ones(2, dtype)
     lowered = jax.jit(jax.vmap(lambda y: qnjax.curve_fit(decay, t, y, start))).lower(
         data.astype(dtype)
@@ -91,14 +91,14 @@ def test_constraints_and_derivatives_of_a_batch():
         np.testing.assert_allclose(own, exact, atol=1e-6)
 
 
-def test_results_that_nothing_reads_are_not_written():
+def test_an_inverse_hessian_that_nothing_reads_is_not_written():
     solve = jax.jit(jax.vmap(lambda x: qnjax.minimize(valley, x).fun))
 
     (call,) = (
         line for line in solve.lower(STARTS).as_text().splitlines() if runtime.TARGET in line
     )
 
-    assert call.endswith("-> tensor<1001xf64>")
+    assert "1001x2xf64" in call and "1001x2x2xf64" not in call
 
 
 def with_a_transform(x):
@@ -139,12 +139,23 @@ def test_a_kernel_is_freed_with_its_program():
     assert len(runtime._registry().loaded) <= before + 1
 
 
-def test_a_call_of_a_kernel_that_is_gone_is_an_error():
+def test_a_program_that_outlives_its_kernel_loads_it_again():
+    program = vmap.VectorProgram(jax.make_jaxpr(lambda x: x * 77)(1.0), [[True]], [(3,)])
+    run = jax.jit(program.compiled(keep_alive=lambda kernel: None)).lower(np.ones(3)).compile()
+    keys = set(runtime._registry().loaded)
+
+    in_lanes(jnp.negative, np.ones(3))
+
+    assert keys - set(runtime._registry().loaded)
+    np.testing.assert_array_equal(run(np.ones(3))[0], 77)
+
+
+def test_a_damaged_kernel_is_an_error():
     in_lanes(jnp.negative, np.ones(3))
     call = jax.ffi.ffi_call(runtime.TARGET, jax.ShapeDtypeStruct((1,), float))
 
-    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="kernel is gone"):
-        call(np.full(len(runtime.HEADER), 2, np.uint32)).block_until_ready()
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="could not load"):
+        call(np.full(len(runtime.HEADER), 2, np.uint32), np.zeros(2, np.uint8)).block_until_ready()
 
 
 def test_threads_can_compile_and_call_at_once():
@@ -170,5 +181,5 @@ def test_every_processor_gets_the_same_arithmetic():
     program = vmap.VectorProgram(
         jax.make_jaxpr(lane)(STARTS[0]), [[True]], [STARTS.shape], machine=arm
     )
-    for text in (program.text, runtime._HANDLER):
+    for text in (program.kernel.module, runtime._HANDLER):
         assert runtime.native_code(text, arm)[18] == 183  # ELF's number for AArch64
