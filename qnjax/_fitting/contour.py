@@ -83,7 +83,7 @@ class _Polygon(NamedTuple):
         return self._replace(vertices=vertices, size=self.size - 1)
 
 
-class _Chords(NamedTuple):
+class _Edges(NamedTuple):
     """Each field has a row for each side of a polygon."""
 
     middle: Array
@@ -93,7 +93,7 @@ class _Chords(NamedTuple):
     hidden: Array  # the share of the area that may lie beyond the side; −1 if it has no two ends
 
     @classmethod
-    def of(cls, polygon: _Polygon, box: Box) -> "_Chords":
+    def of(cls, polygon: _Polygon, box: Box) -> "_Edges":
         xp, a, b = namespace(polygon.size), polygon.vertices, polygon.neighbours(1)
         chord = b.place - a.place
         length = xp.hypot(*chord.T)
@@ -142,7 +142,7 @@ class Contour:
         box = Box(*(xp.where(plane.is_held, side, np.nan) for side in problem.box))
 
         def grown(polygon: _Polygon) -> _Polygon:
-            sides, count = _Chords.of(polygon, box), polygon.size
+            sides, count = _Edges.of(polygon, box), polygon.size
             row = xp.argmax(sides.hidden).astype(np.int32)
             side, is_fan = jax.tree.map(lambda field: field[row], sides), count < fan
             angle = count.astype(x.dtype) * (2 * np.pi / fan)
@@ -169,7 +169,7 @@ class Contour:
             is_lost = (count + 1 == most) & (side.hidden > _UNFINISHED)
             vertex = select(is_lost, _nowhere(x), vertex)
             polygon = polygon.with_vertex(xp.where(is_fan, count, row + 1), vertex)
-            hidden = _Chords.of(polygon, box).hidden
+            hidden = _Edges.of(polygon, box).hidden
             has_enough = (xp.sum(hidden >= 0) >= self.points) | (hidden.max() <= 0)
             is_fine = (
                 has_enough & (polygon.size >= max(fan, self.points)) & ~(hidden.max() > tolerance)

@@ -99,7 +99,7 @@ def _robust_scales(model: LinearModel, rank: Array) -> tuple[Array, Array]:
     """The σ for which σ²(JᵀJ)⁻¹ is the covariance, and the mean of ψ′.
 
     For m points and p variables, σ = K·√(Σψ²/(m − p))/mean ψ′, with K = 1 + (p/m)·var ψ′/(mean ψ′)²
-    (Huber 1981, equation 7.6.5).
+    (Huber 1981, section 7.6).
     """
     xp, terms, pulls = namespace(model.rows), model.terms, model.pulls
     points, r, slopes = terms.points, terms.raw, terms.curvature

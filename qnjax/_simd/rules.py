@@ -128,9 +128,11 @@ def _product(
     precision: Any,
     preferred_element_type: Any,
 ) -> Value:
-    if not isinstance(precision, tuple | None):
-        raise Unsupported("the operation dot_general with an algorithm")
-    dtype = preferred_element_type or np.result_type(*(side.dtype for side in sides))
+    result = preferred_element_type or np.result_type(*(side.dtype for side in sides))
+    is_single = precision == lax.DotAlgorithmPreset.F32_F32_F32 and np.dtype(result).kind == "f"
+    if not is_single and not isinstance(precision, tuple | None):
+        raise Unsupported(f"the operation dot_general with the algorithm {precision}")
+    dtype = np.float32 if is_single else result
     summed, batch = dimension_numbers
     # The axes of the terms are those of the batch, of the left, of the right, and of the sum.
     free = [
@@ -147,7 +149,8 @@ def _product(
         side = _convert(b, side, new_dtype=dtype)
         parts = [part.along(order).broadcast(shape, places) for part in parts_of([side])]
         factors += from_parts(parts, [side])
-    return b.apply("reduce_sum", b.apply("mul", *factors), axes=range(ends[3], ends[4]))
+    total = b.apply("reduce_sum", b.apply("mul", *factors), axes=range(ends[3], ends[4]))
+    return _convert(b, total, new_dtype=result)
 
 
 def _broadcast(b: Translator, x: View, *, shape: Shape, broadcast_dimensions: Shape) -> View:
@@ -246,14 +249,20 @@ def _while(
 ) -> list[Value]:
     count = cond_nconsts + body_nconsts
 
+    def goes_on(carry: list[Value]) -> View:
+        return b.call(cond_jaxpr, *operands[:cond_nconsts], *carry)[0]
+
     def test(carry: list[Value]) -> View:
-        (goes_on,) = b.call(cond_jaxpr, *operands[:cond_nconsts], *carry)
-        if goes_on.shape:
-            raise Unsupported("the operation while under an inner vmap")
-        return goes_on
+        flags = goes_on(carry)
+        return b.reduce("or", False, flags, range(len(flags.shape)))
 
     def body(carry: list[Value]) -> list[Value]:
-        return b.call(body_jaxpr, *operands[cond_nconsts:count], *carry)
+        new = b.call(body_jaxpr, *operands[cond_nconsts:count], *carry)
+        if not cond_jaxpr.out_avals[0].shape:
+            return new
+        # Under a `vmap` inside the lane, each row ends at its own trip.
+        flags, pairs = goes_on(carry), zip(carry, new, strict=True)
+        return [b.apply("select_n", flags.broadcast(old.shape), old, x) for old, x in pairs]
 
     return b.loop(test, body, operands[count:])
 

@@ -122,7 +122,7 @@ def test_under_each_way_of_batching(number):
     points = jnp.asarray(rng.normal(size=(6, N)), dtype)
     expected = jax.jit(jax.vmap(jax.value_and_grad(lambda x: fun(x, *args))))(points)
 
-    for batching in ("auto", "sequential", "lockstep"):
+    for batching in ("vector", "sequential", "lockstep"):
         found = jax.jit(jax.vmap(functools.partial(seen_by_solver, fun, args, batching=batching)))
         assert_agree(found(points), expected, dtype)
 

@@ -243,7 +243,10 @@ def test_loops_and_branches_whose_lanes_part_ways():
             lax.scan(row, n, weights[:k], reverse=back)
             for k, back in ((4, False), (3, True), (0, False))
         ]
-        return ended, never, scans
+        doubled = jax.vmap(
+            lambda w: lax.while_loop(lambda v: v[0] < n, lambda v: 2 * v, w + weights)
+        )
+        return ended, never, scans, doubled(weights + 1)
 
     assert_like_xla(collatz, np.arange(-3, 70), np.arange(4), shared=[1])
 
