@@ -13,7 +13,7 @@ from qnjax._core.checks import warn
 from qnjax._simd.machine import usable_cores
 
 # The most lanes and bytes of a chunk on one device. An accelerator needs many lanes to be busy.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**14, 2**25), (2**16, 2**28)
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**14, 2**24), (2**16, 2**28)
 # A CPU gets at least 4 chunks, so that its cores can share them and Ctrl-C keeps some results.
 _LEAST_CHUNKS = 4
 # Wide chunks leave cores idle at the end, and narrow ones cost time in Python. The total is least

@@ -39,8 +39,8 @@ from qnjax._xla.namespace import namespace
 _TOLERANCE, _ROUNDINGS = 1e-3, 8
 # If one rounding of f exceeds 5% of the rise, its values cannot place an end to a few percent.
 _BLURRED = 0.05
-# Newton's method needs few solves. After 5, it is the noise of f that keeps it from the tolerance.
-_SMOOTH_SOLVES = 5
+# Newton's method needs few solves. After 8, it is the noise of f that keeps it from the tolerance.
+_SMOOTH_SOLVES = 8
 # Until an end is bracketed, t grows by a factor of 4 at most. The search gives up after 30 solves.
 _GROWTH, _MOST_SOLVES = 4, 30
 # Without a covariance, the first t is 1% of the variable's size.

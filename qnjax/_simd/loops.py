@@ -16,8 +16,9 @@ _UNROLLED = 3
 # Each term of a sum waits for the one before. So where the terms take no more than six steps, the
 # sums of several rows run side by side, by the first of these numbers that divides the rows.
 _CHEAP_TERMS, _ROWS_AT_ONCE = 6, (4, 5, 3, 6, 2, 7)
-# A float32 sum of more terms than this is kept in float64, since it is added up in one long chain.
-_LONGEST_NARROW_SUM = 128
+# A sum is one long chain, which rounds more than XLA's tree. So in float32 it is kept in float64
+# from 128 terms on, or from 16 if it gives a scalar such as f, whose noise limits a solve.
+_LONGEST_NARROW_SUM, _LONGEST_NARROW_TOTAL = 128, 16
 
 
 class Nest(NamedTuple):
@@ -77,7 +78,8 @@ class Total:
         # Inside this many loops, the elements of the output that the terms go to no longer change.
         self.depth = max((k + 1 for k in range(len(nest.loops)) if strides[k]), default=0)
         self._resumes = not all(strides[: self.depth])
-        is_long = terms.size > _LONGEST_NARROW_SUM * self._output.size
+        longest = _LONGEST_NARROW_SUM if self._output.shape else _LONGEST_NARROW_TOTAL
+        is_long = terms.size > longest * self._output.size
         widens = is_long and self.instruction == "add" and terms.dtype == np.float32
         self.dtype = np.dtype(np.float64) if widens else terms.dtype
         self._kind = self._code.type_of(self.dtype, self._output.varies)

@@ -347,6 +347,8 @@ _INSTRUCTIONS = (
 _GENERAL: dict[str, Rule] = {
     "jit": _inlined("jaxpr"),
     "remat2": _inlined("jaxpr"),
+    "eval_jaxpr": _inlined("call_jaxpr"),
+    "stage": lambda b, x: x,
     "closed_call": _inlined("call_jaxpr"),
     "custom_jvp_call": _inlined("call_jaxpr"),
     "custom_vjp_call": _inlined("call_jaxpr"),

@@ -36,9 +36,8 @@ class Translator(Builder):
         self.is_scalar = is_scalar  # it translates an elementary function, whose branches are rare
 
     def call(self, jaxpr: Any, *operands: Value) -> list[Value]:
-        inner = getattr(jaxpr, "jaxpr", jaxpr)
-        values = dict(zip(inner.invars, operands, strict=True))
-        for name, constant in zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True):
+        values = dict(zip(jaxpr.invars, operands, strict=True))
+        for name, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True):
             values[name] = self.constant(constant, checked_dtype(name.aval, "a constant"))
 
         def read(atom: Any) -> Value:
@@ -46,7 +45,7 @@ class Translator(Builder):
                 return self.constant(atom.val, checked_dtype(atom.aval, "a constant"))
             return values[atom]
 
-        for eqn in inner.eqns:
+        for eqn in jaxpr.eqns:
             name = eqn.primitive.name
             if eqn.effects and not any(core.jaxprs_in_params(eqn.params)):
                 raise Unsupported(f"the operation {name}, which has an effect")
@@ -56,7 +55,7 @@ class Translator(Builder):
             if [(result.shape, result.dtype) for result in results] != kinds:
                 raise Unsupported(f"the operation {name} with these types")
             values.update(zip(eqn.outvars, results, strict=True))
-        return list(map(read, inner.outvars))
+        return list(map(read, jaxpr.outvars))
 
     def apply(self, name: str, /, *operands: Value, **parameters: Any) -> Any:
         is_complex = any(type(operand) is Complex for operand in operands)

@@ -105,7 +105,8 @@ def test_the_objective_is_traced_once_and_compiled_in_once():
         traces.append(x)
         return jnp.sum(jnp.tan(x) ** 2)
 
-    lowered = jax.jit(jax.vmap(lambda x0: qnjax.minimize(fun, x0))).lower(np.ones((5, 3)))
+    solve = jax.vmap(lambda x0: qnjax.minimize(fun, x0, options={"batching": "sequential"}))
+    lowered = jax.jit(solve).lower(np.ones((5, 3)))
 
     assert len(traces) == 1
     assert lowered.as_text().count(".tan ") == 1

@@ -83,8 +83,8 @@ def test_nothing_is_loaded_that_was_compiled_for_something_else(change, folder, 
 
 def test_the_key_holds_all_the_code_that_a_step_imports_and_not_the_entry_points():
     keyed = {f"qnjax.{path.parent.name}.{path.stem}": path for path in store._step_sources()}
-    # These evaluate the objective for a step, or only name public functions.
-    outside_a_step = ("_run.python", "_run.loop", "__init__")
+    # These evaluate the objective for a step, run a batch, or only name public functions.
+    outside_a_step = ("_run.python", "_run.loop", "_xla.vector_lanes", "__init__")
     texts = (path.read_text() for name, path in keyed.items() if not name.endswith(outside_a_step))
 
     imported = {name for text in texts for name in re.findall(r"from (qnjax\S*) import", text)}

@@ -12,6 +12,8 @@ from qnjax._xla.cpu_rules import tuned_for_cpu
 from qnjax._xla.kernels import plus_squares
 from qnjax._xla.programs import equations
 
+ON_XLA = {"batching": "sequential"}
+
 
 def run_tuned(function, *inputs, is_rewritten=True):
     plain = jax.make_jaxpr(function)(*inputs)
@@ -75,7 +77,11 @@ def test_a_fit_does_not_repeat_a_circular_function_for_each_parameter(name, opco
         return jnp.sum((p[0] * getattr(jnp, name)(p[1] * t + p[2]) - y) ** 2)
 
     starts = truth * np.array([[0.9], [1.1]])
-    compiled = jax.jit(jax.vmap(lambda p: qnjax.minimize(misfit, p).x)).lower(starts).compile()
+    compiled = (
+        jax.jit(jax.vmap(lambda p: qnjax.minimize(misfit, p, options=ON_XLA).x))
+        .lower(starts)
+        .compile()
+    )
 
     assert len(re.findall(rf" {opcode}\(", compiled.as_text())) == 1
     np.testing.assert_allclose(compiled(starts), [truth, truth], rtol=1e-5)
@@ -97,7 +103,9 @@ def test_products_ask_for_full_precision_on_a_gpu_but_not_on_a_cpu_where_it_is_s
     matrix = np.ones((30, 20), np.float32)
 
     def solve(x0):
-        return qnjax.minimize(lambda x: jnp.sum((matrix @ x - 1) ** 2), x0, tol=1e-3).x
+        return qnjax.minimize(
+            lambda x: jnp.sum((matrix @ x - 1) ** 2), x0, tol=1e-3, options=ON_XLA
+        ).x
 
     traced = jax.jit(jax.vmap(solve)).trace(np.zeros((4, 20), np.float32))
 
