@@ -23,7 +23,7 @@ _WORK_OF_A_CALL = 2**26
 # leave too few chunks for many cores.
 _MOST_WORK = 2**30
 # Lanes whose arrays take up to 16 kB usually run in vectors. There the same work is done some 32
-# times sooner, and a chunk uses all cores by itself.
+# times sooner, and a chunk uses all cores by itself, so a short batch needs only one.
 _SMALL_LANE, _SPEED_OF_VECTORS = 2**14, 32
 
 
@@ -95,9 +95,12 @@ def lanes_in_a_chunk(
     lanes = max(1, min(share, most_lanes, most_bytes // max(bytes_of_a_lane, 1)))
     if work is None or not _is_cpu(mesh):
         return lanes
-    work //= _SPEED_OF_VECTORS if bytes_of_a_lane <= _SMALL_LANE and mesh is None else 1
+    least = _LEAST_CHUNKS
+    if bytes_of_a_lane <= _SMALL_LANE and mesh is None:
+        work //= _SPEED_OF_VECTORS
+        least = 1 if share * work <= _WORK_OF_A_CALL else least
     work_of_a_chunk = min(math.isqrt(share * work * _WORK_OF_A_CALL), _MOST_WORK)
-    wanted = min(share // _LEAST_CHUNKS, work_of_a_chunk // work if work else share)
+    wanted = min(share // least, work_of_a_chunk // work if work else share)
     # A power of two, so that batches of similar size share a compilation.
     return min(lanes, 2 ** max(wanted.bit_length() - 1, 0))
 

@@ -13,7 +13,8 @@ from qnjax._xla.per_platform import Platform
 from qnjax._xla.versions import Closed
 
 # Beyond 64 kB a lane, as for 40 variables, a vector of lanes outgrows the second cache, while XLA's
-# one lane fits the first. A batch too small to fill a vector gains only while a lane is tiny.
+# one lane fits the first. Without AVX-512 the two are level at half that size. A batch too small to
+# fill a vector gains only while a lane is tiny.
 _MOST_BYTES, _MOST_BYTES_IF_FEW, _FEW_LANES = 2**16, 2**13, 8
 # Elementary functions are slow enough to hide the wait for memory. Lanes that spend a quarter of
 # their instructions on them may be 16 times as large. So may work that passes over its data
@@ -74,6 +75,7 @@ def refusal(obstacle: str) -> ValueError:
 
 def _pays(program: VectorProgram, is_one_pass: bool) -> bool:
     most = _MOST_BYTES if program.lanes >= _FEW_LANES else _MOST_BYTES_IF_FEW
+    most //= 1 if program.kernel.machine.has_mask_registers else 2
     is_spared = is_one_pass or program.share_of_functions > _SHARE_OF_FUNCTIONS
     most *= _LARGER if is_spared else 1
     return program.bytes_of_a_lane <= most
