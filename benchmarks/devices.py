@@ -1,6 +1,7 @@
 """Time a batch on more cores, devices and starts: python -m benchmarks.devices"""
 
 import argparse
+import contextlib
 import functools
 import json
 import os
@@ -31,13 +32,19 @@ def costlier() -> list[Workload]:
 
 
 def on_one_core(call: Callable[[], Any]) -> Any:
-    """XLA's own threads stay free to use the others, which can only lower the gain."""
+    """Every thread is pinned, since one of XLA's runs the kernel and starts its helpers."""
+
+    def pin(cores: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):  # it has ended meanwhile
+                os.sched_setaffinity(int(thread), cores)
+
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
+    pin({min(cores)})
     try:
-        return call()
+        return jax.block_until_ready(call())
     finally:
-        os.sched_setaffinity(0, cores)
+        pin(cores)
 
 
 def on_cores(workload: Workload) -> list[Callable[[], Any]]:

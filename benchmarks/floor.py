@@ -1,6 +1,7 @@
 """The default method beside the same in plain C (needs cc): python -m benchmarks.floor"""
 
 import ctypes
+import os
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -55,6 +56,7 @@ def measure(workload: workloads.Workload, folder: str) -> None:
 
 
 def main() -> None:
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # the C code has one core
     use_device("cpu")
     print_header(
         *("n", "qnjax, µs a start", "C, µs a start", "qnjax ÷ C"),
