@@ -340,9 +340,13 @@ class Profile(NamedTuple):
         eps = float(jnp.finfo(self.problem.objective.fun.output[0].dtype).eps)
         rounding = eps * xp.abs(self.f)
         tolerance = _TOLERANCE * self.rise + _ROUNDINGS * rounding
+        miss, is_inside = xp.abs(height - self.rise), height < self.rise
+        # A corner of many kinks can stop a solve at `NOISE_LIMIT` with f settled. Noise that
+        # mattered would not let the search come this close to the rise.
+        is_at_corner = (solution.status == Status.NOISE_LIMIT) & (miss <= tolerance)
+        is_solved = (solution.status == Status.SUCCESS) | is_at_corner
         tolerance += xp.where(search.solves >= _SMOOTH_SOLVES, _BLURRED * self.rise, 0)
-        is_solved, is_inside = solution.status == Status.SUCCESS, height < self.rise
-        is_there = xp.abs(height - self.rise) <= tolerance
+        is_there = miss <= tolerance
         is_found = is_there & is_solved & (slope > 0) & (rounding <= _BLURRED * self.rise)
         inside, start = select(is_inside, (t, solution.x), (search.inside, search.start))
         outside = xp.where(is_inside, search.outside, t)

@@ -157,6 +157,28 @@ def test_a_likelihood_with_kinks_has_the_errors_of_its_profile():
     np.testing.assert_allclose([*fit.errors.values()], half_widths, 0.15)
 
 
+def test_intervals_are_found_where_the_profile_runs_through_corners_of_kinks():
+    x = np.linspace(0, 4, 400)
+    y = np.random.default_rng(0).laplace(np.tile(1 + 2 * x, (300, 1)))
+
+    def nll(p, y):
+        distances = abs(y - p["level"] - p["slope"] * x)
+        return jnp.sum(distances * jnp.exp(-p["log_width"]) + p["log_width"])
+
+    def least_distance(slopes):
+        offsets = y - np.asarray(slopes)[:, None] * x
+        return abs(offsets - np.median(offsets, axis=1, keepdims=True)).sum(axis=1)
+
+    start = {"level": 1.1, "slope": 2.2, "log_width": 0.0}
+    fits = qnjax.batched(lambda y: qnjax.fit_likelihood(nll, start, (y,)))(y)
+    ends = fits.intervals("slope")
+
+    least = least_distance(fits.values["slope"])
+    rises = np.log([least_distance(end["slope"]) / least for end in (ends.lower, ends.upper)])
+    assert np.isfinite(rises[:, fits.success]).mean() > 0.95
+    np.testing.assert_allclose(x.size * rises[np.isfinite(rises)], 1.96**2 / 2, 0.02)
+
+
 def test_a_smooth_likelihood_keeps_its_exact_hessian_although_it_holds_a_maximum():
     fit = qnjax.fit_likelihood(
         lambda p: 6 / p["t"] + 3 * jnp.log(jnp.maximum(p["t"], 1e-9)), {"t": 1.0}
