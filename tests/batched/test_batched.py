@@ -211,7 +211,8 @@ def test_the_work_inside_a_solve_sets_the_width_of_a_chunk(monkeypatch):
         np.testing.assert_allclose(qnjax.batched(mean_of(steps))(levels), levels, 1e-6)
         widths.append(cuts[-1][2])
 
-    assert widths[1] < widths[0] == 16
+    # A light batch is one chunk, whose vector lanes use all cores by themselves.
+    assert widths[1] < widths[0] == 64
 
 
 def test_a_factorisation_inside_a_solve_leaves_the_threads_free(monkeypatch):
@@ -228,7 +229,9 @@ def test_a_factorisation_inside_a_solve_leaves_the_threads_free(monkeypatch):
 
     readings = np.random.default_rng(0).normal(size=(32, 20))
 
-    np.testing.assert_allclose(qnjax.batched(variance)(readings), np.mean(readings**2, 1), 1e-7)
+    variances = qnjax.batched(variance, chunk_size=8)(readings)
+
+    np.testing.assert_allclose(variances, np.mean(readings**2, 1), 1e-7)
     assert calls
 
 

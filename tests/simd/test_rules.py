@@ -20,6 +20,11 @@ COMPARISONS = [lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, lax.max, lax.min]
 RNG = np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True)
+def same_draws_in_any_order():
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 @pytest.fixture
 def standard_promotion():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -211,11 +216,13 @@ def test_complex_functions(dtype):
             jnp.cosh,
         ]
         unary += [jnp.tanh, jnp.abs, jnp.conj, jnp.angle, lambda z: z**-2, lambda z: z.astype(bool)]
-        return [f(z) for f in unary], z * w, z / w, z**w, z**w.real, z == w, z != z
+        return [f(z) for f in unary], z * w, z / w, z**w.real, z == w, z != z
 
     parts = RNG.normal(0, 1.5, (2, 2, 500))
     z, w = (parts[0] + 1j * parts[1]).astype(dtype)
     assert_like_xla(functions, z, w, roundings=40, floor=1)
+    # A power multiplies the rounding of log z by |w log z|, in XLA too.
+    assert_like_xla(lambda z, w: z**w, z, w, roundings=100, floor=1)
 
     limits = np.finfo(dtype)
     edges = np.array([0, -4, 2j, np.nan, limits.max / 4, 8j * limits.tiny], dtype)
