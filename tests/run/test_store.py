@@ -175,15 +175,17 @@ def test_a_program_that_jaxs_own_cache_has_is_stored_whole(folder, tmp_path):
     script = """
 import shutil, sys, numpy as np
 from qnjax._run import store
+from qnjax._xla.executables import compile_without_sources
 
-def scaled(factor, x):
-    return factor * x
+x = np.ones(2, np.float32)
+
+def compile_(**settings):
+    return compile_without_sources(lambda x: 2 * x, x, **settings)
 
 for attempt in range(3):
     if attempt == 1:
         shutil.rmtree(sys.argv[1])
-    store._loaded.cache_clear()
-    assert np.asarray(store.call_stored(scaled, 2, np.ones(2, np.float32))).tolist() == [2, 2]
+    assert np.asarray(store.stored("times 2", compile_)(x)).tolist() == [2, 2]
 """
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
