@@ -65,7 +65,8 @@ class Emitter:
                 }
                 emit[first.operation](first, scope, scope.owned.intersection(task.ends))
             scope.owned.update(output for step in task.steps for output in step.outputs)
-            for variable in scope.owned.intersection(task.ends):
+            # In a fixed order, so that each process emits the same code and JAX's cache finds it.
+            for variable in [each for each in task.ends if each in scope.owned]:
                 if isinstance(buffer := self.places.get(variable), Buffer) and buffer in scope.made:
                     scope.made.remove(buffer)
                     self.memory.release(buffer)
