@@ -51,6 +51,8 @@ def on_cores(workload: Workload) -> list[Callable[[], Any]]:
     fun, starts, args, tol = workload.fun, workload.starts, (workload.data,), workload.tol
     run = qnjax.batched(lambda x0: qnjax.minimize(fun, x0, args, tol=tol))
     calls = (lambda: run(starts), lambda: qnjax.multistart(fun, starts, args, tol=tol))
+    for call in calls:
+        jax.block_until_ready(call())  # a kernel counts the cores when it is compiled
     return [each for call in calls for each in (functools.partial(on_one_core, call), call)]
 
 
