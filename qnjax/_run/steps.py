@@ -15,8 +15,11 @@ from qnjax._core.problem import Solution, StepProblem
 from qnjax._run.answers import AnswerLayout, EvaluationIndex, indices_in
 from qnjax._run.packing import LARGEST_PACKED, Packed, Packing, joined
 from qnjax._run.padding import padded_width
-from qnjax._run.store import MOST_IN_MEMORY, stored
+from qnjax._run.store import stored
 from qnjax._xla.executables import compile_without_sources, tuned_step
+
+# 64 compiled steps are enough for a comparison of all methods.
+_MOST_IN_MEMORY = 64
 
 
 class StepReport(NamedTuple):
@@ -162,7 +165,7 @@ def _is_worth_optimising(problem: StepProblem) -> bool:
     return factorises and max(problem.x0.size, rows) > padded_width(1)
 
 
-@functools.lru_cache(MOST_IN_MEMORY)
+@functools.lru_cache(_MOST_IN_MEMORY)
 def _kept(structure: Any, kinds: tuple[Any, ...], in_place: bool, x64: bool) -> CompiledSteps:
     problem = structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
     return CompiledSteps(problem, in_place)

@@ -20,8 +20,6 @@ from qnjax._xla.executables import environment, from_bytes, to_bytes
 from qnjax._xla.versions import IS_TESTED
 
 FOLDER_VARIABLE = "QNJAX_CACHE_DIR"
-# 64 compiled steps are enough for a comparison of all methods.
-MOST_IN_MEMORY = 64
 # A step takes about half a megabyte, and most users need fewer than ten.
 _MOST_BYTES = 2**27
 # A file is this line, the SHA-256 of its name and its payload, and the payload.
