@@ -253,7 +253,7 @@ class Emitter:
         last, is_first = len(step.blocks) - 1, True
         for number, block in sorted(enumerate(step.blocks), key=lambda pair: len(pair[1].steps)):
             # An index that is out of range takes the last block.
-            is_taken = code.apply("eq" if number < last else "ge", _unsigned(index), number)
+            is_taken = code.apply("eq" if number < last else "ge", index.as_unsigned(), number)
             mask = self._narrowed(scope.mask, is_taken)
             is_cheap = len(block.steps) <= _CHEAP_BRANCH and all(map(_is_plain_scalar, block.steps))
             flag = mask if index.varies and mask else is_taken
@@ -311,10 +311,6 @@ def _factors(reduction: LaneStep) -> list[View]:
         if is_sum and made and terms.variable.is_inlined and made.operation == "mul"
         else [terms]
     )
-
-
-def _unsigned(x: Element) -> Element:
-    return x._replace(dtype=np.dtype(f"u{x.dtype.itemsize}")) if x.dtype.kind == "i" else x
 
 
 def _is_plain_scalar(step: LaneStep) -> bool:

@@ -8,13 +8,13 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from qnjax._simd.builder import Complex, Value
 from qnjax._simd.ir import COUNTER, INDEX, Shape, Unsupported, View, strides_of
+from qnjax._simd.linalg import over_batch
 from qnjax._simd.translation import Rule, Translator
 
 _Mode = lax.GatherScatterMode
@@ -185,7 +185,6 @@ def sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> list
         ranks = is_before.sum(axis=1, dtype=np.int32)
         return [jnp.zeros_like(row).at[ranks].set(row, mode="clip") for row in rows]
 
-    for _ in range(arrays[0].ndim - 1):
-        sorted_rows = jax.vmap(sorted_rows)
-    found = sorted_rows(*(jnp.moveaxis(array, dimension, -1) for array in arrays))
+    rows = (jnp.moveaxis(array, dimension, -1) for array in arrays)
+    found = over_batch(sorted_rows, *rows, rank=1)
     return [jnp.moveaxis(array, -1, dimension) for array in found]

@@ -22,6 +22,11 @@ class Element(NamedTuple):
     dtype: np.dtype
     varies: bool
 
+    def as_unsigned(self) -> "Element":
+        """The same bits, so that one comparison also excludes the negative numbers."""
+        is_signed = self.dtype.kind == "i"
+        return self._replace(dtype=np.dtype(f"u{self.dtype.itemsize}")) if is_signed else self
+
 
 def scalar_type(dtype: np.dtype) -> str:
     if dtype.kind == "f":
@@ -203,7 +208,7 @@ def _division(instruction: str) -> Form:
 
 def _shift(instruction: str) -> Form:
     def form(code: Code, dtype: np.dtype, x: Element, y: Element) -> Element:
-        most, y = 8 * dtype.itemsize - 1, y._replace(dtype=np.dtype(f"u{dtype.itemsize}"))
+        most, y = 8 * dtype.itemsize - 1, y.as_unsigned()
         value = x._replace(
             text=code.value(f"{instruction} {code.typed(x)}, {code.apply('min', y, most).text}")
         )

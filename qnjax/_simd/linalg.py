@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 
-def _over_batch(function: Any, *matrices: Array) -> Any:
-    for _ in range(matrices[0].ndim - 2):
+def over_batch(function: Any, *arrays: Array, rank: int = 2) -> Any:
+    """`function` of the last `rank` axes, mapped over all the others."""
+    for _ in range(arrays[0].ndim - rank):
         function = jax.vmap(function)
-    return function(*matrices)
+    return function(*arrays)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -29,7 +30,7 @@ def cholesky(matrix: Array) -> Array:
         lower, is_positive = lax.scan(column, jnp.zeros_like(a), rows)
         return jnp.where(is_positive.all() | (rows[:, None] < rows[None]), lower, np.nan)
 
-    return _over_batch(factor, matrix)
+    return over_batch(factor, matrix)
 
 
 def triangular_solve(
@@ -58,7 +59,7 @@ def triangular_solve(
         x = lax.scan(substitute, jnp.zeros_like(b), rows, reverse=not is_forward)[0]
         return x if left_side else x.T
 
-    return _over_batch(solve, matrix, right)
+    return over_batch(solve, matrix, right)
 
 
 def lu(matrix: Array) -> list[Array]:
@@ -80,4 +81,4 @@ def lu(matrix: Array) -> list[Array]:
         (a, order), pivots = lax.scan(eliminate, (a, rows), rows[: min(a.shape)])
         return [a, pivots, order]
 
-    return _over_batch(factor, matrix)
+    return over_batch(factor, matrix)

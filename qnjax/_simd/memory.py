@@ -138,7 +138,7 @@ class Memory:
     def put(self, buffer: Buffer, offset: Element, x: Element, mask: Element | None) -> None:
         """Unless the offset lies outside the buffer."""
         code, address = self.code, self._computed_address(buffer, 0, buffer.size, offset)
-        is_inside = code.apply("lt", offset._replace(dtype=np.dtype(np.uint32)), buffer.size)
+        is_inside = code.apply("lt", offset.as_unsigned(), buffer.size)
         if not offset.varies:
             with code.when(is_inside):
                 self._store(buffer, address, x, mask)
@@ -149,7 +149,7 @@ class Memory:
 
     def _computed_address(self, buffer: Buffer, start: int, size: int, offset: Element) -> str:
         code, step = self.code, self._element_bytes(buffer)
-        offset = code.apply("min", offset._replace(dtype=np.dtype(np.uint32)), size - 1)
+        offset = code.apply("min", offset.as_unsigned(), size - 1)
         first = code.value(
             f"getelementptr i8, ptr {buffer.pointer}, i64 {buffer.start + start * step}"
         )
