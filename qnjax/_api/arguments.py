@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._api.numpy_calls import check_precision
+from qnjax._api.numpy_calls import check_precision, is_numpy_call
 from qnjax._api.options import read_options
 from qnjax._api.registry import choose_method, find_line_search, find_method
 from qnjax._core.checks import warn
@@ -123,6 +123,7 @@ def traced_problem(
     check_precision(objective.programs, len(objective.layout.shapes))
     return Problem(
         objective=objective,
+        returns_numpy=is_numpy_call(),
         python_functions=python_functions_of(objective, parts, fun, jac, args, constraints),
         start=parts.variables,
         bounds=bounds_of_variables(bounds, objective, parts.held),

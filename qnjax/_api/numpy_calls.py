@@ -23,12 +23,14 @@ from qnjax._xla.inspection import ignores
 from qnjax._xla.interrupts import with_own_errors
 from qnjax._xla.precision import is_tied_to_float32
 from qnjax._xla.programs import Program
+from qnjax._xla.stand_ins import ModelCall, refuses_tracers, suspect
 
 T = TypeVar("T")
 Work = Callable[[], T]
 
-# True while a call is prepared in float64 for a caller who has JAX in float32.
-_is_widened = contextvars.ContextVar("is widened", default=False)
+# While a NumPy call is prepared: whether that is in float64 for a caller who has JAX in float32.
+_is_widened: contextvars.ContextVar[bool | None]
+_is_widened = contextvars.ContextVar("is widened", default=None)
 
 
 class _TiedToFloat32(Exception):
@@ -67,6 +69,11 @@ def has_numpy_data(data: Any, otherwise: bool = True) -> bool:
     return not all(isinstance(array, jax.Array) for array in arrays) if arrays else otherwise
 
 
+def is_numpy_call() -> bool:
+    """Whether the call that is being prepared is one."""
+    return _is_widened.get() is not None
+
+
 def check_precision(programs: Iterable[Program], leaves_of_x: int) -> None:
     """Send a NumPy call back to JAX's own precision, if float64 would change these functions."""
     if _is_widened.get() and any(is_tied_to_float32(each, leaves_of_x) for each in programs):
@@ -82,7 +89,7 @@ def check_trace_of_a_fit(program: Program, leaves_of_x: int) -> None:
 def in_precision(prepare: Callable[[], Work[T]], is_numpy: bool) -> Work[T]:
     """The work that `prepare` returns, which is done as a NumPy call if the arguments are such."""
     if not is_numpy or not is_untransformed():
-        return prepare()
+        return _prepared(prepare, is_widened=None)
     if jax.config.jax_enable_x64:
         return functools.partial(_with_numpy_result, _prepared(prepare, is_widened=False))
     try:
@@ -104,20 +111,26 @@ def in_precision(prepare: Callable[[], Work[T]], is_numpy: bool) -> Work[T]:
     raise failure
 
 
-def in_jax_or_numpy(prepare: Callable[[bool], Work[T]], is_numpy: bool) -> T:
+def in_jax_or_numpy(
+    prepare: Callable[[bool], Work[T]], is_numpy: bool, model: ModelCall | None = None
+) -> T:
     """Run a fit with JAX's tracers, or from Python if the model cannot take tracers.
 
-    `prepare(in_numpy)` calls the user's model. From Python, a fit is always a NumPy call.
+    `prepare(in_numpy)` calls the user's `model`. From Python, a fit is always a NumPy call.
     """
-    try:
-        work = in_precision(functools.partial(prepare, False), is_numpy)
-    except Exception as error:
-        is_numpy_code = needs_values(error) or isinstance(error, NeedsNumPy)
-        if not is_untransformed() or not (is_numpy_code or _is_raised_by_user(error)):
-            raise
-        refusal = error
-    else:
-        return work()
+    is_numpy_code, refusal = model is not None and refuses_tracers(model), Exception()
+    if not is_numpy_code:
+        try:
+            work = in_precision(functools.partial(prepare, False), is_numpy)
+        except Exception as error:
+            is_numpy_code = needs_values(error) or isinstance(error, NeedsNumPy)
+            if not is_untransformed() or not (is_numpy_code or _is_raised_by_user(error)):
+                raise
+            if model is not None and needs_values(error):
+                suspect(model)
+            refusal = error
+        else:
+            return work()
     with in_float64(), with_own_errors():
         try:
             work = _prepared(functools.partial(prepare, True), is_widened=False)
@@ -131,7 +144,7 @@ def in_jax_or_numpy(prepare: Callable[[bool], Work[T]], is_numpy: bool) -> T:
     raise refusal
 
 
-def _prepared(prepare: Callable[[], Work[T]], is_widened: bool) -> Work[T]:
+def _prepared(prepare: Callable[[], Work[T]], is_widened: bool | None) -> Work[T]:
     token = _is_widened.set(is_widened)
     try:
         return prepare()

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qnjax._api.resuming import BetterStart
 from qnjax._core.checks import is_traced
@@ -14,7 +15,6 @@ from qnjax._core.problem import Solution
 from qnjax._core.result import Result
 from qnjax._core.status import Status
 from qnjax._objective.constraint_values import for_each_constraint
-from qnjax._objective.constraints import ConstraintData
 from qnjax._objective.partition import Parts
 from qnjax._run.python import Session
 from qnjax._solve.problem import Problem, compiled_for_each_problem
@@ -43,8 +43,16 @@ def solve(problem: Problem, finish: Callable[..., T], *settings: Any) -> T:
             flat = known.flattened()
             solution = _from_python(flat)
             if not is_traced(problem.arrays):
-                return jax.device_put(finish(flat, solution, *settings))
+                result = finish(flat, solution, *settings)
+                return jax.tree.map(_own, result) if flat.returns_numpy else jax.device_put(result)
+        solution = solution._replace(anchor=None)
     return _minimize(problem, finish, settings, solution)
+
+
+def _own(leaf: Any) -> Any:
+    """A copy that the caller may write to. A random key stays JAX's."""
+    is_key = isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
+    return leaf if is_key else np.array(leaf)[()]
 
 
 def _from_python(problem: Problem) -> Solution:
@@ -84,29 +92,21 @@ def for_python(problem: Problem) -> Problem | None:
     ):
         return None
     if is_traced(arrays := problem.arrays):
-        arrays = without_derivative(arrays)
+        problem = problem.replace(**(arrays := without_derivative(arrays)))
     is_known = not is_traced(arrays) if problem.needs_no_device else is_concrete_and_local(arrays)
-    return on_host(problem.replace(**arrays)) if is_known else None
+    return on_host(problem) if is_known else None
 
 
 def on_host(problem: Problem) -> Problem:
+    """With NumPy's arrays, but for those that only the user's functions read."""
     constants = problem.constants
-    # The functions read their constants at each call, so those cross to the device once, now.
-    constraints = tuple(
-        ConstraintData(_on_device(own.fun), _on_device(own.jac), _on_host(own.sides))
-        for own in constants.constraints
-    )
-    constants = _on_device(constants._replace(constraints=()))._replace(constraints=constraints)
+    constraints = tuple(own._replace(sides=_on_host(own.sides)) for own in constants.constraints)
     others = _on_host(problem.arrays | {"constants": None})
-    return problem.replace(**others | {"constants": constants})
+    return problem.replace(**others | {"constants": constants._replace(constraints=constraints)})
 
 
 def _on_host(tree: T) -> T:
     return jax.tree.map(as_host_array, tree)
-
-
-def _on_device(tree: T) -> T:
-    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
 def as_result(problem: Problem, solution: Solution) -> Result:

@@ -11,13 +11,17 @@ from types import FrameType
 from typing import Any
 
 import jax
+import numpy as np
+from jax.core import Tracer
 
 _LIBRARIES = ("qnjax", "jax", "contextlib")
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any of its values is unknown until run time, and so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if tree is None or isinstance(tree, np.ndarray):  # the usual cases, for their speed
+        return False
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def check_number(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import field
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from qnjax._xla.namespace import namespace
 if TYPE_CHECKING:
     from qnjax._core.driver import Solver, Stepper
 
+T = TypeVar("T")
 PyTree = Any
 InverseHessian = Any  # a matrix, an operator with `@` and `todense`, or None
 LARGEST_COUNT = 2**31 - 1
@@ -30,7 +31,7 @@ class Precision(NamedTuple):
 
     @property
     def coarsest(self) -> float:
-        return max(self.value, float(np.max(self.x)))
+        return max(self.value, self.x if isinstance(self.x, float) else float(self.x.max()))
 
     @property
     def each(self) -> np.ndarray:
@@ -144,7 +145,7 @@ class StepProblem:
     blank_anchor: PyTree  # for least squares, and for SQP if some function is differenced
 
     def replace(self, **changes: Any) -> "StepProblem":
-        return dataclasses.replace(self, **changes)
+        return replaced(self, changes)
 
     def stepper(self) -> "Stepper[Any]":
         return self.method._stepper(self)
@@ -188,6 +189,16 @@ class StepProblem:
         return jnp.where(jnp.arange(v.size, dtype=size.dtype) < size, v, jnp.zeros_like(v))
 
 
+def replaced(record: T, changes: dict[str, Any]) -> T:
+    """`dataclasses.replace` for a class without checks of its own, in a fifth of the time."""
+    copy, fields = object.__new__(type(record)), type(record).__dataclass_fields__  # type: ignore[attr-defined]
+    assert changes.keys() <= fields.keys()
+    vars(copy).update(vars(record), **changes)
+    for cached in vars(copy).keys() - fields.keys():
+        del vars(copy)[cached]
+    return copy
+
+
 def is_ours(instance: object) -> bool:
     return type(instance).__module__.partition(".")[0] == "qnjax"
 
@@ -207,3 +218,4 @@ class Solution(NamedTuple):
     trace: Trace | None = None
     multipliers: Array | None = None
     violation: Array | None = None  # the largest violation of a constraint
+    anchor: PyTree = None  # the oracle's last record, if Python has driven the solve

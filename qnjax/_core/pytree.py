@@ -1,6 +1,7 @@
 """Between the user's pytree of parameters and the solver's flat real vector."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from qnjax._xla.eager import as_host_array
 from qnjax._xla.kernels import join, rounded, split
 from qnjax._xla.namespace import is_on_host, namespace
 
+_LEAF = jax.tree.structure(0)
 _PLAIN_DTYPES = tuple(map(np.dtype, ("i4", "i8", "f4", "f8", "c8", "c16")))
 
 
@@ -43,6 +45,8 @@ def as_array(leaf: Any, name: str, path: Any) -> Array:
         array = leaf if isinstance(leaf, jax.Array) else as_numbers(leaf)
     except (TypeError, ValueError):
         array = None
+    if isinstance(array, np.ndarray):
+        return array  # type: ignore[return-value]
     if array is None or not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(
             f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, which is not an array of "
@@ -93,26 +97,34 @@ class Layout:
         shapes = tuple(leaf.shape for leaf in leaves)
         return cls(structure, shapes, dtypes, np.dtype(np.float64 if double else np.float32))
 
-    @property
+    @functools.cached_property
     def sizes(self) -> list[int]:
         pairs = zip(self.shapes, self.dtypes, strict=True)
         return [math.prod(shape) * (2 if _is_complex(dtype) else 1) for shape, dtype in pairs]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(self.sizes)
+
+    @functools.cached_property
+    def is_vector(self) -> bool:
+        """Whether x is just the flat vector."""
+        is_array = self.structure is not None and self.structure == _LEAF
+        return is_array and self.dtypes == (self.dtype,) and len(self.shapes[0]) == 1
 
     @property
     def is_complex(self) -> bool:
         return any(_is_complex(dtype) for dtype in self.dtypes)
 
-    @property
+    @functools.cached_property
     def eps(self) -> float | np.ndarray:
         each = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes]
         return each[0] if len(set(each)) == 1 else np.repeat(each, self.sizes)
 
     def flatten(self, tree: Any, *, gradient: bool = False) -> Array:
         """With `gradient`, complex leaves are conjugated, as `jax.grad` gives them."""
+        if self.is_vector and isinstance(tree, np.ndarray):
+            return tree.astype(self.dtype)
         xp, parts = namespace(tree), []
         for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
             parts.append(xp.real(leaf))
@@ -132,6 +144,8 @@ class Layout:
         )
 
     def unflatten(self, vector: Array, *, gradient: bool = False) -> Any:
+        if self.is_vector:
+            return vector.astype(self.dtype)
         leaves = []
         for part, shape, dtype in zip(self._split(vector), self.shapes, self.dtypes, strict=True):
             if _is_complex(dtype):
@@ -142,7 +156,7 @@ class Layout:
 
     def representable(self, vector: Array) -> Array:
         """Round each entry to the precision of its leaf."""
-        if all(_real(dtype) == self.dtype for dtype in self.dtypes):
+        if self.is_vector or all(_real(dtype) == self.dtype for dtype in self.dtypes):
             return vector
         parts = zip(self._split(vector), self.dtypes, strict=True)
         return namespace(vector).concatenate([rounded(part, _real(dtype)) for part, dtype in parts])
@@ -164,9 +178,10 @@ class Layout:
 
 
 def _is_complex(dtype: np.dtype) -> bool:
-    return jnp.issubdtype(dtype, jnp.complexfloating)
+    return dtype.kind == "c"
 
 
+@functools.cache
 def _real(dtype: np.dtype) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 

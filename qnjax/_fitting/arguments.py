@@ -11,11 +11,11 @@ import numpy as np
 from qnjax._api.arguments import problem_of
 from qnjax._api.numpy_calls import check_trace_of_a_fit
 from qnjax._core.checks import is_traced, warn
-from qnjax._core.problem import PyTree
+from qnjax._core.problem import PyTree, replaced
 from qnjax._core.pytree import as_numbers
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.bounds import as_side
-from qnjax._objective.squares import Loss, SumOfSquares, sum_of_squares
+from qnjax._objective.squares import InNumPy, Loss, SumOfSquares, sum_of_squares
 from qnjax._solve.problem import Problem
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
@@ -60,12 +60,12 @@ def least_squares_problem(
     diff_step: Any = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
-    takes_numpy: bool = False,  # these two as in `SumOfSquares`
+    in_numpy: InNumPy | None = None,  # these two as in `SumOfSquares`
     counts: Any = None,
 ) -> Problem:
     objective = sum_of_squares(residuals, loss, f_scale, where=where)
     assert isinstance(objective, SumOfSquares)
-    objective = dataclasses.replace(objective, takes_numpy=takes_numpy, counts=counts)
+    objective = dataclasses.replace(objective, in_numpy=in_numpy, counts=counts)
     if callable(jac):
         objective, jac = dataclasses.replace(objective, jacobian=jac), None
     problem = problem_of(
@@ -84,10 +84,12 @@ def least_squares_problem(
     share = (
         None if diff_step is None else _checked_tolerance("diff_step", np.max(diff_step)) or None
     )
-    problem = problem.replace(
-        objective=dataclasses.replace(problem.objective, jacobian_share=share),
-        monitor=problem.monitor and dataclasses.replace(problem.monitor, gives_cost=True),
-    )
+    if share is not None:
+        problem = problem.replace(objective=replaced(problem.objective, {"jacobian_share": share}))
+    if problem.monitor is not None:
+        problem = problem.replace(monitor=dataclasses.replace(problem.monitor, gives_cost=True))
+    if ftol is None and xtol is None and gtol is None:
+        return problem
     given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     tolerances = {name: _checked_tolerance(name, value) for name, value in given.items()}
     if isinstance(problem.method, LevenbergMarquardt):

@@ -33,6 +33,7 @@ from qnjax._objective.black_box import BlackBox
 from qnjax._solve.problem import Problem
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.namespace import is_on_host, namespace
+from qnjax._xla.stand_ins import ModelCall
 
 _SETTINGS = (
     "loss",
@@ -139,6 +140,9 @@ def curve_fit(
             with np.errstate(all="ignore"):
                 data.check_values(model.on_host(tuple(start)))
         slopes = CurveModel.of(jac, data, in_numpy, start.size) if callable(jac) else None
+        in_python = model.in_numpy(
+            lambda rows: data.residuals_of_each(model.at_each(rows.copy(), {}, rows.dtype))
+        )
         problem = least_squares_problem(
             lambda p: data.residuals(model(tuple(p))),
             start,
@@ -147,12 +151,16 @@ def curve_fit(
             method=method,
             fixed=None if fixed is None else numpy_for(fixed).asarray(fixed),
             where=None if data.counts is None else data.counts.ravel(),
-            takes_numpy=model.in_python and (slopes is None or slopes.in_python),
+            in_numpy=in_python if slopes is None or slopes.in_python else None,
             **settings,
         )
         return lambda: _reported(*solve(problem, _with_errors, bool(absolute_sigma)))
 
-    outputs = in_jax_or_numpy(prepared, is_numpy)
+    def with_parameters(value: Any) -> Any:
+        count = len(_default_start(f, None) if p0 is None else p0)
+        return f(np.array(xdata), *[value] * count)
+
+    outputs = in_jax_or_numpy(prepared, is_numpy, ModelCall(f, with_parameters))
     return outputs if full_output else outputs[:2]
 
 
@@ -163,7 +171,7 @@ def _transposed(jac: Callable[..., Any], *args: Any) -> Any:
 
 def _checked_settings(settings: dict[str, Any]) -> dict[str, Any]:
     settings = dict(settings)
-    warn_of_idle_settings(**{name: settings.pop(name, None) for name in IDLE_SETTINGS})
+    warn_of_idle_settings(**{k: settings.pop(k) for k in IDLE_SETTINGS if k in settings})
     if settings.pop("verbose", 0):
         warn("verbose has no effect: pass options={'progress': True} instead.", UserWarning)
     if "maxfev" in settings:  # as in MINPACK, 0 asks for the default
@@ -247,7 +255,7 @@ def _with_errors(
 ) -> tuple[Array, Array, dict[str, Array], Array, Covariance]:
     xp, found = (
         namespace(solution.x),
-        analysis(problem, solution.x, solution.degenerate, absolute_sigma),
+        analysis(problem, solution.x, solution.degenerate, absolute_sigma, solution.anchor),
     )
     covariance, evaluations = found.covariance, found.evaluations
     # Outside JAX's transformations, a covariance out of float32's range is returned in float64.

@@ -52,7 +52,7 @@ class Data(NamedTuple):
             )
         if 1 < math.prod(shape) < self.y.size:
             raise stack_error(y, wanted, shape)
-        if jnp.iscomplexobj(values) and not jnp.iscomplexobj(self.y):
+        if _is_complex(values) and not _is_complex(self.y):
             raise complex_model_error(y)
 
     def check_each(self, name: str, values: Any, test: Callable[[Any], Any], fault: str) -> None:
@@ -70,11 +70,19 @@ class Data(NamedTuple):
         return namespace(values).broadcast_to(values, self.y.shape)
 
     def residuals(self, values: Array) -> Array:
-        dtype = values.dtype if jnp.iscomplexobj(values) == jnp.iscomplexobj(self.y) else complex
-        values = self.conformed(values).astype(dtype)
+        self.check_values(values)
+        dtype = values.dtype if _is_complex(values) == _is_complex(self.y) else complex
         if jnp.issubdtype(dtype, jnp.inexact):
             check_rounding("y" + self.suffix, self.y, dtype)
-        return self.weighted((values - namespace(values).asarray(self.y, dtype)).ravel())
+        numbers = self._replace(x=None, kept=None, column=None, suffix=None)  # type: ignore[arg-type]
+        if is_on_host(values):
+            return _misfit(numbers, values, dtype)
+        return _traced_misfit(numbers, values, jax.dtypes.canonicalize_dtype(dtype))
+
+    def residuals_of_each(self, stack: Any) -> Any:
+        """For NumPy's values with one more axis in front, as a model's `at_each` gives them."""
+        rows = (stack - np.asarray(self.y, stack.dtype)).reshape(len(stack), -1)
+        return self.weighted(rows.T).T
 
     def weighted(self, rows: Array) -> Array:
         """Whiten a vector or a matrix that has a row for each point, by sigma or the covariance."""
@@ -93,6 +101,20 @@ class Data(NamedTuple):
         sigma = xp.where(sigma > 0, sigma, jnp.nan)
         sigma = sigma if self.counts is None else xp.where(column(self.counts), sigma, 1)
         return rows / sigma.astype(rows.dtype)
+
+
+def _misfit(data: Data, values: Array, dtype: Any) -> Array:
+    xp = namespace(values)
+    values = xp.broadcast_to(values, data.y.shape).astype(dtype)
+    return data.weighted((values - xp.asarray(data.y, dtype)).ravel())
+
+
+# A direct call traces it each time, and one operation is quicker than several.
+_traced_misfit = jax.jit(_misfit, static_argnums=2)
+
+
+def _is_complex(array: Any) -> bool:
+    return array.dtype.kind == "c"
 
 
 def _solve_lower(factor: Array, rows: Array) -> Array:

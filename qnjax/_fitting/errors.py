@@ -12,6 +12,7 @@ from qnjax._fitting.curvature import SecondDerivatives, of_a_likelihood
 from qnjax._fitting.factored import Covariance
 from qnjax._fitting.poisson import DevianceMoments
 from qnjax._objective.deviance import EMPTY_BIN_OFFSET
+from qnjax._objective.residuals import Anchor
 from qnjax._objective.squares import Terms
 from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import lane_by_lane
@@ -29,16 +30,22 @@ class LinearModel(NamedTuple):
     evaluations: Any  # of the residuals, to compute this model
 
     @classmethod
-    def at(cls, problem: Problem, x: Array) -> "LinearModel":
+    def at(cls, problem: Problem, x: Array, last: Anchor | None = None) -> "LinearModel":
+        """The `last` Jacobian of the solve serves, if it is the one that is wanted."""
         xp, sides = namespace(x), problem.objective.difference_sides
         oracle = problem.replace(x0=x).oracle(Needs.RAW_RESIDUALS)
         r, outputs, derivative = oracle.linearized(x)
-        rows, retries = oracle.jacobian(x, r, derivative, spare=np.iinfo(np.int32).max)
+        is_raw = not problem.objective.reduces_residuals
+        if is_raw and last is not None and last.is_rough is False and (last.x == x).all():
+            rows, evaluations = last.jacobian * last.unit, 1
+        else:
+            rows, retries = oracle.jacobian(x, r, derivative, spare=np.iinfo(np.int32).max)
+            evaluations = 1 + sides * x.size + retries
         return cls(
             terms=Terms(*map(xp.asarray, outputs.terms)),
             rows=rows,
             error=problem.objective.precision.difference_error(sides),
-            evaluations=1 + sides * x.size + retries,
+            evaluations=evaluations,
         )
 
     @property
@@ -58,21 +65,23 @@ class Analysis(NamedTuple):
     evaluations: Any = None
 
 
-def analysis(problem: Problem, x: Array, is_degenerate: Array, knows_sigma: bool) -> Analysis:
+def analysis(
+    problem: Problem, x: Array, is_degenerate: Array, knows_sigma: bool, last: Anchor | None = None
+) -> Analysis:
     """The errors at the minimum x. A variable on a bound counts as free, as it does in SciPy."""
 
     def at(x: Array, is_degenerate: Array) -> Analysis:
         if not problem.objective.is_sum_of_squares:
             return Analysis(of_a_likelihood(problem.replace(x0=x), is_degenerate))
-        found = _of_residuals(problem.replace(x0=x), knows_sigma)
+        found = _of_residuals(problem.replace(x0=x), knows_sigma, last)
         return found._replace(covariance=found.covariance.for_a_degenerate_fit(x, is_degenerate))
 
     return lane_by_lane(problem.objective, at, x, is_degenerate, batching=problem.batching)
 
 
-def _of_residuals(problem: Problem, knows_sigma: bool) -> Analysis:
+def _of_residuals(problem: Problem, knows_sigma: bool, last: Anchor | None) -> Analysis:
     xp, x, objective = namespace(problem.x0), problem.x0, problem.objective
-    model, free = LinearModel.at(problem, x), ~on_bounds(problem, x)[0]
+    model, free = LinearModel.at(problem, x, last), ~on_bounds(problem, x)[0]
     terms, deviance = model.terms, None
     if objective.is_poisson:
         covariance = _of_counts(problem, model, free)

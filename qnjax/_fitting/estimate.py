@@ -62,7 +62,7 @@ class FitMinimum(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, solution: Solution, knows_sigma: bool) -> "FitMinimum":
         x, ending = solution.x, (solution.status, solution.degenerate, solution.nfev)
-        found = analysis(problem, x, solution.degenerate, knows_sigma)
+        found = analysis(problem, x, solution.degenerate, knows_sigma, solution.anchor)
         found = found._replace(residuals=None, evaluations=None)
         return cls(x, solution.f, *ending, *on_bounds(problem, x), found)
 

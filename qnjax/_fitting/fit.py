@@ -23,8 +23,10 @@ from qnjax._fitting.problems import Curve, estimated
 from qnjax._fitting.result import Fit, Origin
 from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
 from qnjax._objective.black_box import BlackBox
+from qnjax._objective.partition import fixed_in_full
 from qnjax._objective.squares import Loss
 from qnjax._xla.eager import is_untransformed
+from qnjax._xla.stand_ins import ModelCall
 
 
 def fit(
@@ -113,7 +115,12 @@ def fit(
         origin = Origin(Parameters.names_of(stack.start_of_a_lane), call, is_python)
         return lambda: Fit(origin, solve(), arrays)
 
-    return in_jax_or_numpy(prepared, is_numpy)
+    def with_parameters(value: Any) -> Any:
+        held = fixed_in_full(_as_list(fixed), start) or {}
+        given = {name: start[name] if held.get(name) else value for name in start}
+        return model(np.array(x), **given)
+
+    return in_jax_or_numpy(prepared, is_numpy, ModelCall(model, with_parameters))
 
 
 def _solver(call: Call, arrays: list[Any]) -> Callable[[], Estimate]:

@@ -1,6 +1,8 @@
 """Call the user's model of a curve, in JAX or in Python."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +24,10 @@ from qnjax._fitting.predictors import (
     plain_predictors,
 )
 from qnjax._objective.black_box import BlackBox
-from qnjax._xla.eager import is_untransformed
+from qnjax._objective.squares import InNumPy
+from qnjax._xla.eager import as_the_caller_set_numpy, computes_at_once, is_untransformed
+from qnjax._xla.interrupts import as_runtime_error
+from qnjax._xla.namespace import is_on_host
 
 ModelArguments = tuple[Any, ...] | dict[str, Any]  # passed by position, or by name
 
@@ -53,7 +58,7 @@ class CurveModel(NamedTuple):
         elif in_numpy and data.column is not None:
             x = data.column
         shape = data.y.shape if columns is None else (data.y.size, columns)
-        is_complex = jnp.iscomplexobj(data.y)
+        is_complex = data.y.dtype.kind == "c"
         kind = "values" if columns is None else "jacobian"
         return cls(function, x, data.kept, in_numpy or is_box, shape, is_complex, journal, kind)
 
@@ -68,13 +73,59 @@ class CurveModel(NamedTuple):
             call = _bound(self.function, parameters, held)
             with refusing_ruin(x=self.x):
                 return self._at_points(lambda x: jnp.asarray(call(x)))
+        if self.journal is None and is_on_host(parameters):
+            dtype = np.result_type(*jax.tree.leaves(parameters))
+            return self.at_each([_as_scalars(parameters)], held, dtype)[0]
         box = BlackBox(_in_python, False, (1 + self.is_complex, *self.shape), journal=self.journal)
         parts = box.value_at(parameters, self, tuple(held.items()))
         return as_complex(*parts) if self.is_complex else parts[0]
 
+    def in_numpy(self, at_rows: Callable[[Any], Any]) -> InNumPy | None:
+        """These residuals of it, if a solve can call them from Python with no trace."""
+        if not (self.in_python and is_untransformed() and computes_at_once()):
+            return None
+        return InNumPy(at_rows, math.prod(self.shape) * (1 + self.is_complex), self.journal)
+
+    def at_each(self, points: Any, held: dict[str, Any], dtype: Any) -> Any:
+        """The values of a model in Python at several parameters, which it may write to."""
+        if self.journal is not None:
+            return np.stack([self(p if isinstance(p, dict) else tuple(p), **held) for p in points])
+        dtype = np.result_type(dtype, np.complex64) if self.is_complex else dtype
+        stack = np.empty((len(points), *self.shape), dtype)
+        precision = contextlib.nullcontext() if jax.config.jax_enable_x64 else in_float64()
+        with as_runtime_error(), as_the_caller_set_numpy(), precision:
+            for row, parameters in enumerate(points):
+                stack[row] = self.conformed(self._in_numpy(parameters, held))
+        return stack
+
     def on_host(self, parameters: ModelArguments, **held: Any) -> np.ndarray:
-        call = _bound(self.function, _as_scalars(parameters), held)
-        return self._at_points(lambda x: masked_as_nan(called_on_host(call, x)))
+        with in_float64():  # the function may use `jax.numpy`, and this may be a callback's thread
+            return self._in_numpy(_as_scalars(parameters), held)
+
+    def _in_numpy(self, parameters: Any, held: dict[str, Any]) -> np.ndarray:
+        call = _bound(self.function, parameters, held and {k: _copy(v) for k, v in held.items()})
+
+        def at(x: Any) -> np.ndarray:
+            values = call(_copy(x))
+            return values if type(values) is np.ndarray else masked_as_nan(_dense(values))
+
+        return self._at_points(at)
+
+    def conformed(self, values: np.ndarray) -> np.ndarray:
+        """Real or complex numbers that broadcast to its `shape`."""
+        if values.shape == self.shape and values.dtype.kind == "f":
+            return values
+        if not broadcasts(values.shape, self.shape):
+            if values.ndim == len(self.shape) or values.size != np.prod(self.shape):
+                raise ValueError(
+                    f"The model or jac returns shape {values.shape}: return {self.shape}."
+                )
+            values = values.reshape(self.shape)
+        elif 1 < values.size < np.prod(self.shape) and self.kind == "values":
+            raise stack_error("y", self.shape, values.shape)
+        if np.iscomplexobj(values) and not self.is_complex:
+            raise complex_model_error("y")
+        return values.astype(complex if self.is_complex else float, casting="same_kind")
 
     def _at_points(self, call: Callable[[Any], Any]) -> Any:
         """Evaluate at the kept points. An omitted one gets a neighbour's value, masked later."""
@@ -93,9 +144,17 @@ class CurveModel(NamedTuple):
 def called_on_host(function: Callable[..., Any], *args: Any) -> np.ndarray:
     """Call with x64 on: the function may use `jax.numpy`, and this may be a callback's thread."""
     with in_float64():
-        values = function(*args)
-        values = values.toarray() if hasattr(values, "toarray") else values
+        values = _dense(function(*args))
         return values if isinstance(values, np.ma.MaskedArray) else masked_as_nan(values)
+
+
+def _dense(values: Any) -> Any:
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _copy(argument: Any) -> Any:
+    """The model may write to its arguments."""
+    return argument.copy() if type(argument) is np.ndarray else argument
 
 
 def shape_of_values(
@@ -171,16 +230,5 @@ def _bound(function: Any, parameters: ModelArguments, held: dict[str, Any]) -> C
 
 
 def _in_python(parameters: ModelArguments, model: CurveModel, held: tuple[Any, ...]) -> np.ndarray:
-    values = model.on_host(parameters, **dict(held))
-    if not broadcasts(values.shape, model.shape):
-        if values.ndim == len(model.shape) or values.size != np.prod(model.shape):
-            raise ValueError(
-                f"The model or jac returns shape {values.shape}: return {model.shape}."
-            )
-        values = values.reshape(model.shape)
-    elif 1 < values.size < np.prod(model.shape) and model.kind == "values":
-        raise stack_error("y", model.shape, values.shape)
-    if np.iscomplexobj(values) and not model.is_complex:
-        raise complex_model_error("y")
-    values = np.broadcast_to(values, model.shape)
+    values = np.broadcast_to(model.conformed(model.on_host(parameters, **dict(held))), model.shape)
     return np.stack([values.real, values.imag]) if model.is_complex else values[None]

@@ -43,6 +43,8 @@ class Names(NamedTuple):
 
     def as_dict(self, vector: Any) -> dict[str, Any]:
         """Split a flat vector by name. Any axes before the last are a batch."""
+        if isinstance(vector, np.ndarray) and vector.ndim == 1 and not any(self.shapes):
+            return dict(zip(self.names, vector, strict=True))
         parts, end = {}, 0
         for name, shape in zip(self.names, self.shapes, strict=True):
             begin, end = end, end + math.prod(shape)

@@ -24,6 +24,7 @@ from qnjax._fitting.poisson import saturated_terms
 from qnjax._fitting.predictors import is_column, numpy_for
 from qnjax._objective.calling import needs_values
 from qnjax._objective.deviance import EMPTY_BIN_OFFSET, deviance_residuals
+from qnjax._objective.squares import InNumPy
 from qnjax._solve.problem import Problem
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.eager import running_from_python
@@ -49,7 +50,7 @@ class CurveSetting(NamedTuple):
     maxfev: Any
 
     def problem(
-        self, residuals: Callable[[Array], Array], loss: Any, takes_numpy: bool = False
+        self, residuals: Callable[[Array], Array], loss: Any, in_numpy: InNumPy | None = None
     ) -> Problem:
         return least_squares_problem(
             residuals,
@@ -60,7 +61,7 @@ class CurveSetting(NamedTuple):
             f_scale=self.f_scale,
             where=self.where,
             max_nfev=self.maxfev,
-            takes_numpy=takes_numpy,
+            in_numpy=in_numpy,
             counts=self.counts,
         )
 
@@ -130,10 +131,17 @@ class Curve(NamedTuple):
             r = curve.residuals(x)
             return r / namespace(r).asarray(unit, r.dtype)
 
+        def at_rows(rows: Any) -> Any:
+            if curve.is_poisson or curve.x_sigma is not None:
+                return np.stack([residuals(x) for x in rows])
+            variables, held = curve.parameters.variables, curve.parameters.held
+            stack = curve.model.at_each(list(map(variables.as_dict, rows.copy())), held, rows.dtype)
+            return curve.data.residuals_of_each(stack) / unit
+
         setting = self.setting
         if self.loss != "linear":
             setting = setting._replace(f_scale=setting.f_scale / unit[0])
-        return setting.problem(residuals, self.loss, self.model.in_python)
+        return setting.problem(residuals, self.loss, self.model.in_numpy(at_rows))
 
     def check_first_values(self) -> None:
         """Call a model in NumPy once, so that any error in it is raised before the solve."""

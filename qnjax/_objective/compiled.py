@@ -16,6 +16,7 @@ from qnjax._objective.python_functions import PythonFunction
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._xla.cache import kept_for_each
 from qnjax._xla.eager import as_the_caller_set_numpy
+from qnjax._xla.executables import ForPython
 
 
 def compiled_functions_of(
@@ -36,7 +37,7 @@ def compiled_functions_of(
     functions = functions_of(traced, constants, needs)
     own = {number: each for number, each in enumerate(python_functions) if each is not None}
     defers = defers and any(f.automatic for k, f in enumerate(functions) if k not in own)
-    calls = _Calls(_programs(traced, needs, defers, frozenset(own)), constants, traced.calls_python)
+    calls = _Calls(traced, constants, (needs, defers, frozenset(own)))
     return [
         own[number].function(plain, needs) if number in own else calls.function(number, plain)
         for number, plain in enumerate(functions)
@@ -79,10 +80,10 @@ class _CompiledFunctions:
             return functions_of(traced, constants, needs)[number].rows(points)
 
         self.rows = jax.jit(rows, static_argnums=0)
-        self.evaluate = jax.jit(evaluate)
+        self.evaluate = ForPython(evaluate, may_be_native=not defers)
         self.deferred_derivative = jax.jit(deferred_derivative)
         self.given_derivative = jax.jit(given_derivative, static_argnums=0)
-        self.retried_derivative = jax.jit(retried_derivative)
+        self.retried_derivative = ForPython(retried_derivative)
         self.values = jax.jit(values, static_argnums=0)
 
 
@@ -90,12 +91,25 @@ _programs = kept_for_each(_CompiledFunctions)
 
 
 class _Calls:
-    def __init__(
-        self, programs: _CompiledFunctions, constants: Constants, calls_python: bool
-    ) -> None:
-        self._programs, self._constants, self._calls_python = programs, constants, calls_python
+    def __init__(self, traced: TracedObjective, constants: Constants, key: tuple[Any, ...]) -> None:
+        self._traced, self._given, self._key = traced, constants, key
+        self._bound: dict[ForPython, Callable[[Array], Any]] = {}
         self._x: Array | None = None
         self._evaluated: dict[int, tuple[Array, Any, Any]] = {}
+
+    @functools.cached_property
+    def _programs(self) -> _CompiledFunctions:
+        return _programs(self._traced, *self._key)
+
+    @functools.cached_property
+    def _constants(self) -> Constants:
+        """They are read at each call, so they cross to the device once."""
+        return jax.device_put(self._given)
+
+    def _at(self, program: ForPython, x: Array) -> Any:
+        if program not in self._bound:
+            self._bound[program] = program.bound(self._given, x)
+        return self._call(self._bound[program], x)
 
     def function(self, number: int, plain: Function) -> Function:
         return Function(
@@ -111,7 +125,7 @@ class _Calls:
     def _linearized(self, number: int, x: Array) -> Linearization:
         # One call evaluates the objective and all the constraints, which ask in turn.
         if x is not self._x:
-            self._x, self._evaluated = x, self._call(self._programs.evaluate, self._constants, x)
+            self._x, self._evaluated = x, self._at(self._programs.evaluate, x)
         value, others, derivative = self._evaluated[number]
         return _on_host(value), others, functools.partial(self._derivative, derivative)
 
@@ -125,19 +139,19 @@ class _Calls:
         return _on_host(self._call(program, number, self._constants, x, others))
 
     def _retried_derivative(self, x: Array) -> Array:
-        return _on_host(self._call(self._programs.retried_derivative, self._constants, x))
+        return _on_host(self._at(self._programs.retried_derivative, x))
 
     def _values(self, number: int, request: Request) -> Array:
         return _on_host(self._call(self._programs.values, number, self._constants, request))
 
     def _rows(self, number: int, points: Array) -> Array:
         """Only Python gains by taking them together, which costs a compilation for each count."""
-        if self._calls_python:
+        if self._traced.calls_python:
             return _on_host(self._call(self._programs.rows, number, self._constants, points))
         return _on_host([self._linearized(number, x)[0] for x in points])
 
     def _call(self, program: Callable[..., Any], *arguments: Any) -> Any:
-        if not self._calls_python:
+        if not self._traced.calls_python:
             return program(*arguments)
         with as_the_caller_set_numpy():
             return program(*arguments)

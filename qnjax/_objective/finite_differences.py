@@ -40,7 +40,7 @@ class Stencil(NamedTuple):
     @property
     def request(self) -> Request:
         xp, (sides, n) = namespace(self.x), self.targets.shape
-        return Request(self.x, xp.tile(xp.arange(n), sides), self.targets.ravel())
+        return Request(self.x, xp.arange(n * sides) % n, self.targets.ravel())
 
     def jacobian(self, vector: Array, values: Array) -> Array:
         moves = (self.targets - self.x[None])[:, :, None]
@@ -70,7 +70,16 @@ class Differences(NamedTuple):
     domain: Domain
     precision: Precision
     x0: Array
-    jacobian_share: float | None = None  # the user's relative interval, from `diff_step`
+    least_sizes: Array
+    jacobian_share: float | None  # the user's relative interval, from `diff_step`
+
+    @classmethod
+    def of(
+        cls, domain: Domain, precision: Precision, x0: Array, jacobian_share: float | None
+    ) -> "Differences":
+        xp = namespace(x0)
+        least_sizes = xp.minimum(xp.where(x0 == 0, overall_size(x0), abs(x0)), 1)
+        return cls(domain, precision, x0, least_sizes, jacobian_share)
 
     def for_gradient(self, x: Array, sides: int) -> Stencil:
         share: Any = np.asarray(self.precision.difference_interval(sides), x.dtype)
@@ -81,9 +90,11 @@ class Differences(NamedTuple):
         return self.stencil(x, share * self.sizes(x), sides)
 
     def stencil(self, x: Array, interval: Array, sides: int) -> Stencil:
-        offsets = offsets_within(interval, *self.domain.room(x), sides)
+        offsets: tuple[Array, ...] = (interval, -interval)[:sides]
+        if self.domain.box is not None:
+            offsets = offsets_within(interval, *self.domain.room(x), sides)
         targets = [self.domain.admissible(x + offset) for offset in offsets]
-        return Stencil(x, interval, namespace(x).stack(targets))
+        return Stencil(x, interval, namespace(x).asarray(targets))
 
     def reach(self, x: Array) -> Array:
         """How far each variable could be moved at most, by its size and by its bounds."""
@@ -93,8 +104,7 @@ class Differences(NamedTuple):
 
     def sizes(self, x: Array) -> Array:
         """The size of each variable, to which its difference interval is proportional."""
-        xp, x0 = namespace(x), self.x0
-        return xp.maximum(abs(x), xp.minimum(xp.where(x0 == 0, overall_size(x0), abs(x0)), 1))
+        return namespace(x).maximum(abs(x), self.least_sizes)
 
 
 class Retries(NamedTuple):

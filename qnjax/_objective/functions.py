@@ -37,6 +37,7 @@ class Function(NamedTuple):
     given: Callable[[Array, Any], Array] | None = None  # (x, further outputs) ↦ derivative
     sides: int = 0  # 1 for forward differences, 2 for central ones, 0 for none
     retry: Callable[[Array], Array] | None = None  # `automatic`'s derivative, with 0·∞ = 0
+    tries_forward: bool = False  # forward differences replace central ones while they suffice
 
     @classmethod
     def of(cls, value: Valued, **derivative: Any) -> "Function":

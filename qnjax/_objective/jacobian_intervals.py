@@ -5,9 +5,12 @@ event given as a Julian date, and far too short for a drift on a baseline of 1e9
 let d₁ and d₂ be the norms of the first and second differences, and η that of the rounding error of
 r. The relative error of a column is then about max((d₂/d₁)², η/d₁), which is least if the interval
 is multiplied by ∛(ηd₁/d₂²) (Gill, Murray & Wright 1981, section 8.6).
+
+Far from the minimum, a fit of a model in NumPy makes do with forward differences.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -22,6 +25,37 @@ from qnjax._xla.namespace import namespace
 # One retry changes an interval by a factor of ε^±⅕ at most, which is 1,400 in float64. Four of
 # them span twelve digits. A change by less than a factor of 4 is not worth two evaluations.
 _STRIDE_POWER, _MOST_RETRIES, _LEAST_CHANGE = -0.2, 4, 4
+# Forward differences serve while the error of J changes the Gauss-Newton step by less than 1%.
+_ERROR_OF_A_STEP = 0.01
+
+
+def rough_jacobian(differences: Differences, at_rows: Callable[[Any], Any], x: Any, r: Any) -> Any:
+    """J by forward differences from n + 1 points, or None if that is too coarse for the next step.
+
+    The last point moves every variable by half its interval. What r departs there from the linear
+    model is the error of a difference, whether from rounding, noise or curvature. With a relative
+    error δ in J and a condition number κ, the step errs by δκ‖r‖ in a length of ‖Qᵀr‖.
+    """
+    targets = differences.for_jacobian(x, sides=1).targets
+    moves, points = targets[0] - x, np.where(np.eye(x.size + 1, x.size, dtype=bool), targets, x)
+    points[-1] += moves / 2
+    changes = at_rows(points) - r
+    rows = changes[:-1] / np.where(moves == 0, 1, moves)[:, None]
+    miss = changes[-1] - (points[-1] - x) @ rows
+
+    box, g = differences.domain.box, rows @ r
+    free = slice(None) if box is None else ~box.active_set(x, g)
+    gram = rows[free] @ rows[free].T
+    lengths = np.sqrt(gram.diagonal())
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
+    except np.linalg.LinAlgError:
+        return None
+    error = 4 * np.sqrt(miss @ miss) / (lengths * abs(moves[free])).min(initial=np.inf)
+    error = max(error, differences.precision.difference_error(1))
+    c, condition = inverse @ (g[free] / lengths), abs(inverse).max(initial=0)
+    is_fine = (error * condition) ** 2 * (r @ r) < _ERROR_OF_A_STEP**2 * (c @ c)
+    return rows if is_fine else None
 
 
 class Columns(NamedTuple):

@@ -3,11 +3,12 @@
 The same code is traced into the loop and runs from Python. Only the functions differ.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from qnjax._core.driver import Needs
@@ -18,10 +19,10 @@ from qnjax._objective.autodiff import Linearization
 from qnjax._objective.compiled import compiled_functions_of
 from qnjax._objective.finite_differences import Differences, Refinement
 from qnjax._objective.functions import Function, functions_of
-from qnjax._objective.jacobian_intervals import JacobianRefinement
+from qnjax._objective.jacobian_intervals import JacobianRefinement, rough_jacobian
 from qnjax._objective.noisy_differences import NoisyDifferences
 from qnjax._objective.python_functions import PythonFunction
-from qnjax._objective.residuals import answer_with_residuals
+from qnjax._objective.residuals import Jacobian, answer_with_residuals
 from qnjax._objective.sampling import Domain, answer_to_points
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._xla.control_flow import for_each, while_loop
@@ -29,8 +30,7 @@ from qnjax._xla.namespace import is_on_host, namespace
 from qnjax._xla.strong_zeros import finite_if_possible
 
 
-@dataclasses.dataclass(frozen=True)
-class Oracle:
+class Oracle(NamedTuple):
     objective: TracedObjective
     needs: Needs
     functions: list[Function]  # the objective or its residuals, and then the constraints
@@ -55,7 +55,7 @@ class Oracle:
         else:
             functions = functions_of(objective, constants, needs)
         domain = Domain(objective.layout.representable, box)
-        differences = Differences(domain, objective.precision, x0, objective.jacobian_share)
+        differences = Differences.of(domain, objective.precision, x0, objective.jacobian_share)
         is_lazy = defers or any(function.automatic is None for function in functions)
         return cls(objective, needs, functions, differences, is_lazy)
 
@@ -69,7 +69,7 @@ class Oracle:
         x = request.x
         value, outputs, derivative = self.linearized(x)
         if value.ndim == 1:
-            jacobian = functools.partial(self.jacobian, x, value, derivative, spare)
+            jacobian = functools.partial(self._next_jacobian, request, value, derivative, spare)
             return answer_with_residuals(
                 request, value, outputs, jacobian, self.objective.is_robust
             )
@@ -124,13 +124,31 @@ class Oracle:
             return value, others, functools.partial(function.given, x, others)
         return value, others, functools.partial(self._by_differences, function, x, value)
 
+    def _next_jacobian(
+        self, request: Request, r: Array, derivative: Callable[[], Array], spare: Array
+    ) -> Jacobian:
+        """Once forward differences have fallen short, the run keeps to central ones."""
+        x, function, tried = request.x, self.functions[0], 0
+        if not (function.tries_forward and self._adapts_intervals):
+            return Jacobian(*self.jacobian(x, r, derivative, spare), is_rough=None)
+        if request.anchor.is_rough is not False and spare > x.size:
+            rows, tried = rough_jacobian(self.differences, function.rows, x, r), x.size + 1
+            if rows is not None:
+                return Jacobian(rows, tried - 2 * x.size, is_rough=True)
+        rows, retries = self.jacobian(x, r, derivative, spare - tried)
+        return Jacobian(rows, tried + retries, is_rough=False)
+
+    @property
+    def _adapts_intervals(self) -> bool:
+        """They adapt only for residuals from Python, unless the user has set them."""
+        is_central = self.functions[0].sides == 2 and self.objective.jacobian_share is None
+        return is_central and self.objective.is_opaque
+
     def jacobian(
         self, x: Array, r: Array, derivative: Callable[[], Array], spare: Array | int
     ) -> tuple[Array, Array | int]:
         """The Jacobian of the residuals, and the extra evaluations that went into refining it."""
-        # The intervals adapt only for residuals from Python, unless the user has set them.
-        is_central = self.functions[0].sides == 2 and self.objective.jacobian_share is None
-        if not (is_central and self.objective.is_opaque):
+        if not self._adapts_intervals:
             return derivative(), 0
         values, first = self.functions[0].values, self.differences.for_jacobian(x, sides=2)
         refinement = JacobianRefinement(self.differences, first, r, spare)
@@ -166,6 +184,8 @@ class Oracle:
     def _finite_if_possible(
         self, retry: Callable[[Array], Array], x: Array, value: Array, plain: Callable[[], Array]
     ) -> Array:
+        if is_on_host(x) and np.isfinite(derivative := plain()).all():
+            return derivative
         is_wanted = all_(namespace(x).isfinite(value).ravel())
         is_in_loop = self.needs is not Needs.RAW_RESIDUALS
         return finite_if_possible(plain(), retry, x, is_wanted, is_in_loop)

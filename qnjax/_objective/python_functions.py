@@ -1,7 +1,7 @@
 """Functions that a solve from Python calls straight, with nothing traced or compiled."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from qnjax._objective.black_box import BlackBox, black_box, with_roles
 from qnjax._objective.constraints import Constraint, TracedConstraint, jacobian_box
 from qnjax._objective.functions import Function, Outputs
 from qnjax._objective.partition import Parts
-from qnjax._objective.squares import SumOfSquares, Terms
+from qnjax._objective.squares import SumOfSquares, Terms, plain_terms
 from qnjax._objective.traced import TracedObjective
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.interrupts import as_runtime_error
@@ -78,16 +78,24 @@ class PythonResiduals(PythonFunction):
         self._squares = squares
 
     def function(self, plain: Function, needs: Needs) -> Function:
-        def each(rows: Any) -> Iterator[tuple[Any, Outputs]]:
-            for residuals in self._source(rows)[0]:
+        squares, is_vector = self._squares, needs in (Needs.RESIDUALS, Needs.RAW_RESIDUALS)
+        is_plain = squares.is_plain
+
+        def reduced(residuals: Any, dtype: Any) -> tuple[Any, Outputs]:
+            if is_plain and residuals.dtype == dtype:
+                f, terms = plain_terms(residuals)
+            else:
                 with as_runtime_error():  # the loss may be the user's
-                    f, terms = self._squares.reduce(residuals, np)
-                f, terms = f.astype(rows.dtype), Terms(*(t.astype(rows.dtype) for t in terms))
-                vectors = {Needs.RESIDUALS: terms.reduced, Needs.RAW_RESIDUALS: terms.raw}
-                yield vectors.get(needs, f), Outputs(f, None, terms)
+                    f, terms = squares.reduce(residuals, np)
+                f, terms = f.astype(dtype), Terms(*(part.astype(dtype) for part in terms))
+            vector = terms.raw if needs is Needs.RAW_RESIDUALS else terms.reduced
+            return vector if is_vector else f, Outputs(f, None, terms)
 
         def values(rows: Any) -> Any:
-            return np.stack([value for value, _ in each(rows)])
+            stack = self._source(rows)[0]
+            if is_vector and is_plain and stack.dtype == rows.dtype:
+                return stack.reshape(len(rows), -1)
+            return np.stack([reduced(residuals, rows.dtype)[0] for residuals in stack])
 
         def given(x: Any, outputs: Outputs) -> Any:
             assert self._jac is not None and outputs.terms is not None
@@ -95,11 +103,13 @@ class PythonResiduals(PythonFunction):
             return outputs.terms.derivative(rows, needs)
 
         return Function(
-            value=lambda x: next(each(x[None])),
+            value=lambda x: reduced(self._source(x[None])[0][0], x.dtype),
             values=functools.partial(_along_axes, values),
             rows=values,
             given=plain.given and given,
             sides=plain.sides,
+            # A journal holds the points of central differences, which a compiled loop asks for too.
+            tries_forward=squares.in_numpy is not None and squares.in_numpy.journal is None,
         )
 
 
@@ -107,10 +117,10 @@ def _along_axes(values: Callable[[Any], Any], request: Request) -> Any:
     axes, targets, parts = np.asarray(request.axes), np.asarray(request.targets), []
     size = max(_MOST_NUMBERS // request.x.size, 1)
     for begin in range(0, len(axes), size):
-        rows = np.tile(request.x, (min(size, len(axes) - begin), 1))
+        rows = request.x[None].repeat(min(size, len(axes) - begin), axis=0)
         rows[np.arange(len(rows)), axes[begin : begin + size]] = targets[begin : begin + size]
         parts.append(values(rows))
-    return np.concatenate(parts)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def leaves_at(objective: TracedObjective, held: list[Any], rows: np.ndarray) -> list[np.ndarray]:
@@ -160,20 +170,16 @@ class _Sources(NamedTuple):
         return PythonFunction(self._of_box(fun, args, read), gradient, singly=not fun.batched)
 
     def residuals(self, squares: SumOfSquares, args: tuple[Any, ...]) -> PythonFunction | None:
+        fun, jac, in_numpy = squares.residuals, squares.jacobian, squares.in_numpy
+        if in_numpy is not None:
+            return PythonResiduals(
+                squares,
+                lambda rows: (in_numpy.at_rows(rows), None),
+                jac and (lambda rows: (None, [jac(x).T for x in rows])),
+            )
         # Under a transformation, the loss and the data that are closed over may be traced.
         if not is_untransformed() or self.objective.mode == "forward-mode":
             return None
-        fun, jac, layout = squares.residuals, squares.jacobian, self.objective.layout
-        if squares.takes_numpy:
-
-            def source(function: Any, rows: np.ndarray) -> list[Any]:
-                return [function(layout.unflatten(row)) for row in rows]
-
-            return PythonResiduals(
-                squares,
-                lambda rows: (source(fun, rows), None),
-                jac and (lambda rows: (None, [matrix.T for matrix in source(jac, rows)])),
-            )
         if not isinstance(fun, BlackBox) or not isinstance(jac, BlackBox | None):
             return None
         values = self._of_box(fun, args, lambda _, r: (r[0], None))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnjax._core.exchange import Answer, Derivatives, Misfit, Request
@@ -23,6 +24,12 @@ _ROUNDINGS = 4
 _STEEP = 0.1
 
 
+class Jacobian(NamedTuple):
+    rows: Array
+    extra_values: Array | int  # the evaluations beyond those of plain differences
+    is_rough: bool | None  # it is from forward differences; None if those are not in question
+
+
 class Anchor(NamedTuple):
     """The current point with its r and J, kept outside the step since they grow with the data."""
 
@@ -31,6 +38,7 @@ class Anchor(NamedTuple):
     r: Array
     jacobian: Array
     unit: Array  # zero before the first evaluation
+    is_rough: bool | None = None  # as in `Jacobian`
 
     @classmethod
     def blank(cls, x: Array, count: int) -> "Anchor":
@@ -73,14 +81,16 @@ def answer_with_residuals(
     request: Request,
     r: Array,
     outputs: Outputs,
-    jacobian: Callable[[], tuple[Array, Array | int]],
+    jacobian: Callable[[], Jacobian],
     is_robust: bool,
 ) -> Answer:
-    """`jacobian` also returns the evaluations that went into refining it."""
     xp, x, old = namespace(r), request.x, request.anchor
-    largest = max_abs(r)
-    unit = power_of_two(largest / xp.clip(largest, _SMALLEST, _LARGEST))
-    unit = xp.where(old.unit > 0, old.unit, unit)
+    if xp is np and old.unit > 0:
+        unit = old.unit
+    else:
+        largest = max_abs(r)
+        unit = power_of_two(largest / xp.clip(largest, _SMALLEST, _LARGEST))
+        unit = xp.where(old.unit > 0, old.unit, unit)
     r = r / unit
     f = dot(r, r) / 2
     jumps = old.jumps_a_pole(x, r).astype(f.dtype)
@@ -91,7 +101,7 @@ def answer_with_residuals(
         misfit = misfit._replace(decrease=old.decrease(x, r), effective=dot(pulls, pulls) / 2)
 
     def derivatives() -> Derivatives:
-        rows, extra_values = jacobian()
+        rows, extra_values, is_rough = jacobian()
         rows = rows / unit
         return Derivatives(
             g=matvec(rows, r),
@@ -99,7 +109,7 @@ def answer_with_residuals(
             jacobian=rows,
             r=r,
             by_old_jacobian=matvec(old.jacobian, r),
-            anchor=Anchor(x, f, r, rows, unit),
+            anchor=Anchor(x, f, r, rows, unit, is_rough),
         )
 
     return Answer(

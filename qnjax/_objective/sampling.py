@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qnjax._core.exchange import Answer, Points, Request
@@ -101,11 +102,14 @@ def parabola(a: Array, change_a: Array, b: Array, change_b: Array) -> tuple[Arra
     """
     xp = namespace(a, change_a, b, change_b)
     chord_a, chord_b = change_a / a, change_b / b
-    has_a, has_b = xp.isfinite(chord_a), xp.isfinite(chord_b) & (a != b)
     weight = a / (a - b)
+    slope, curvature = (1 - weight) * chord_a + weight * chord_b, 2 * (chord_a - chord_b) / (a - b)
+    if xp is np and np.isfinite(slope).all():
+        return slope, curvature
+    has_a, has_b = xp.isfinite(chord_a), xp.isfinite(chord_b) & (a != b)
     one_sided = xp.where(has_a, chord_a, xp.where(has_b, chord_b, xp.nan))
-    slope = xp.where(has_a & has_b, (1 - weight) * chord_a + weight * chord_b, one_sided)
-    curvature = xp.where(has_a & has_b, 2 * (chord_a - chord_b) / (a - b), xp.nan)
+    slope = xp.where(has_a & has_b, slope, one_sided)
+    curvature = xp.where(has_a & has_b, curvature, xp.nan)
     return xp.where((a == 0) & (b == 0), 0, slope), curvature
 
 

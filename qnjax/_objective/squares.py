@@ -12,11 +12,12 @@ from jax import Array
 
 from qnjax._core.checks import check_choice, is_traced
 from qnjax._core.driver import Needs
-from qnjax._core.linalg import matvec, sum_
+from qnjax._core.linalg import dot, matvec, sum_
 from qnjax._core.pytree import for_each_leaf
 from qnjax._objective.black_box import BlackBox, with_array_output
 from qnjax._objective.calling import needs_values
 from qnjax._objective.deviance import deviance_residuals
+from qnjax._objective.journal import Journal
 from qnjax._xla.caught import raising_caught_errors
 from qnjax._xla.namespace import is_on_host, namespace
 
@@ -116,6 +117,14 @@ class Terms(NamedTuple):
         return rows if is_jacobian else matvec(rows, self.reduced)
 
 
+class InNumPy(NamedTuple):
+    """Residuals that a solve from Python computes for a vector x, with no `args`."""
+
+    at_rows: Callable[[np.ndarray], np.ndarray]  # from a row for each x to a row of residuals
+    size: int  # the number of real residuals
+    journal: Journal | None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SumOfSquares:
     residuals: Callable[..., Any]
@@ -123,7 +132,7 @@ class SumOfSquares:
     f_scale: Any
     where: Any
     jacobian: Callable[..., Any] | None = None  # of the raw residuals
-    takes_numpy: bool = False  # for an x in NumPy, both compute in NumPy. They take no `args`.
+    in_numpy: InNumPy | None = None  # if so, nothing is traced, and `jacobian` takes NumPy's x
     counts: Any = None  # Poisson's, as a vector. The `residuals` are then their means.
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
@@ -148,7 +157,14 @@ class SumOfSquares:
         is_plain &= self.counts is None
         return (str(self.loss), self.f_scale) if is_plain and self.where is None else None
 
+    @property
+    def is_plain(self) -> bool:
+        return self.loss == "linear" and self.counts is None and self.where is None
+
     def reduce(self, residuals: Any, xp: Any = jnp) -> tuple[Array, Terms]:
+        is_real = isinstance(residuals, jax.Array) and residuals.dtype in (np.float32, np.float64)
+        if xp is jnp and self.is_plain and is_real and residuals.size != 0:
+            return _traced_plain_terms(residuals)
         r, counts = _flat(residuals, self.where, xp)
         loss = LOSSES[self.loss] if isinstance(self.loss, str) else self.loss
         if self.counts is not None:
@@ -175,6 +191,17 @@ class SumOfSquares:
             r, reduced = (xp.concatenate([v.real, v.imag]) for v in (r, reduced))
             slope, curvature, counts = (xp.tile(v, 2) for v in (slope, curvature, counts))
         return value, Terms(r, reduced, slope, curvature, xp.sum(counts > 0))
+
+
+def plain_terms(r: Array) -> tuple[Array, Terms]:
+    """`reduce` for real residuals that all count, under the linear loss."""
+    xp, r = namespace(r), r.ravel()
+    ones = xp.ones(r.shape, r.dtype)
+    return dot(r, r) / 2, Terms(r, r, ones, ones, xp.asarray(r.size, int))
+
+
+# A direct call traces it each time, and one operation is quicker than several.
+_traced_plain_terms = jax.jit(plain_terms)
 
 
 def _loss_at(loss: Loss, z: Array) -> Sequence[Array]:

@@ -1,6 +1,7 @@
 """Check the user's `fun` and `jac`, and turn them into a function of one flat vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from qnjax._objective.calling import trace_call, with_native_arrays
 from qnjax._objective.constraints import ConstraintData, TracedConstraint
 from qnjax._objective.outputs import checked_gradient, checked_jacobian, checked_pair, checked_value
 from qnjax._objective.partition import Partition, Parts, Role, partition
-from qnjax._objective.squares import SumOfSquares, Terms
+from qnjax._objective.squares import InNumPy, SumOfSquares, Terms
 from qnjax._xla.control_flow import gathered, vary, varying_axes
 from qnjax._xla.inspection import (
     axes_of_value,
@@ -31,7 +32,7 @@ from qnjax._xla.inspection import (
     numbers_read,
 )
 from qnjax._xla.jitted import trace_once
-from qnjax._xla.programs import Program
+from qnjax._xla.programs import Program, standing_for_python
 
 DIFFERENCES = ("2-point", "3-point")
 _NAMED_MODES = ("forward-mode", *DIFFERENCES)
@@ -84,7 +85,7 @@ class TracedObjective:
     def may_lack_second_derivative(self) -> bool:
         return self.lacks_forward_mode or self.calls_python or any(map(has_loop, self.programs))
 
-    @property
+    @functools.cached_property
     def retries_derivatives(self) -> bool:
         """Whether one that is not finite is taken again with 0·∞ = 0.
 
@@ -93,17 +94,17 @@ class TracedObjective:
         """
         return self.is_fit and not has_loop(self.fun)
 
-    @property
+    @functools.cached_property
     def calls_python(self) -> bool:
         """Whether evaluating it calls back to the host, as `black_box` does."""
         return any(map(calls_python, self.programs))
 
-    @property
+    @functools.cached_property
     def is_opaque(self) -> bool:
         """Whether x passes through a callback that has no derivative rule."""
         return is_opaque(self.fun, len(self.layout.shapes))
 
-    @property
+    @functools.cached_property
     def lacks_forward_mode(self) -> bool:
         return lacks_forward_mode(self.jac or self.fun)
 
@@ -116,12 +117,12 @@ class TracedObjective:
     def gradient_is_given(self) -> bool:
         return self.mode in ("callable", "paired", "jacobian")
 
-    @property
+    @functools.cached_property
     def difference_sides(self) -> int:
         """1 for forward differences, 2 for central ones, and 0 for none."""
         return DIFFERENCES.index(self.mode) + 1 if self.mode in DIFFERENCES else 0
 
-    @property
+    @functools.cached_property
     def precision(self) -> Precision:
         return Precision(float(jnp.finfo(self.fun.output[0].dtype).eps), self.layout.eps)
 
@@ -221,8 +222,10 @@ def trace_objective(
         x = whole.merge(inputs[1], inputs[0])
         return checked_gradient(jac(x, *args), x, whole)
 
-    known = None
-    if squares is None or squares.settings is not None:
+    known: tuple[Program, list[Any]] | None = None
+    if squares is not None and squares.in_numpy is not None:
+        known = _untraced(squares.in_numpy, x0.dtype), []
+    elif squares is None or squares.settings is not None:
         key = (whole, mode, has_aux, squares and squares.settings)
         with refusing_ruin(args=args):
             known = trace_once(fun, whole.merge(x0, held), args, checked_fun, (held, x0), key)
@@ -231,7 +234,7 @@ def trace_objective(
     program, constants = known or trace_call("fun", checked_fun, (held, x0), args)
     # Data that the objective sums over the shards, with psum, leaves x the same on all of them.
     axes = varying_axes((x0, limits, parts.masks)) | axes_of_value(program)
-    if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
+    if axes and any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
         # Under shard_map, a start shared by shards with different data must differ as they do.
         x0 = vary(x0, axes)
         program, constants = trace_call("fun", checked_fun, (held, x0), args)
@@ -240,6 +243,8 @@ def trace_objective(
     jac_constants: list[Any] = []
     if mode == "callable":
         jac_program, jac_constants = trace_call("jac", checked_jac, (held, x0), args)
+    elif squares is not None and squares.in_numpy is not None:
+        jac_program = program if mode == "jacobian" else None
     elif squares is not None and squares.jacobian is not None:
         places, count = whole.places(layout, held)
         rows = checked_jacobian(squares.jacobian, whole, (program.output[2].raw.size, count))
@@ -251,6 +256,14 @@ def trace_objective(
     kinds = is_robust, squares is not None, is_poisson
     traced = TracedObjective(layout, mode, program, jac_program, whole, whole.roles, *kinds)
     return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
+
+
+def _untraced(residuals: InNumPy, dtype: Any) -> Program:
+    """Stands for a sum of squares that only Python computes."""
+    if residuals.journal is not None:
+        residuals.journal.begin_run()
+    scalar, vector = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (residuals.size,)))
+    return standing_for_python((scalar, None, Terms._make([*[vector] * 4, scalar])))
 
 
 def _mode(jac: Any) -> str:

@@ -78,6 +78,7 @@ class AnswerVector:
     def __init__(self, form: AnswerLayout) -> None:
         self.vector = np.zeros(form.size, form.dtype)
         self._parts = form.parts(self.vector)
+        self._filled: dict[Any, np.ndarray] = {}  # the parts without their padding
 
     def write_values(self, answer: Answer) -> None:
         self._write(f=answer.f, c=answer.c, values=answer.values)
@@ -97,8 +98,10 @@ class AnswerVector:
     def _write(self, **arrays: Any) -> None:
         for name, array in arrays.items():
             if array is not None:
-                part = self._parts[name]
-                part[tuple(map(slice, array.shape)) if part.ndim else ()] = array
+                key = name, getattr(array, "shape", ())
+                if (part := self._filled.get(key)) is None:
+                    part = self._filled[key] = self._parts[name][*map(slice, key[1]), ...]
+                part[...] = array
 
 
 def shortened(jacobian: Any, r: Any) -> tuple[Any, Any]:
@@ -108,7 +111,8 @@ def shortened(jacobian: Any, r: Any) -> tuple[Any, Any]:
     Householder QR is equivalent to modified Gram-Schmidt (Björck & Paige 1992), in which the
     rounding of a huge residual does not spread to the others.
     """
-    rows = np.concatenate([jacobian, r[None]])
-    zeros = np.zeros((len(rows), len(rows)), rows.dtype)
-    factor = np.linalg.qr(np.concatenate([zeros, rows.T]), mode="r")
-    return factor[:, :-1].T, factor[:, -1]
+    count = len(jacobian) + 1
+    rows = np.zeros((count, count + r.size), r.dtype)
+    rows[:-1, count:], rows[-1, count:] = jacobian, r
+    columns = np.linalg.qr(rows.T, mode="raw")[0][:, :count]  # below the diagonal they stay zero
+    return columns[:-1], columns[-1]

@@ -1,4 +1,4 @@
-"""Give small problems the same few shapes, so that they share a compiled step.
+"""Give problems of up to 512 variables the same few shapes, so that they share a compiled step.
 
 An added variable is fixed at zero by equal bounds. An added constraint is zero, with infinite
 limits.
@@ -10,9 +10,9 @@ import numpy as np
 
 from qnjax._core.problem import Box, Solution, StepProblem, is_ours
 
-# Problems are padded to 12 or 32 variables. Up to 12, matrix products need no library call. From 33
-# variables on the stopping rule works differently, so wider padding would change a run.
-_WIDTHS = (12, 32)
+# The stopping rule changes above 32 variables, so no width may straddle that. Above 64, each width
+# is at most 1.5 times the last, since a step costs up to its cube.
+_WIDTHS = (12, 32, 64, 96, 128, 192, 256, 384, 512)
 
 
 def can_pad(problem: StepProblem) -> bool:
@@ -46,13 +46,13 @@ def with_padding(problem: StepProblem) -> StepProblem:
 
 def without_padding(solution: Solution, problem: StepProblem) -> Solution:
     """Cut the solution back to the size of the `problem` before padding."""
-    n, multipliers = problem.x0.size, solution.multipliers
+    n, multipliers, H = problem.x0.size, solution.multipliers, solution.hess_inv
     if multipliers is not None and problem.sides is not None:
         multipliers = multipliers[: problem.sides.lower.size]
     return solution._replace(
         x=solution.x[:n],
         g=solution.g[:n],
-        hess_inv=solution.hess_inv[:n, :n],
+        hess_inv=H[:n, :n] if isinstance(H, np.ndarray) else H._of_first(n),
         multipliers=multipliers,
     )
 

@@ -39,18 +39,18 @@ def run_from_python(
 ) -> Solution:
     """The arrays of `problem` and of the solution are NumPy's."""
     run = session.run = session.run or _PythonRun(problem, oracle)
-    status: Any = np.int32(run.report.status)
+    status: Any = run.report.status
     old_x, trace = problem.x0, None if monitor is None else monitor.start(problem.x0)
     while status == RUNNING:
         old = run.report
         run.take_step()
-        status = np.int32(run.report.status)
+        status = run.report.status
         if monitor is not None and (run.report.nit > old.nit or old.njev == 0):
             x, f, g = run.iterate()
             seen: tuple[Any, ...] = (np.True_, np.int32(run.report.nit), x, f, g, x - old_x)
             trace, stops = monitor.observe(trace, *seen)
-            status, old_x = with_stop(status, stops), x
-    return concluded(run.solution(), status)._replace(trace=trace)
+            status, old_x = with_stop(np.int32(status), stops), x
+    return concluded(run.solution(), np.int32(status))._replace(trace=trace)
 
 
 class _PythonRun:
@@ -77,6 +77,10 @@ class _PythonRun:
         self._stage = self._steps.begin(problem)
         self.report = StepReport.of(self._stage.report)
 
+    @property
+    def _anchor(self) -> PyTree:
+        return self._kept.get(self.report.anchor, (None, None))[1]
+
     def take_step(self) -> None:
         """Evaluate what the step asks for, and take the step with that answer.
 
@@ -88,7 +92,7 @@ class _PythonRun:
         if x.ndim > 1:
             answer = self._oracle.answer_at_rows(x[: self.report.wanted])
         else:
-            request = Request(x, anchor=self._kept.get(self.report.anchor, (None, None))[1])
+            request = Request(x, anchor=self._anchor)
             answer = self._oracle.answer(request, self.report.spare)
         vector.write_values(answer)
         if self._is_lazy:
@@ -118,7 +122,7 @@ class _PythonRun:
         aux = jax.tree.map(
             lambda leaf: np.asarray(leaf) if jax.typeof(leaf).weak_type else leaf, aux
         )
-        solution = solution._replace(aux=aux)
+        solution = solution._replace(aux=aux, anchor=self._anchor)
         return solution if self._unpadded is None else without_padding(solution, self._unpadded)
 
     def _try_step(self) -> tuple[Stage, StepReport]:

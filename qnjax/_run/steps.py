@@ -14,9 +14,8 @@ from qnjax._core.exchange import Points, Request
 from qnjax._core.problem import Solution, StepProblem
 from qnjax._run.answers import AnswerLayout, EvaluationIndex, indices_in
 from qnjax._run.packing import LARGEST_PACKED, Packed, Packing, joined
-from qnjax._run.padding import padded_width
 from qnjax._run.store import stored
-from qnjax._xla.executables import compile_without_sources, tuned_step
+from qnjax._xla.executables import Executable, compile_without_sources
 
 # 64 compiled steps are enough for a comparison of all methods.
 _MOST_IN_MEMORY = 64
@@ -54,7 +53,7 @@ class CompiledSteps:
 
     def __init__(self, problem: StepProblem, in_place: bool) -> None:
         self._problem, self._in_place = problem, in_place
-        self._programs: dict[str, jax.stages.Compiled] = {}
+        self._programs: dict[str, Executable] = {}
         self.form = AnswerLayout(problem)
 
     def begin(self, problem: StepProblem) -> Stage:
@@ -72,27 +71,17 @@ class CompiledSteps:
     def _call(self, function: Callable[..., Any], *arguments: Any, uses_up: bool = False) -> Any:
         name = function.__name__
         if name not in self._programs:
-            compile_ = self._compiler(function, arguments, uses_up)
+            compile_ = functools.partial(
+                compile_without_sources,
+                function,
+                *arguments,
+                is_small=_is_small(self._problem),
+                donates_first=uses_up,
+            )
             description = repr((name, self._problem, uses_up))
             is_shared = self._problem.is_built_in
             self._programs[name] = stored(description, compile_) if is_shared else compile_()
         return self._programs[name](*arguments)
-
-    def _compiler(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], uses_up: bool
-    ) -> Callable[..., jax.stages.Compiled]:
-        problem = self._problem
-        if not _is_small(problem):
-            return functools.partial(
-                compile_without_sources,
-                tuned_step(function, is_small=False),
-                *arguments,
-                donates_first=uses_up,
-            )
-        level = int(function == self._step and _is_worth_optimising(problem))
-        return functools.partial(
-            compile_without_sources, tuned_step(function, is_small=True), *arguments, level=level
-        )
 
     @functools.cached_property
     def _packing(self) -> Packing:
@@ -152,17 +141,6 @@ def compiled_steps(problem: StepProblem, may_repeat: bool) -> CompiledSteps:
 
 def _is_small(problem: StepProblem) -> bool:
     return problem.x0.size**2 <= LARGEST_PACKED
-
-
-def _is_worth_optimising(problem: StepProblem) -> bool:
-    """Whether XLA should optimise a small step, which doubles its compilation time.
-
-    Unoptimised, such a step takes about as long as the overhead of its call. The exceptions are
-    Levenberg-Marquardt and SQP, whose factorisations matter above 12 variables or constraints.
-    """
-    rows = 0 if problem.sides is None else problem.sides.lower.size
-    factorises = problem.sides is not None or problem.residual_count is not None
-    return factorises and max(problem.x0.size, rows) > padded_width(1)
 
 
 @functools.lru_cache(_MOST_IN_MEMORY)

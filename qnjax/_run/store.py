@@ -13,10 +13,9 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import jax
 import platformdirs
 
-from qnjax._xla.executables import environment, from_bytes, to_bytes
+from qnjax._xla.executables import Executable, environment, from_bytes, to_bytes
 from qnjax._xla.versions import IS_TESTED
 
 FOLDER_VARIABLE = "QNJAX_CACHE_DIR"
@@ -31,7 +30,7 @@ _OWN_NAME = re.compile(r"[0-9a-f]{64}\.step(\.\w+)?")
 _LONGEST_WAIT = 100
 # The code that a step can hold. A change anywhere else leaves the stored steps valid.
 _STEP_SOURCES = (
-    *("_xla/*", "_core/*", "_check/*", "_run/*", "updates/*", "line_search/*"),
+    *("_simd/*", "_xla/*", "_core/*", "_check/*", "_run/*", "updates/*", "line_search/*"),
     *("_gradient_loop/*", "_least_squares/*", "_sqp/*", "derivative_free/*"),
     *(f"_objective/{name}" for name in ("noise", "sampling")),
 )
@@ -56,7 +55,7 @@ def _digest_of_sources() -> str | None:
 _SOURCES = _digest_of_sources()
 
 
-def stored(description: str, compile_: Callable[..., jax.stages.Compiled]) -> jax.stages.Compiled:
+def stored(description: str, compile_: Callable[..., Executable]) -> Executable:
     """Load the program that `description` identifies from disk, or else compile and store it.
 
     `compile_` is `compile_without_sources`, bound to the program.
@@ -79,7 +78,7 @@ def stored(description: str, compile_: Callable[..., jax.stages.Compiled]) -> ja
     return compiled
 
 
-def _load(path: Path) -> jax.stages.Compiled | None:
+def _load(path: Path) -> Executable | None:
     with contextlib.suppress(Exception):  # JAX's loading may fail with any type
         if (payload := _read(path)) is not None:
             return from_bytes(payload)

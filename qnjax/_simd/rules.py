@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +13,19 @@ from jax import lax
 
 from qnjax._simd import complex_numbers, elementary, indexing, linalg, special
 from qnjax._simd.builder import Complex, Piece, Value, from_parts, parts_of
-from qnjax._simd.ir import BOOL, COUNTER, INDEX, Shape, Unsupported, View
-from qnjax._simd.translation import Rule, Translator, from_arrays, from_scalars
+from qnjax._simd.ir import (
+    BOOL,
+    COUNTER,
+    INDEX,
+    Shape,
+    StepBlock,
+    Unsupported,
+    Variable,
+    View,
+    without_ones,
+)
+from qnjax._simd.passes import simplify
+from qnjax._simd.translation import Rule, Translator, checked_dtype, from_arrays, from_scalars
 
 
 def _instruction(name: str) -> Rule:
@@ -441,3 +454,33 @@ COMPLEX_RULES: dict[str, Rule] = {
     "imag": lambda b, z: z.imag,
     "conj": lambda b, z, *, input_dtype: Complex(z.real, b.map("neg", z.imag)),
 }
+
+
+def translated(
+    jaxpr: Any, varies: Sequence[bool], kept: Sequence[int] | None, more_rules: Mapping[str, Rule]
+) -> tuple[list[tuple[int, Variable]], StepBlock]:
+    """The variables that it reads, each with the number of its input, and its steps.
+
+    Flags pass in and out as bytes, and complex numbers as their parts. Of the `kept` results, the
+    empty ones are left out.
+    """
+    b, byte = Translator({**RULES, **more_rules}, {**COMPLEX_RULES, **more_rules}), np.dtype("B")
+    variables: list[tuple[int, Variable]] = []
+
+    def received(number: int, dtype: np.dtype) -> Value:
+        if dtype.kind == "c":
+            return Complex(*(received(number, np.finfo(dtype).dtype) for _ in range(2)))
+        shape = jaxpr.in_avals[number].shape
+        stored = byte if dtype == BOOL else dtype
+        variable = Variable(without_ones(shape), stored, varies=varies[number])
+        variables.append((number, variable))
+        view = View.of(variable, shape)
+        return b.convert(view, dtype) if variable.size else b.constant(np.zeros(shape), dtype)
+
+    dtypes = (checked_dtype(kind, "an input") for kind in jaxpr.in_avals)
+    outputs = b.call(jaxpr, *itertools.starmap(received, enumerate(dtypes)))
+    outputs = outputs if kept is None else [outputs[k] for k in kept]
+    parts = parts_of([output for output in outputs if math.prod(output.shape)])
+    b.block.results = [(b.convert(x, byte) if x.dtype == BOOL else x).squeezed() for x in parts]
+    simplify(b.block)
+    return variables, b.block

@@ -281,7 +281,7 @@ def _target(machine: Machine) -> Any:
     return target.create_target_machine(machine.cpu, machine.features, opt=2, jit=True)
 
 
-def _linked(code: bytes) -> Any:
+def linked(code: bytes) -> Any:
     import llvmlite.binding as llvm
 
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(this_machine()))
@@ -292,7 +292,7 @@ def _linked(code: bytes) -> Any:
 
 class _Registry:
     def __init__(self) -> None:
-        self._handler = _linked(native_code(_HANDLER, this_machine()))
+        self._handler = linked(native_code(_HANDLER, this_machine()))
         address, entry = self._handler.get_function_address, ctypes.POINTER(_Slot)
         self._set_key = ctypes.CFUNCTYPE(ctypes.c_int64, entry, ctypes.c_uint64)(address("set_key"))
         self._extend = ctypes.CFUNCTYPE(entry)(address("extend"))
@@ -319,7 +319,7 @@ class _Registry:
     def _load(self, kernel: Kernel) -> None:
         if kernel.key not in self.loaded:
             engine, entry = (
-                _linked(kernel.code),
+                linked(kernel.code),
                 self._spare.pop() if self._spare else self._extend(),
             )
             entry[0].kernel = engine.get_function_address("kernel")

@@ -11,14 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._simd.builder import Complex, Value, parts_of
-from qnjax._simd.ir import BOOL, Shape, StepBlock, Unsupported, Variable, View, without_ones
+from qnjax._simd.ir import Shape, StepBlock, Unsupported
 from qnjax._simd.kernel import Input, kernel_text
 from qnjax._simd.machine import Machine, this_machine, usable_cores
-from qnjax._simd.passes import simplify
-from qnjax._simd.rules import COMPLEX_RULES, RULES
+from qnjax._simd.rules import translated
 from qnjax._simd.runtime import TARGET, KernelText, load_kernel
-from qnjax._simd.translation import Rule, Translator, checked_dtype
+from qnjax._simd.translation import Rule
 
 Level = Sequence[bool]  # which inputs one `vmap` batches; the first level is the innermost
 
@@ -31,7 +29,6 @@ _MOST_BYTES, _MOST_ELEMENTS = 2**28, 2**31 - 1
 _WORK_OF_A_THREAD = 10**5
 # The trips assumed for a loop when the work is estimated.
 _TRIPS = 4
-_BYTE = np.dtype(np.uint8)
 
 
 class VectorProgram:
@@ -54,34 +51,9 @@ class VectorProgram:
         self.lanes = math.prod(self._batch)
         kept = range(len(jaxpr.out_avals)) if kept is None else kept
         self._result_types = [jaxpr.out_avals[k] for k in kept]
-        self._inputs: list[Input] = []
-        self._body = self._translated(jaxpr, axes, kept, more_rules)
+        inputs, self._body = translated(jaxpr, list(map(bool, axes)), kept, more_rules)
+        self._inputs = [Input(variable, axes[number]) for number, variable in inputs]
         self.width, self.kernel = self._emitted(machine or this_machine())
-
-    def _translated(
-        self, jaxpr: Any, axes: list[list[int]], kept: Sequence[int], more_rules: Mapping[str, Rule]
-    ) -> StepBlock:
-        """Flags pass in and out as bytes, and complex numbers as their parts."""
-        b = Translator({**RULES, **more_rules}, {**COMPLEX_RULES, **more_rules})
-
-        def received(shape: Shape, dtype: np.dtype, own: list[int]) -> Value:
-            if dtype.kind == "c":
-                return Complex(*(received(shape, np.finfo(dtype).dtype, own) for _ in range(2)))
-            stored = _BYTE if dtype == BOOL else dtype
-            variable = Variable(without_ones(shape), stored, varies=bool(own))
-            self._inputs.append(Input(variable, own))
-            view = View.of(variable, shape)
-            return b.convert(view, dtype) if variable.size else b.constant(np.zeros(shape), dtype)
-
-        pairs = zip(jaxpr.in_avals, axes, strict=True)
-        inputs = [received(kind.shape, checked_dtype(kind, "an input"), own) for kind, own in pairs]
-        outputs = b.call(jaxpr, *inputs)
-        parts = parts_of([outputs[k] for k in kept if math.prod(outputs[k].shape)])
-        b.block.results = [
-            (b.convert(x, _BYTE) if x.dtype == BOOL else x).squeezed() for x in parts
-        ]
-        simplify(b.block)
-        return b.block
 
     def _emitted(self, machine: Machine) -> tuple[int, KernelText]:
         made = [v for block in self._body.walk() for step in block.steps for v in step.outputs]

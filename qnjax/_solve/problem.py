@@ -13,7 +13,15 @@ from jax import Array
 
 from qnjax._core.driver import Needs, Solver, concluded
 from qnjax._core.linalg import all_, overall_size
-from qnjax._core.problem import LARGEST_COUNT, Box, InverseHessian, PyTree, Solution, StepProblem
+from qnjax._core.problem import (
+    LARGEST_COUNT,
+    Box,
+    InverseHessian,
+    PyTree,
+    Solution,
+    StepProblem,
+    replaced,
+)
 from qnjax._core.status import Status, first_status
 from qnjax._gradient_loop.trial import always_reads_gradient
 from qnjax._objective.bounds import Bounds, flat_box
@@ -59,6 +67,7 @@ class Problem:
     monitor: RunMonitor | None = None
     batching: str = "auto"
     avoids_nan: bool = False  # `jax_debug_nans` is on, so NaN cannot mark what was not measured
+    returns_numpy: bool = field(default=False, compare=False)  # it is a NumPy call's
     # The objective and each constraint, if Python can call it with nothing compiled.
     python_functions: Sequence[PythonFunction | None] = field(default=(), compare=False)
 
@@ -78,7 +87,7 @@ class Problem:
     hess_inv0: InverseHessian = field(default=None, compare=False)
 
     def replace(self, **changes: Any) -> "Problem":
-        return dataclasses.replace(self, **changes)
+        return replaced(self, changes)
 
     @property
     def arrays(self) -> dict[str, Any]:
@@ -197,7 +206,7 @@ class Problem:
             is_differenced = objective.difference_sides > 0
             defers = not always_reads_gradient(self.line_search, is_differenced, is_paired)
         oracle = Oracle.of(*given, self.method._needs, self.python_functions, defers)
-        return dataclasses.replace(oracle, hessian=self._hessian)
+        return oracle._replace(hessian=self._hessian)
 
     def solve(self, session: Session | None = None) -> Solution:
         """Solve the `flattened` problem. With a `session`, a run can go on after an error."""
@@ -254,6 +263,8 @@ def _as_count(budget: Any) -> Array | None:
     if budget is None:
         return None
     xp = namespace(budget)
+    if xp is np and budget.dtype.kind == "i":
+        return np.int32(min(int(budget), LARGEST_COUNT))  # type: ignore[return-value]
     budget = xp.asarray(budget)
     is_larger = budget.astype(xp.float32) >= LARGEST_COUNT
     return xp.where(is_larger, LARGEST_COUNT, budget.astype(xp.int32))

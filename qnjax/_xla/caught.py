@@ -32,7 +32,7 @@ def raising_caught_errors() -> Iterator[None]:
     finally:
         _raised.reset(token)
     for error in raised:
-        if (frame := _catcher_of(error)) is not None and not _knows_jax(frame):
+        if (frame := _catcher_of(error)) is not None and not knows_jax(frame):
             raise error
 
 
@@ -56,15 +56,16 @@ def is_installed(code: types.CodeType) -> bool:
     return in_package or path.startswith((_STANDARD_LIBRARY, "<frozen"))
 
 
-def _knows_jax(frame: types.FrameType) -> bool:
+def knows_jax(frame: types.FrameType) -> bool:
     """Whether the code expects tracers: it is a library on JAX, or it names one of JAX's errors."""
     code, scope = frame.f_code, frame.f_globals
     if any(hasattr(jax.errors, name) for name in code.co_names if name.endswith("Error")):
         return True
-    modules = (value.__name__ for value in scope.values() if isinstance(value, types.ModuleType))
-    packages = {name.partition(".")[0] for name in (scope.get("__name__", ""), *modules)}
-    is_ours = scope.get("__name__", "").startswith("qnjax.")
-    return is_ours or (is_installed(code) and "jax" in packages)
+    if scope.get("__name__", "").startswith("qnjax."):
+        return True
+    values = scope.values() if is_installed(code) else ()
+    modules = [value.__name__ for value in values if isinstance(value, types.ModuleType)]
+    return any(name.partition(".")[0] == "jax" for name in (scope.get("__name__", ""), *modules))
 
 
 @functools.cache

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 def varying_axes(tree: Any) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any leaf differs."""
-    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if type(leaf) is not np.ndarray)
     return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
 
 
@@ -84,8 +84,7 @@ def gathered(tree: Any) -> Any:
     """`tree`, with whole copies of the arrays that explicit mesh axes split."""
 
     def gather(leaf: jax.Array) -> jax.Array:
-        sharding = jax.typeof(leaf).sharding
-        if not any(sharding.spec):
+        if isinstance(leaf, np.ndarray) or not any((sharding := jax.typeof(leaf).sharding).spec):
             return leaf
         return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec()))
 

@@ -1,4 +1,4 @@
-"""Compile the solver's steps, serialise them, and describe the environment they are valid in.
+"""Compile what a solve from Python calls, serialise it, and describe where it is valid.
 
 JAX's experimental modules are imported where they are used, so that a later JAX without them can
 still import qnjax.
@@ -17,58 +17,81 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
+import llvmlite
 import numpy as np
 from jax.extend import core
 
+from qnjax._simd.ir import Unsupported
+from qnjax._simd.single import NativeFunction, object_file
 from qnjax._xla.cpu_rules import with_plain_products
 from qnjax._xla.eager import step_device
-from qnjax._xla.loop_fusion import as_one_kernel, can_merge
-from qnjax._xla.products import product_form
-from qnjax._xla.programs import equations_run
-from qnjax._xla.rewrite import with_forms
+from qnjax._xla.inspection import numbers_written
+from qnjax._xla.vector_lanes import OWN_RULES
 from qnjax._xla.versions import IS_TESTED
 
 # JAX's settings that bear on the code of a step have one of these in their names.
 _SETTINGS = ("x64", "optimization", "fitting", "matmul_precision", "jaxpr_constants")
+# Beyond 50,000 numbers, XLA's vector instructions gain more than its call costs.
+_MOST_NUMBERS_IN_SCALAR_CODE = 50_000
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU")
 
 
-def tuned_step(function: Callable[..., Any], is_small: bool) -> Callable[..., Any]:
-    """`function` for a CPU. A small one becomes one kernel, which cuts its time to a third.
+Executable = NativeFunction | jax.stages.Compiled
 
-    Unlike `tuned_for_cpu`, this does not turn `scalar_logic` into a reduction: at every call XLA
-    would allocate a buffer for each operation in the body of that reduction.
-    """
+
+class ForPython:
+    """`jit(function)` for arguments of one type. If it is small, it returns NumPy's arrays."""
+
+    def __init__(self, function: Callable[..., Any], may_be_native: bool = True) -> None:
+        self._jitted, self._is_chosen = jax.jit(function), not may_be_native
+        self._native: NativeFunction | None = None
+
+    def bound(self, constants: Any, x: Any) -> Callable[[Any], Any]:
+        """The function of an array like x. The `constants` are converted once, now."""
+        if not self._is_chosen:
+            traced = self._jitted.trace(constants, x)
+            is_small = numbers_written(traced.jaxpr) <= _MOST_NUMBERS_IN_SCALAR_CODE
+            self._native, self._is_chosen = _native(traced) if is_small else None, True
+        if self._native is not None:
+            return self._native.bound(constants)
+        return functools.partial(self._jitted, jax.device_put(constants))
+
+
+def _native(traced: jax.stages.Traced) -> NativeFunction | None:
     if not IS_TESTED or step_device().platform != "cpu":
-        return function
+        return None
+    try:
+        return NativeFunction(object_file(traced.jaxpr, OWN_RULES), traced.out_tree)
+    except Unsupported:
+        return None
 
-    @functools.wraps(function)
-    def kernel(*arguments: Any) -> Any:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        program = with_plain_products(with_forms(program, product_form) if is_small else program)
-        run: Callable[..., Any] = core.jaxpr_as_fun(program)
-        if is_small and all(map(can_merge, equations_run(program))):
-            run = as_one_kernel(run)
-        return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments)))
 
-    return kernel
+def _types_of(arguments: Any) -> Any:
+    """An array that a deserialised program has returned cannot be traced, but its type can."""
+
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
 
 
 def compile_without_sources(
     function: Callable[..., Any],
     *arguments: Any,
+    is_small: bool = False,
     donates_first: bool = False,
-    level: int | None = None,
     is_for_bytes: bool = False,
-) -> jax.stages.Compiled:
-    """Compile `function` without debug information, which would name the user's files.
+) -> Executable:
+    """Compile a step without debug information, which would name the user's files."""
 
-    `level` is that of LLVM's optimisation, from 0 to 3.
-    """
-    # Pass only the types: an array that a deserialised program returned cannot be traced.
-    kinds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
+    @functools.wraps(function)
+    def tuned(*arguments: Any) -> Any:
+        program = with_plain_products(traced.jaxpr) if IS_TESTED and is_cpu else traced.jaxpr
+        return traced.out_tree.unflatten(core.jaxpr_as_fun(program)(*jax.tree.leaves(arguments)))
+
+    kinds, is_cpu = _types_of(arguments), step_device().platform == "cpu"
     with jax.default_device(step_device()):
-        lowered = jax.jit(function, donate_argnums=(0,) if donates_first else ()).lower(*kinds)
+        traced = jax.jit(function).trace(*kinds)
+        if is_small and (native := _native(traced)):
+            return native
+        lowered = jax.jit(tuned, donate_argnums=(0,) if donates_first else ()).lower(*kinds)
     if not IS_TESTED:
         return lowered.compile()
     from jax.extend.mlir import ir, passmanager
@@ -80,17 +103,20 @@ def compile_without_sources(
             # A program from JAX's own persistent cache is serialised without its machine code, and
             # fails only when it is next called. A unique attribute prevents a hit in that cache.
             module.operation.attributes["qnjax.unique"] = ir.StringAttr.get(uuid.uuid4().hex)
-    return lowered.compile(None if level is None else {"xla_backend_optimization_level": level})
+    # For a small step, more optimisation doubles the time to compile and gains nothing.
+    return lowered.compile({"xla_backend_optimization_level": 1} if is_small else None)
 
 
-def to_bytes(compiled: jax.stages.Compiled) -> bytes:
+def to_bytes(compiled: Executable) -> bytes:
     from jax.experimental import serialize_executable
 
+    if isinstance(compiled, NativeFunction):
+        return pickle.dumps(compiled)
     calls_lapack = "lapack_" in (compiled.as_text() or "lapack_")
     return pickle.dumps((calls_lapack, serialize_executable.serialize(compiled)))
 
 
-def from_bytes(payload: bytes) -> jax.stages.Compiled:
+def from_bytes(payload: bytes) -> Executable:
     """Load a compiled program. This can run any code, so `payload` must be trusted.
 
     The types of the program's results do not survive pickling whole, and JAX then fails to trace
@@ -98,7 +124,9 @@ def from_bytes(payload: bytes) -> jax.stages.Compiled:
     """
     from jax.experimental import serialize_executable
 
-    calls_lapack, (code, inputs, outputs) = pickle.loads(payload)
+    if isinstance(loaded := pickle.loads(payload), NativeFunction):
+        return loaded
+    calls_lapack, (code, inputs, outputs) = loaded
     if calls_lapack:
         _load_lapack()
     device = step_device()
@@ -108,14 +136,15 @@ def from_bytes(payload: bytes) -> jax.stages.Compiled:
 @functools.cache
 def _load_lapack() -> None:
     """JAX loads LAPACK when it first lowers a call of it. A stored call would crash before."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    with jax.default_device(step_device()):
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def environment() -> str:
     """The versions, the processor and the settings for which a program is compiled."""
     values = jax.config.values.items()
     settings = sorted(item for item in values if any(word in item[0] for word in _SETTINGS))
-    versions = (jax.__version__, jaxlib.__version__, np.__version__, sys.version)
+    versions = (sys.version, *(each.__version__ for each in (jax, jaxlib, np, llvmlite)))
     return repr((versions, _processor(), step_device().id, settings, os.environ.get("XLA_FLAGS")))
 
 

@@ -43,6 +43,8 @@ def _on_host(plain: Callable[..., Any]) -> Callable[[Operation], Operation]:
     def decorate(function: Operation) -> Operation:
         @functools.wraps(function)
         def either(*arrays: Array) -> Array:
+            if isinstance(arrays[0], np.ndarray) and isinstance(arrays[-1], np.ndarray):
+                return plain(*arrays)  # none takes more than two, and this test is quicker
             return plain(*arrays) if is_on_host(*arrays) else function(*arrays)
 
         return either
@@ -50,19 +52,19 @@ def _on_host(plain: Callable[..., Any]) -> Callable[[Operation], Operation]:
     return decorate
 
 
-@_on_host(np.sum)
+@_on_host(lambda v: np.add.reduce(v, None))
 @_replaceable
 def sum_(v: Array) -> Array:
     return jnp.sum(v)
 
 
-@_on_host(np.any)
+@_on_host(lambda mask: np.logical_or.reduce(mask, None))
 @_replaceable
 def any_(mask: Array) -> Array:
     return jnp.any(mask)
 
 
-@_on_host(lambda v: np.abs(v).max())
+@_on_host(lambda v: np.maximum.reduce(abs(v), None))
 @_replaceable
 def max_abs(v: Array) -> Array:
     return jnp.max(lax.abs(v))

@@ -10,13 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import tree_leaves
+
+_NUMPYS = (np.ndarray, np.generic)
 
 
 def is_on_host(*trees: Any) -> bool:
     """Whether these hold an array or a scalar of NumPy's, and none of JAX's."""
+    if len(trees) == 1 and isinstance(trees[0], _NUMPYS):  # the usual case, for its speed
+        return True
     found = False
-    for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, np.ndarray | np.generic):
+    for leaf in tree_leaves(trees):
+        if isinstance(leaf, _NUMPYS):
             found = True
         elif isinstance(leaf, jax.Array):
             return False

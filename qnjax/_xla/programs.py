@@ -7,6 +7,7 @@ floats become arguments, and two traces with the same operations share one compi
 import contextlib
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -25,6 +26,7 @@ _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # From JAX 0.12, an operation such as `lax.custom_root` is an object in this parameter. It holds the
 # rules, and a method `expand` that computes the value.
 _HIGH_LEVEL = "_prim"
+_fingerprints = weakref.WeakKeyDictionary[Any, Hashable]()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +111,20 @@ def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
     return program, [*tables, *closed.consts]
 
 
+def standing_for_python(output: Any) -> Program:
+    """For Python code that is never traced. It can be inspected, as a callback, but not called."""
+    program = object.__new__(Program)
+    vars(program).update(vars(_any_callback()), output=output, tables=None)
+    return program
+
+
+@functools.cache
+def _any_callback() -> Program:
+    program, _ = trace(lambda x: jax.pure_callback(abs, jax.typeof(x), x), np.float32(0))
+    _ = program.operations, program.operations_run, program.has_custom_rules  # for all its copies
+    return program
+
+
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     """Every equation that JAX can see, at any depth."""
     yield from jaxpr.eqns
@@ -162,7 +178,10 @@ def _jaxpr_fingerprint(jaxpr: core.Jaxpr) -> Hashable:
 
 def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, CLOSED_TYPE):
-        return _jaxpr_fingerprint(value), _fingerprint(value.consts)
+        # JAX keeps the body of a jitted function, so the same one comes again at each trace.
+        if (known := _fingerprints.get(value)) is None:
+            known = _fingerprints[value] = _jaxpr_fingerprint(value)
+        return known, _fingerprint(value.consts)
     if isinstance(value, core.Jaxpr):
         return _jaxpr_fingerprint(value)
     if hasattr(value, "expand") and hasattr(value, "in_avals"):

@@ -33,7 +33,7 @@ def _per_platform(b: Any, *operands: Any, runs: Any, kept: Sequence[int], **_: A
 
 
 # Our own primitives, as they occur where one solve is nested in another.
-_RULES: dict[str, Rule] = {"qnjax_lanewise": _lanewise, "qnjax_per_platform": _per_platform}
+OWN_RULES: dict[str, Rule] = {"qnjax_lanewise": _lanewise, "qnjax_per_platform": _per_platform}
 
 
 def in_vector_lanes(
@@ -53,7 +53,7 @@ def in_vector_lanes(
             raise Unsupported("jax.export")
         if not platform.is_one_device or not jax.sharding.get_abstract_mesh().empty:
             raise Unsupported("a batch that is spread over devices")
-        program = VectorProgram(one, levels, shapes, kept, _RULES)
+        program = VectorProgram(one, levels, shapes, kept, OWN_RULES)
         if not insists and not _pays(program, is_one_pass):
             raise Unsupported(f"lanes of {program.bytes_of_a_lane:,} bytes faster than XLA")
     except Unsupported as obstacle:

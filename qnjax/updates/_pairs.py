@@ -79,6 +79,11 @@ class LimitedMemoryInverseHessian:
             return jax.vmap(LimitedMemoryInverseHessian.todense)(self)
         return self @ jnp.eye(self._s.shape[-1], dtype=self._s.dtype)
 
+    def _of_first(self, n: int) -> "LimitedMemoryInverseHessian":
+        """Without the variables that only pad a problem."""
+        scale = self._scale[:n] if self._scale.ndim else self._scale
+        return dataclasses.replace(self, _s=self._s[:, :n], _y=self._y[:, :n], _scale=scale)
+
 
 def block_of(H: LimitedMemoryInverseHessian) -> Block:
     return Block(s=H._s, y=H._y, sy=H._sy, inverse=H._inverse)

@@ -162,6 +162,9 @@ class SelfScaledLBFGS(Method):
     def _diagonal(self, state: LBFGSMemory) -> Array:
         return state.recent._scale
 
+    def _allows_padding(self) -> bool:
+        return True  # the width sets the capacity and the weight of the first pair, and no more
+
     def _hess_inv_rows(self, n: int) -> int:
         return 2 * self._recent + 1
 

@@ -30,7 +30,7 @@ class Units(NamedTuple):
     @classmethod
     def like(cls, diagonal: Array) -> "Units":
         """Sums that weigh as much as one pair, and give this diagonal."""
-        n = diagonal.size
+        n, diagonal = diagonal.size, jnp.where(diagonal == 0, 1, diagonal)  # zero is for padding
         return cls(diagonal / n, 1 / (diagonal * n), diagonal, jnp.zeros((), diagonal.dtype))
 
     @property
