@@ -1,9 +1,13 @@
-"""The wait for a new problem, and for the same one again: python -m benchmarks.first_answer
+"""The wait for a direct call, as people write scripts: python -m benchmarks.first_answer
 
-The floor is SciPy, on each problem's values and exact derivatives in one jitted function. Each
-contender solves the twenty problems in turn in a new process, whose imports are not timed.
+qnjax runs with JAX's default settings, on NumPy's data, with nothing jitted. For a repeated call,
+SciPy gets the same function in plain NumPy. For a new problem, it gets the values and the exact
+derivatives in one jitted function, so that it too waits for a compiler. Imports are not timed.
 """
 
+import functools
+import io
+import itertools
 import json
 import os
 import subprocess
@@ -20,21 +24,53 @@ import scipy.optimize
 
 import qnjax
 from benchmarks.sets.small import Fit, Minimum, problems
-from benchmarks.timing import fastest_in_turn, geometric_mean, print_header, print_row, use_device
+from benchmarks.timing import fastest_in_turn, geometric_mean, print_header, print_row
 
 ROUNDS = 3
 Solve = Callable[[], np.ndarray]
 
 
-def with_qnjax(problem: Fit | Minimum, wrap: Callable[..., Any] = lambda fun: fun) -> Solve:
+def with_qnjax(problem: Fit | Minimum) -> Solve:
     if isinstance(problem, Fit):
-        model = wrap(problem.model)
-        data = (problem.x, problem.y, problem.start)
-        return lambda: np.asarray(qnjax.curve_fit(model, *data, bounds=problem.bounds)[0])
-    fun = wrap(problem.fun)
-    rules = [{"type": kind, "fun": wrap(rule)} for kind, rule in problem.constraints]
+        return functools.partial(by_curve_fit, qnjax, problem)
+    rules = [{"type": kind, "fun": rule} for kind, rule in problem.constraints]
     settings = {"bounds": problem.bounds, "constraints": rules}
-    return lambda: np.asarray(qnjax.minimize(fun, problem.start, **settings).x)
+    return lambda: qnjax.minimize(problem.fun, problem.start, **settings).x
+
+
+def by_curve_fit(library: Any, problem: Fit) -> np.ndarray:
+    bounds = problem.bounds or (-np.inf, np.inf)
+    return library.curve_fit(problem.model, problem.x, problem.y, problem.start, bounds=bounds)[0]
+
+
+def by_name(problem: Fit) -> np.ndarray:
+    start = {f"p{k}": float(value) for k, value in enumerate(problem.start)}
+    bounds = problem.bounds and dict.fromkeys(start, problem.bounds)
+
+    def model(x, **p):
+        return problem.model(x, *(p[name] for name in start))
+
+    return np.array([*qnjax.fit(model, problem.x, problem.y, start, bounds=bounds).values.values()])
+
+
+def plain_scipy(problem: Fit | Minimum) -> Solve:
+    if isinstance(problem, Fit):
+        return functools.partial(by_curve_fit, scipy.optimize, problem)
+    rules = [{"type": kind, "fun": rule} for kind, rule in problem.constraints]
+    bounds = problem.bounds and [problem.bounds] * problem.start.size
+    settings = {"bounds": bounds, "constraints": rules}
+    return lambda: scipy.optimize.minimize(problem.fun, problem.start, **settings).x
+
+
+def with_new_lengths(solve: Callable[[Fit], np.ndarray], problem: Fit) -> Solve:
+    """Each call repeats one more point than the last, up to 200 of them."""
+    extras = itertools.cycle(range(200))
+
+    def call() -> np.ndarray:
+        rows = np.arange(problem.x.size + next(extras)) % problem.x.size
+        return solve(problem._replace(x=problem.x[rows], y=problem.y[rows]))
+
+    return call
 
 
 def once_for_each_point(function: Callable[..., Any]) -> Callable[[np.ndarray], Any]:
@@ -79,10 +115,10 @@ def with_scipy(problem: Fit | Minimum) -> Solve:
 
 def first_calls(contender: str) -> None:
     """Print the seconds that each problem took, and its answer."""
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", contender == "scipy")  # which needs float64 to converge
     jax.jit(jnp.sin)(1.0).block_until_ready()  # JAX starts up
     build, rows = {"qnjax": with_qnjax, "scipy": with_scipy}[contender], []
-    for problem in problems():
+    for problem in problems(jnp):
         began = time.perf_counter()
         x = build(problem)()
         rows.append((time.perf_counter() - began, x.tolist()))
@@ -113,31 +149,71 @@ def new_problems() -> None:
 
 
 def repeated_calls() -> None:
-    rows: dict[str, list[list[float]]] = {}
-    for problem in problems():
-        solves = [with_qnjax(problem, jax.jit), with_qnjax(problem), with_scipy(problem)]
-        if isinstance(problem, Fit):
-            kind = "`curve_fit`" + (" in bounds, `trf`" if problem.bounds else ", `lm`")
-        else:
-            bounded = "in bounds, L-BFGS-B" if problem.bounds else "without bounds, BFGS"
-            kind = "`minimize` " + ("with constraints, SLSQP" if problem.constraints else bounded)
-        rows.setdefault(kind, []).append([1e3 * run[0] for run in fastest_in_turn(solves)])
-    rows["all"] = [row for group in rows.values() for row in group]
-    print_header(
-        *("Call, and SciPy's method", "Problems", "qnjax, ms", "SciPy, ms", "qnjax ÷ SciPy"),
-        "qnjax, not jitted, ms",
+    rows: dict[tuple[str, str], list[tuple[float, float]]] = {}
+
+    def compare(theirs: Solve, peer: str, ours: dict[str, Solve], is_same: bool = True) -> None:
+        (floor, expected), *runs = fastest_in_turn([theirs, *ours.values()])
+        for name, (seconds, x) in zip(ours, runs, strict=True):
+            if is_same:
+                np.testing.assert_allclose(x, expected, rtol=0.01, atol=0.01)
+            for group in (peer, "all"):
+                rows.setdefault((name, group), []).append((1e3 * seconds, 1e3 * floor))
+
+    for plain, traced in zip(problems(np), problems(jnp), strict=True):
+        if isinstance(plain, Minimum):
+            peer = "SLSQP" if plain.constraints else "L-BFGS-B" if plain.bounds else "BFGS"
+            compare(plain_scipy(plain), peer, {"`minimize`, JAX": with_qnjax(traced)})
+            continue
+        peer = "`trf`, in bounds" if plain.bounds else "`lm`"
+        ours = {
+            "`curve_fit`, NumPy": with_qnjax(plain),
+            "`fit`, NumPy": functools.partial(by_name, plain),
+            "`curve_fit`, JAX": with_qnjax(traced),
+            "`fit`, JAX": functools.partial(by_name, traced),
+        }
+        compare(plain_scipy(plain), peer, ours)
+        if needs_numpy(plain):
+            mine, theirs = (
+                with_new_lengths(functools.partial(by_curve_fit, library), plain)
+                for library in (qnjax, scipy.optimize)
+            )
+            compare(theirs, peer, {"`curve_fit`, NumPy, new lengths": mine}, is_same=False)
+    print_header("Call and function", "SciPy's", "Problems", "qnjax, ms", "SciPy, ms", "Ratio")
+    for key, group in sorted(rows.items(), key=lambda row: (row[0][0], row[0][1] == "all")):
+        ours, theirs = map(geometric_mean, zip(*group, strict=True))
+        print_row(*key, len(group), f"{ours:.1f}", f"{theirs:.2f}", f"{ours / theirs:.1f}×")
+
+
+def needs_numpy(problem: Fit) -> bool:
+    """A model of plain arithmetic is traced like one in JAX, and compiles for each length."""
+    return "differences" in qnjax.curve_fit(*problem[1:5], full_output=True)[3]
+
+
+def report() -> None:
+    """Print the seconds of a script that shows a table, an interval and a contour."""
+    began, problem = time.perf_counter(), problems(jnp)[0]
+    fit = qnjax.fit(lambda t, a, k: problem.model(t, a, k), problem.x, problem.y, {"a": 1, "k": 1})
+    print(fit, fit.intervals(), fit.contour("a", "k"), file=io.StringIO())
+    print(time.perf_counter() - began)
+
+
+def new_process() -> None:
+    command = [sys.executable, "-m", "benchmarks.first_answer", "report"]
+    seconds = min(float(subprocess.check_output(command)) for _ in range(1 + ROUNDS))
+    print(
+        f"\nA table, intervals and a contour in a new process, with steps on disk: {seconds:.2f} s"
     )
-    for kind, group in rows.items():
-        ours, traced, theirs = map(geometric_mean, zip(*group, strict=True))
-        cells = (f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}×", f"{traced:.1f}")
-        print_row(kind, len(group), *cells)
 
 
 def main() -> None:
-    use_device("cpu")
+    print(f"JAX {jax.__version__}, SciPy {scipy.__version__}")
     new_problems()
     repeated_calls()
+    new_process()
 
 
 if __name__ == "__main__":
-    first_calls(sys.argv[1]) if len(sys.argv) > 1 else main()
+    if len(sys.argv) == 1:
+        main()
+    else:
+        report() if sys.argv[1] == "report" else first_calls(sys.argv[1])

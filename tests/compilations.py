@@ -1,8 +1,11 @@
-"""Count what JAX compiles."""
+"""Count what JAX compiles, and what is compiled in its place for a solve from Python."""
 
 import contextlib
+from unittest import mock
 
 import jax
+
+from qnjax._xla import executables
 
 
 @contextlib.contextmanager
@@ -14,8 +17,14 @@ def count_compilations():
         if event.endswith("backend_compile_duration"):
             names.append(details.get("fun_name"))
 
+    def compile_natively(traced, original=executables._native):
+        if (function := original(traced)) is not None:
+            names.append(f"jit({traced.fun_name})")
+        return function
+
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield names
+        with mock.patch.object(executables, "_native", compile_natively):
+            yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 
@@ -12,7 +10,7 @@ class Fit(NamedTuple):
     """`model(x, *p)` to `y`."""
 
     name: str
-    model: Callable[..., jax.Array]
+    model: Callable[..., Any]
     x: np.ndarray
     y: np.ndarray
     start: np.ndarray
@@ -21,18 +19,18 @@ class Fit(NamedTuple):
 
 class Minimum(NamedTuple):
     name: str
-    fun: Callable[[jax.Array], jax.Array]
+    fun: Callable[[Any], Any]
     start: np.ndarray
     bounds: tuple[Any, Any] | None = None
-    constraints: tuple[tuple[str, Callable[[jax.Array], jax.Array]], ...] = ()
+    constraints: tuple[tuple[str, Callable[[Any], Any]], ...] = ()
 
 
-def fits(rng: np.random.Generator) -> list[Fit]:
+def fits(module: Any, rng: np.random.Generator) -> list[Fit]:
     def fit(name, model, x, truth, start, bounds=None) -> Fit:
         """`model` takes the module to compute with, so that making its data compiles nothing."""
         y = model(np, x, *truth)
         y = y + 0.02 * np.ptp(y) * rng.normal(size=y.size)
-        return Fit(name, lambda x, *p: model(jnp, x, *p), x, y, np.array(start, float), bounds)
+        return Fit(name, lambda x, *p: model(module, x, *p), x, y, np.array(start, float), bounds)
 
     def peak(xp, x, height, centre, width):
         return height * xp.exp(-(((x - centre) / width) ** 2) / 2)
@@ -90,7 +88,7 @@ def fits(rng: np.random.Generator) -> list[Fit]:
     ]
 
 
-def likelihoods(rng: np.random.Generator) -> list[Minimum]:
+def likelihoods(xp: Any, rng: np.random.Generator) -> list[Minimum]:
     sample, lives = rng.standard_t(4, 150) * 2 + 1, 3 * rng.weibull(1.7, 90)
     X, Z = rng.normal(size=(250, 6)), rng.normal(size=(120, 4))
     labels = (rng.random(250) < 1 / (1 + np.exp(-X @ np.linspace(-1, 1, 6)))).astype(float)
@@ -98,22 +96,22 @@ def likelihoods(rng: np.random.Generator) -> list[Minimum]:
     mixed = np.r_[rng.normal(-1, 0.6, 120), rng.normal(2, 1, 180)]
 
     def student(p):
-        return jnp.sum(p[1] + 2.5 * jnp.log1p(((sample - p[0]) * jnp.exp(-p[1])) ** 2 / 4))
+        return xp.sum(p[1] + 2.5 * xp.log1p(((sample - p[0]) * xp.exp(-p[1])) ** 2 / 4))
 
     def logistic(p):
-        return jnp.sum(jnp.logaddexp(0, X @ p) - labels * (X @ p))
+        return xp.sum(xp.logaddexp(0, X @ p) - labels * (X @ p))
 
     def poisson(p):
-        return jnp.sum(jnp.exp(Z @ p) - counts * (Z @ p))
+        return xp.sum(xp.exp(Z @ p) - counts * (Z @ p))
 
     def mixture(p):
-        first = p[0] - ((mixed - p[1]) * jnp.exp(-p[2])) ** 2 / 2 - p[2]
-        second = -(((mixed - p[3]) * jnp.exp(-p[4])) ** 2) / 2 - p[4]
-        return jnp.sum(jnp.logaddexp(0, p[0]) - jnp.logaddexp(first, second))
+        first = p[0] - ((mixed - p[1]) * xp.exp(-p[2])) ** 2 / 2 - p[2]
+        second = -(((mixed - p[3]) * xp.exp(-p[4])) ** 2) / 2 - p[4]
+        return xp.sum(xp.logaddexp(0, p[0]) - xp.logaddexp(first, second))
 
     def weibull(p):
         z = lives / p[1]
-        return jnp.sum(z ** p[0] - jnp.log(p[0] / p[1]) - (p[0] - 1) * jnp.log(z))
+        return xp.sum(z ** p[0] - xp.log(p[0] / p[1]) - (p[0] - 1) * xp.log(z))
 
     return [
         Minimum("Student's t", student, np.zeros(2)),
@@ -124,38 +122,36 @@ def likelihoods(rng: np.random.Generator) -> list[Minimum]:
     ]
 
 
-def designs(rng: np.random.Generator) -> list[Minimum]:
+def designs(xp: Any, rng: np.random.Generator) -> list[Minimum]:
     A, b, B = rng.normal(size=(20, 7)), rng.normal(size=20), rng.normal(size=(8, 8))
     risk, gains = B @ B.T / 8 + 0.1 * np.eye(8), rng.random(8)
     beacons = rng.uniform(-5, 5, (6, 3))
     ranges = np.linalg.norm(beacons - [1, 2, 0.5], axis=1) + 0.1 * rng.normal(size=6)
 
     def rosenbrock(x):
-        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+        return xp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
     def position(x):
-        return jnp.sum(jnp.log(jnp.cosh(jnp.linalg.norm(beacons - x[None], axis=1) - ranges)))
+        return xp.sum(xp.log(xp.cosh(xp.linalg.norm(beacons - x[None], axis=1) - ranges)))
 
     return [
         Minimum("Rosenbrock", rosenbrock, np.array([-1.2, 1, 0.7])),
         Minimum("Rosenbrock, in bounds", rosenbrock, np.full(5, -1.0), (-2, 0.8)),
-        Minimum(
-            "weights of one sign", lambda x: jnp.sum((A @ x - b) ** 2), np.ones(7), (0, np.inf)
-        ),
+        Minimum("weights of one sign", lambda x: xp.sum((A @ x - b) ** 2), np.ones(7), (0, np.inf)),
         Minimum("position, in bounds", position, np.zeros(3), (-4, 4)),
         Minimum(
             "Hock-Schittkowski 71",
-            lambda x: x[0] * x[3] * jnp.sum(x[:3]) + x[2],
+            lambda x: x[0] * x[3] * xp.sum(x[:3]) + x[2],
             np.array([1, 5, 5, 1.0]),
             (1, 5),
-            (("ineq", lambda x: jnp.prod(x) - 25), ("eq", lambda x: x @ x - 40)),
+            (("ineq", lambda x: xp.prod(x) - 25), ("eq", lambda x: x @ x - 40)),
         ),
         Minimum(
             "portfolio",
             lambda w: w @ risk @ w,
             np.full(8, 1 / 8),
             (0, 1),
-            (("eq", lambda w: jnp.sum(w) - 1), ("ineq", lambda w: gains @ w - gains.mean() - 0.1)),
+            (("eq", lambda w: xp.sum(w) - 1), ("ineq", lambda w: gains @ w - gains.mean() - 0.1)),
         ),
         Minimum(
             "can",
@@ -166,14 +162,15 @@ def designs(rng: np.random.Generator) -> list[Minimum]:
         ),
         Minimum(
             "greatest entropy",
-            lambda p: jnp.sum(p * jnp.log(p)),
+            lambda p: xp.sum(p * xp.log(p)),
             np.full(6, 1 / 6),
             (1e-9, 1),
-            (("eq", lambda p: jnp.stack([jnp.sum(p) - 1, np.arange(1.0, 7) @ p - 4.5])),),
+            (("eq", lambda p: xp.stack([xp.sum(p) - 1, np.arange(1.0, 7) @ p - 4.5])),),
         ),
     ]
 
 
-def problems() -> list[Fit | Minimum]:
+def problems(xp: Any) -> list[Fit | Minimum]:
+    """Written with `numpy` or with `jax.numpy`."""
     rng = np.random.default_rng(0)
-    return [*fits(rng), *likelihoods(rng), *designs(rng)]
+    return [*fits(xp, rng), *likelihoods(xp, rng), *designs(xp, rng)]

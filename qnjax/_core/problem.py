@@ -31,7 +31,7 @@ class Precision(NamedTuple):
 
     @property
     def coarsest(self) -> float:
-        return max(self.value, self.x if isinstance(self.x, float) else float(self.x.max()))
+        return max(self.value, float(self.x if isinstance(self.x, float) else self.x.max()))
 
     @property
     def each(self) -> np.ndarray:

@@ -162,13 +162,16 @@ def message_of(
             "inside, or return the result and read its message outside."
         )
     is_marked = False if degenerate is None else np.asarray(degenerate)
-    kinds, counts = np.unique(2 * np.asarray(status) + is_marked, return_counts=True)
-    lines = [Status(kind // 2).message + _DEGENERATE * int(kind % 2) for kind in kinds]
-    notes = [_DIFFERENCED.format(dtype=dtype)] if np.any(np.asarray(differenced)) else []
-    if np.ndim(status) == 0:
-        return " ".join(lines + notes)
-    lines = [f"{n} of {counts.sum()}: {line}" for n, line in zip(counts, lines, strict=True)]
-    return "\n".join(lines + notes)
+    kinds = 2 * np.asarray(status) + is_marked
+    notes = [_DIFFERENCED.format(dtype=dtype)] if np.asarray(differenced).any() else []
+
+    def line(kind: int) -> str:
+        return Status(kind // 2).message + _DEGENERATE * (kind % 2)
+
+    if kinds.ndim == 0:
+        return " ".join([line(int(kinds)), *notes])
+    pairs = zip(*np.unique(kinds, return_counts=True), strict=True)
+    return "\n".join([*(f"{n} of {kinds.size}: {line(int(kind))}" for kind, n in pairs), *notes])
 
 
 def summary_of(result: Any, fields: dict[str, Any]) -> str:

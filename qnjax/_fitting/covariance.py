@@ -4,20 +4,23 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from qnjax._api.arguments import traced_problem
 from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.registry import for_least_squares, shows_residuals
+from qnjax._api.running import for_python
 from qnjax._core.checks import is_traced
 from qnjax._core.linalg import matmul
 from qnjax._fitting.curvature import SecondDerivatives, inverse_hessian, twice_differentiable
-from qnjax._fitting.errors import analysis
+from qnjax._fitting.errors import analysis, spread
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.hessian import CURVATURE_TOLERANCE
+from qnjax._xla.eager import running_from_python
+from qnjax._xla.namespace import namespace
 
 
 def covariance(
@@ -81,8 +84,14 @@ def covariance(
 
 def _covariance(problem: Problem, absolute_sigma: bool) -> Array:
     objective, is_fit = problem.objective, shows_residuals(problem.objective)
-    matrix = _of_a_fit(problem, absolute_sigma) if is_fit else _of_a_likelihood(problem)
-    if not is_traced(matrix) and jnp.isnan(matrix[0, 0]):
+    known = None if is_traced(problem.arrays) else for_python(problem)
+    if known is None:
+        matrix = _compiled_matrix(problem, absolute_sigma)
+    else:  # from Python, it calls the code that the solve has compiled
+        with running_from_python():
+            matrix = _matrix(known, absolute_sigma)
+        matrix = matrix if problem.returns_numpy else jax.device_put(matrix)
+    if not is_traced(matrix) and np.isnan(np.asarray(matrix)[0, 0]):
         for_a_fit = " There must be more residuals than variables." if is_fit else ""
         raise ValueError(
             "The Hessian of fun at x is not positive definite, so there is no covariance. Check "
@@ -92,28 +101,26 @@ def _covariance(problem: Problem, absolute_sigma: bool) -> Array:
     if objective.partition.is_whole:
         return matrix
     rows, count = objective.partition.places(objective.layout, problem.constants.held)
-    return jnp.zeros((count, count), matrix.dtype).at[np.ix_(rows, rows)].set(matrix)
+    xp = namespace(matrix)
+    columns = spread(matrix, rows, xp.zeros((count, len(matrix)), matrix.dtype)).T
+    return spread(columns, rows, xp.zeros((count, count), matrix.dtype))
 
 
-@functools.partial(compiled_for_each_problem, static=1)
-def _of_a_fit(problem: Problem, absolute_sigma: bool) -> Array:
+def _matrix(problem: Problem, absolute_sigma: bool) -> Array:
     flat = problem.flattened()
-    found = analysis(flat, flat.x0, jnp.asarray(False), absolute_sigma).covariance
-    return _unless(found.is_open.any(), found.matrix)
-
-
-@compiled_for_each_problem
-def _of_a_likelihood(problem: Problem) -> Array:
-    flat = problem.flattened()
-    found, curvature = inverse_hessian(flat)
-    # Rounding can make a flat direction seem curved, but a second product will not reproduce that.
-    rows = found.directions
-    first = matmul(matmul(rows, curvature.hessian), rows.T)
-    second = SecondDerivatives.between(flat, rows).hessian
-    is_repeated = jnp.all(abs(second - first) < CURVATURE_TOLERANCE)
-    return _unless(found.is_open.any() | ~is_repeated, found.matrix)
-
-
-def _unless(has_failed: Array, matrix: Array) -> Array:
+    xp = namespace(flat.x0)
+    if shows_residuals(problem.objective):
+        found = analysis(flat, flat.x0, xp.asarray(False), absolute_sigma).covariance
+        has_failed = found.is_open.any()
+    else:
+        found, curvature = inverse_hessian(flat)
+        # Rounding can make a flat direction seem curved, but a second product will not repeat that.
+        rows = found.directions
+        first = matmul(matmul(rows, curvature.hessian), rows.T)
+        second = SecondDerivatives.between(flat, rows).hessian
+        has_failed = found.is_open.any() | ~xp.all(abs(second - first) < CURVATURE_TOLERANCE)
     # Multiplied, not selected, so that derivatives are NaN too.
-    return matrix * jnp.where(has_failed, jnp.nan, 1)
+    return found.matrix * xp.where(has_failed, np.nan, 1).astype(flat.x0.dtype)
+
+
+_compiled_matrix = compiled_for_each_problem(_matrix, static=1)

@@ -21,7 +21,7 @@ from qnjax._transforms.hessian import (
     LinearMap,
     differenced_hessian,
     for_each_direction,
-    hessian_product,
+    gradient_and_product,
     steps_for,
     succeeds,
 )
@@ -106,17 +106,18 @@ def _curvature(
         mode = by_forward_mode if objective.mode == "forward-mode" else by_reverse_mode
         return mode(weighted, x, strong_zeros)[2]()
 
-    def exact(x: Array) -> LinearMap:
-        hvp = hessian_product(gradient, x, objective.lacks_forward_mode)
-        return with_strong_zeros(hvp) if strong_zeros else hvp
+    def exact(x: Array) -> tuple[Array, LinearMap]:
+        g, hvp = gradient_and_product(gradient, x, objective.lacks_forward_mode)
+        return g, with_strong_zeros(hvp) if strong_zeros else hvp
 
-    if not objective.may_lack_second_derivative or succeeds(lambda x: exact(x)(x), x):
-        hvp, error = exact(x), objective.precision.coarsest
+    if not objective.may_lack_second_derivative or succeeds(lambda x: exact(x)[1](x), x):
+        (g, hvp), error = exact(x), objective.precision.coarsest
     else:
         matrix = differenced_hessian(gradient, x, steps_for(objective, constants, x, box), box)
         hvp, error = functools.partial(matvec, matrix), objective.precision.difference_error(2)
+        g = gradient(x)
     hessian = matmul(for_each_direction(hvp, directions), directions.T)
-    return SecondDerivatives(gradient(x), (hessian + hessian.T) / 2, jnp.asarray(error, x.dtype))
+    return SecondDerivatives(g, (hessian + hessian.T) / 2, jnp.asarray(error, x.dtype))
 
 
 _compiled_curvature = compiled_for_each_problem(_curvature, static=1)

@@ -236,7 +236,7 @@ def _reported(
         raise RuntimeError(f"Optimal parameters not found. {message}")
     covariance = Covariance._make(map(np.asarray, covariance))
     with np.errstate(all="ignore"):
-        if covariance.is_out_of_range:
+        if popt.dtype != np.float64 and covariance.is_out_of_range:
             pcov = Covariance._make(map(widened, covariance)).matrix
     if covariance.is_open.any():
         from scipy.optimize import OptimizeWarning  # slow to import

@@ -69,15 +69,15 @@ class Data(NamedTuple):
         self.check_values(values)
         return namespace(values).broadcast_to(values, self.y.shape)
 
-    def residuals(self, values: Array) -> Array:
+    def residuals(self, values: Array, unit: Any = None) -> Array:
         self.check_values(values)
         dtype = values.dtype if _is_complex(values) == _is_complex(self.y) else complex
         if jnp.issubdtype(dtype, jnp.inexact):
             check_rounding("y" + self.suffix, self.y, dtype)
         numbers = self._replace(x=None, kept=None, column=None, suffix=None)  # type: ignore[arg-type]
         if is_on_host(values):
-            return _misfit(numbers, values, dtype)
-        return _traced_misfit(numbers, values, jax.dtypes.canonicalize_dtype(dtype))
+            return _misfit(numbers, values, unit, dtype)
+        return _traced_misfit(numbers, values, unit, jax.dtypes.canonicalize_dtype(dtype))
 
     def residuals_of_each(self, stack: Any) -> Any:
         """For NumPy's values with one more axis in front, as a model's `at_each` gives them."""
@@ -86,6 +86,8 @@ class Data(NamedTuple):
 
     def weighted(self, rows: Array) -> Array:
         """Whiten a vector or a matrix that has a row for each point, by sigma or the covariance."""
+        if self.counts is None and self.factor is None and self.sigma is None:
+            return rows
         xp = namespace(rows)
 
         def column(array: Any) -> Array:
@@ -103,14 +105,15 @@ class Data(NamedTuple):
         return rows / sigma.astype(rows.dtype)
 
 
-def _misfit(data: Data, values: Array, dtype: Any) -> Array:
+def _misfit(data: Data, values: Array, unit: Any, dtype: Any) -> Array:
     xp = namespace(values)
     values = xp.broadcast_to(values, data.y.shape).astype(dtype)
-    return data.weighted((values - xp.asarray(data.y, dtype)).ravel())
+    r = data.weighted((values - xp.asarray(data.y, dtype)).ravel())
+    return r if unit is None else r / xp.asarray(unit, r.dtype)
 
 
 # A direct call traces it each time, and one operation is quicker than several.
-_traced_misfit = jax.jit(_misfit, static_argnums=2)
+_traced_misfit = jax.jit(_misfit, static_argnums=3)
 
 
 def _is_complex(array: Any) -> bool:

@@ -104,12 +104,9 @@ class CurveModel(NamedTuple):
 
     def _in_numpy(self, parameters: Any, held: dict[str, Any]) -> np.ndarray:
         call = _bound(self.function, parameters, held and {k: _copy(v) for k, v in held.items()})
-
-        def at(x: Any) -> np.ndarray:
-            values = call(_copy(x))
-            return values if type(values) is np.ndarray else masked_as_nan(_dense(values))
-
-        return self._at_points(at)
+        if self.kept is None:
+            return _plain(call(_copy(self.x)))
+        return self._at_points(lambda x: _plain(call(_copy(x))))
 
     def conformed(self, values: np.ndarray) -> np.ndarray:
         """Real or complex numbers that broadcast to its `shape`."""
@@ -150,6 +147,10 @@ def called_on_host(function: Callable[..., Any], *args: Any) -> np.ndarray:
 
 def _dense(values: Any) -> Any:
     return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _plain(values: Any) -> np.ndarray:
+    return values if type(values) is np.ndarray else masked_as_nan(_dense(values))
 
 
 def _copy(argument: Any) -> Any:

@@ -23,6 +23,10 @@ class Names(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
 
     @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
     def labels(self) -> list[str]:
         """One for each entry, such as "rate" or "heights[1]"."""
         return [
@@ -32,7 +36,7 @@ class Names(NamedTuple):
         ]
 
     def places(self, *names: str) -> np.ndarray:
-        every = self.as_dict(np.arange(len(self.labels)))
+        every = self.as_dict(np.arange(self.size))
         for name in names:
             if name not in self.names:
                 raise unknown_name("parameter", name, self.names)
@@ -43,7 +47,7 @@ class Names(NamedTuple):
 
     def as_dict(self, vector: Any) -> dict[str, Any]:
         """Split a flat vector by name. Any axes before the last are a batch."""
-        if isinstance(vector, np.ndarray) and vector.ndim == 1 and not any(self.shapes):
+        if vector.ndim == 1 and not any(self.shapes):
             return dict(zip(self.names, vector, strict=True))
         parts, end = {}, 0
         for name, shape in zip(self.names, self.shapes, strict=True):
@@ -71,7 +75,7 @@ class Parameters(NamedTuple):
     @classmethod
     def of(cls, start: dict[str, Any], bounds: Any, fixed: Any) -> "Parameters":
         arrays = {name: as_array(value, f"start[{name!r}]", ()) for name, value in start.items()}
-        if any(map(jnp.iscomplexobj, arrays.values())):
+        if any(array.dtype.kind == "c" for array in arrays.values()):
             raise TypeError("start holds a complex number: fit its real and imaginary parts.")
         every, masks = cls.names_of(start), _checked_fixed(fixed, start)
         held = {name: start[name] for name in start if masks[name] is True}
@@ -84,7 +88,9 @@ class Parameters(NamedTuple):
         dtype = np.result_type(np.float32, *(arrays[name].dtype for name in variables.names))
 
         def joined(argument: str, parts: dict[str, Any], names: Names, dtype: Any) -> Array:
-            xp = numpy_for([parts[name] for name in names.names])
+            xp = numpy_for(chosen := [parts[name] for name in names.names])
+            if xp is np and not any(names.shapes) and not any(map(np.ndim, chosen)):
+                return np.array(chosen, dtype)  # type: ignore[return-value]
             for name, shape in zip(*names, strict=True):
                 if not broadcasts(np.shape(parts[name]), shape):
                     raise ValueError(
@@ -111,7 +117,7 @@ class Parameters(NamedTuple):
     @property
     def places(self) -> np.ndarray:
         """The indices of the variables among the entries of all parameters."""
-        return self.every.places(*self.variables.names)
+        return self.every.places(*self.variables.names) if self.held else np.arange(self.every.size)
 
     def as_dict(self, vector: Array) -> dict[str, Any]:
         given = self.variables.as_dict(vector) | self.held

@@ -109,7 +109,7 @@ class Curve(NamedTuple):
     def values(self, x: Array) -> Array:
         return self._values(self.model, x)
 
-    def residuals(self, x: Array) -> Array:
+    def residuals(self, x: Array, unit: Any = None) -> Array:
         data, values = self.data, self.values(x)
         if self.is_poisson:
             xp, mean = namespace(values), data.conformed(values)
@@ -118,18 +118,18 @@ class Curve(NamedTuple):
             counts = xp.asarray(data.y, values.dtype)
             if data.counts is not None:
                 mean, counts = (xp.where(data.counts, part, 1) for part in (mean, counts))
-            return deviance_residuals(mean, counts)[0].ravel()
+            r = deviance_residuals(mean, counts)[0].ravel()
+            return r if unit is None else r / xp.asarray(unit, r.dtype)
         if self.x_sigma is not None:
             data = data._replace(sigma=self._effective_sigma(x, values))
-        return data.residuals(values)
+        return data.residuals(values, unit)
 
     def problem(self, scatter: Any = 1.0) -> Problem:
         """Divide the residuals by `scatter`, passed as data: a fit and its profiles share code."""
         curve, unit = self, numpy_for(scatter).reshape(scatter, 1).astype(self._dtype)
 
         def residuals(x: Array) -> Array:
-            r = curve.residuals(x)
-            return r / namespace(r).asarray(unit, r.dtype)
+            return curve.residuals(x, unit)
 
         def at_rows(rows: Any) -> Any:
             if curve.is_poisson or curve.x_sigma is not None:

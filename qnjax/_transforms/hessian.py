@@ -51,10 +51,16 @@ class Inverse(NamedTuple):
 
 def hessian_product(gradient: LinearMap, x: Array, by_transpose: bool) -> LinearMap:
     """The map v ↦ ∇²f·v. `by_transpose` serves an objective that has no forward mode."""
+    return gradient_and_product(gradient, x, by_transpose)[1]
+
+
+def gradient_and_product(
+    gradient: LinearMap, x: Array, by_transpose: bool
+) -> tuple[Array, LinearMap]:
     if not by_transpose:
-        return jax.linearize(gradient, x)[1]
-    pull_back = jax.vjp(gradient, x)[1]
-    return lambda v: pull_back(v)[0]
+        return jax.linearize(gradient, x)
+    g, pull_back = jax.vjp(gradient, x)
+    return g, lambda v: pull_back(v)[0]
 
 
 def among(free: Array, hvp: LinearMap) -> LinearMap:

@@ -48,8 +48,9 @@ def with_closures_inlined(program: Closed) -> Closed:
 
 
 def _is_number(atom: Any) -> bool:
-    kinds, aval = (np.float32, jnp.result_type(float)), atom.aval
-    return isinstance(atom, core.Literal) and aval.shape == () and aval.dtype in kinds
+    if not isinstance(atom, core.Literal):
+        return False
+    return atom.aval.shape == () and atom.aval.dtype in (np.float32, jnp.result_type(float))
 
 
 def _numbers_among(eqn: core.JaxprEqn) -> list[bool]:

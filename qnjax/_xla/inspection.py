@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from qnjax._xla.lapack import most_lanes_unsplit
-from qnjax._xla.programs import Program, equations_run, programs_run_by
+from qnjax._xla.programs import Program, equations_run, once_for_each_program, programs_run_by
 from qnjax._xla.versions import Closed
 
 CALLBACKS = ("pure_callback", "io_callback")
@@ -122,12 +122,14 @@ def _bytes_of(kind: Any) -> int:
     return kind.size * kind.dtype.itemsize if hasattr(kind, "dtype") else 0
 
 
+@once_for_each_program
 def is_opaque(program: Program, leaves_of_x: int) -> bool:
     """Whether x, the program's last inputs, reaches a callback that has no derivative rule."""
     x = program.jaxpr.invars[-leaves_of_x:]
     return calls_python(program) and reaches(program.jaxpr, x, _is_callback)
 
 
+@once_for_each_program
 def ignores(program: Program, leaves_of_x: int) -> bool:
     """Whether its first output is the same whatever x is, which is its last inputs."""
     jaxpr = program.jaxpr
@@ -139,6 +141,7 @@ def ignores(program: Program, leaves_of_x: int) -> bool:
     return not jaxpr.effects and not (isinstance(first, core.Var) and first in reached)
 
 
+@once_for_each_program
 def lacks_forward_mode(program: Program) -> bool:
     return any(name.startswith(("custom_vjp", "CustomVJP")) for name in program.operations)
 
@@ -157,6 +160,7 @@ def has_open_size(program: Program) -> bool:
     return any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape)
 
 
+@once_for_each_program
 def needs_plain_loop(program: Program) -> bool:
     """Whether it uses a feature of JAX that does not work inside a `custom_vmap`.
 
@@ -184,6 +188,7 @@ def contents(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[...] if is_reference(leaf) else leaf, tree)
 
 
+@once_for_each_program
 def numbers_read(program: Program) -> float:
     """The total size of all its operations' inputs, or inf if it has a loop or calls Python."""
     is_hidden = not program.operations_run.isdisjoint(("while", "scan", *CALLBACKS))

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from qnjax._xla.inspection import CALLBACKS, RAISES_ONLY, is_opaque, reaches
-from qnjax._xla.programs import Program
+from qnjax._xla.programs import Program, once_for_each_program
 
 # From the same key, these draw other numbers in 64 bits than in 32.
 _DRAWS = ("random_bits", "random_gamma")
@@ -67,6 +67,7 @@ def noting_narrowed_arrays() -> Iterator[list[np.ndarray]]:
         _narrowed.reset(token)
 
 
+@once_for_each_program
 def is_tied_to_float32(program: Program, leaves_of_x: int) -> bool:
     """Whether a function that was traced with x64 on is only right with it off.
 

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,11 +21,14 @@ from qnjax._xla.eager import is_cpu_the_default, is_staged
 from qnjax._xla.hoisting import with_closures_inlined, with_numbers_as_inputs
 from qnjax._xla.versions import CLOSED_TYPE, with_constants_as_inputs
 
+T = TypeVar("T")
+
 # Derivative rules are new closures in each trace. `Program.told_apart_by` stands in for them.
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # From JAX 0.12, an operation such as `lax.custom_root` is an object in this parameter. It holds the
 # rules, and a method `expand` that computes the value.
 _HIGH_LEVEL = "_prim"
+_programs = weakref.WeakValueDictionary[Hashable, "Program"]()
 _fingerprints = weakref.WeakKeyDictionary[Any, Hashable]()
 
 
@@ -72,8 +75,8 @@ class Program:
         return frozenset(eqn.primitive.name for eqn in equations_run(self.jaxpr))
 
     @functools.cached_property
-    def derived(self) -> dict[Hashable, "Program"]:
-        """A cache of programs derived from this object, which a jitted function reuses."""
+    def derived(self) -> dict[Hashable, Any]:
+        """What has been worked out from this object, which later traces may reuse."""
         return {}
 
     @functools.cached_property
@@ -108,7 +111,21 @@ def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
     tables = [np.array([number for number in numbers if number.dtype == kind]) for kind in kinds]
     key = (_jaxpr_fingerprint(jaxpr), jax.tree.structure(output), len(numbers))
     program = Program(jaxpr, output, tuple(kinds.index(number.dtype) for number in numbers), key)
-    return program, [*tables, *closed.consts]
+    # An equal program has been inspected already. Its derivative rules, though, may be others.
+    known = _programs.setdefault(key, program) if lifts_numbers else program
+    return program if known.has_custom_rules else known, [*tables, *closed.consts]
+
+
+def once_for_each_program(inspect: Callable[..., T]) -> Callable[..., T]:
+    """Keep the result of `inspect(program, ...)` for as long as the program lives."""
+
+    @functools.wraps(inspect)
+    def inspected(program: Program, *arguments: Hashable) -> T:
+        if (key := (inspect, arguments)) not in program.derived:
+            program.derived[key] = inspect(program, *arguments)
+        return program.derived[key]
+
+    return inspected
 
 
 def standing_for_python(output: Any) -> Program:
@@ -120,8 +137,9 @@ def standing_for_python(output: Any) -> Program:
 
 @functools.cache
 def _any_callback() -> Program:
+    """With what is known of it worked out, for all its copies."""
     program, _ = trace(lambda x: jax.pure_callback(abs, jax.typeof(x), x), np.float32(0))
-    _ = program.operations, program.operations_run, program.has_custom_rules  # for all its copies
+    _ = program.operations, program.operations_run, program.has_custom_rules, program.derived
     return program
 
 
