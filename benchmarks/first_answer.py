@@ -200,9 +200,7 @@ def report() -> None:
 def new_process() -> None:
     command = [sys.executable, "-m", "benchmarks.first_answer", "report"]
     seconds = min(float(subprocess.check_output(command)) for _ in range(1 + ROUNDS))
-    print(
-        f"\nA table, intervals and a contour in a new process, with steps on disk: {seconds:.2f} s"
-    )
+    print(f"\nA table, intervals and a contour in a new process: {seconds:.2f} s")
 
 
 def main() -> None:

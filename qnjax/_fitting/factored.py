@@ -20,7 +20,7 @@ from qnjax._core.linalg import any_, dot, matmul, matvec, outer, overall_size, r
 from qnjax._core.margins import CLEAR
 from qnjax._least_squares.factors import DEPENDENT
 from qnjax._xla.control_flow import for_each_index
-from qnjax._xla.namespace import namespace
+from qnjax._xla.namespace import is_on_host, namespace
 
 # Up to 32 rows are made conjugate one by one. More are split, so that matrix products do the work.
 _MOST_ROWS_IN_A_LOOP = 32
@@ -92,6 +92,8 @@ class Covariance(NamedTuple):
 
         If there is none, the solver has found a flat direction that the factor does not show.
         """
+        if is_on_host(is_degenerate) and not is_degenerate:
+            return self
         is_loose = self.is_open | (self.errors > overall_size(x))
         loose = self._replace(is_open=self.is_open | (is_degenerate & is_loose))
         return loose._opened(is_degenerate & ~any_(is_loose))

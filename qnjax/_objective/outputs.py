@@ -29,7 +29,7 @@ def checked_value(output: Any) -> Array:
         )
     if output is None or isinstance(output, str):
         raise TypeError(f"fun returns {output!r}, not a real scalar: return the value to minimise.")
-    value = jnp.asarray(output)
+    value = output if isinstance(output, jax.core.Tracer) else jnp.asarray(output)
     if value.size != 1:
         raise TypeError(
             f"fun returns an array of shape {value.shape}, not a real scalar: reduce it, as "

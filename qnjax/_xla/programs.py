@@ -32,6 +32,19 @@ _programs = weakref.WeakValueDictionary[Hashable, "Program"]()
 _fingerprints = weakref.WeakKeyDictionary[Any, Hashable]()
 
 
+class _Hashed:
+    """A large key, which is hashed once."""
+
+    def __init__(self, value: Hashable) -> None:
+        self._value, self._hash = value, hash(value)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hashed) and self._value == other._value
+
+
 @dataclasses.dataclass(frozen=True)
 class Program:
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
@@ -51,13 +64,6 @@ class Program:
         inputs = [_as_type(value, var.aval) for value, var in given]
         results = jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self.key)
 
     @functools.cached_property
     def steps(self) -> list[core.JaxprEqn]:
@@ -85,7 +91,7 @@ class Program:
 
     def told_apart_by(self, evidence: Any) -> "Program":
         """This program, equal only to those with equal `evidence` of their derivative rules."""
-        return dataclasses.replace(self, key=(self.key, _fingerprint(evidence)))
+        return dataclasses.replace(self, key=_Hashed((self.key, _fingerprint(evidence))))
 
 
 def _as_type(value: Any, kind: Any) -> Any:
@@ -109,7 +115,7 @@ def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
     jaxpr, numbers = with_numbers_as_inputs(jaxpr) if lifts_numbers else (jaxpr, [])
     kinds = list(dict.fromkeys(number.dtype for number in numbers))
     tables = [np.array([number for number in numbers if number.dtype == kind]) for kind in kinds]
-    key = (_jaxpr_fingerprint(jaxpr), jax.tree.structure(output), len(numbers))
+    key = _Hashed((_jaxpr_fingerprint(jaxpr), jax.tree.structure(output), len(numbers)))
     program = Program(jaxpr, output, tuple(kinds.index(number.dtype) for number in numbers), key)
     # An equal program has been inspected already. Its derivative rules, though, may be others.
     known = _programs.setdefault(key, program) if lifts_numbers else program
@@ -198,7 +204,7 @@ def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, CLOSED_TYPE):
         # JAX keeps the body of a jitted function, so the same one comes again at each trace.
         if (known := _fingerprints.get(value)) is None:
-            known = _fingerprints[value] = _jaxpr_fingerprint(value)
+            known = _fingerprints[value] = _Hashed(_jaxpr_fingerprint(value))
         return known, _fingerprint(value.consts)
     if isinstance(value, core.Jaxpr):
         return _jaxpr_fingerprint(value)
