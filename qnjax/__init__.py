@@ -11,6 +11,7 @@ from qnjax._fitting.fit import fit, fit_likelihood
 from qnjax._fitting.least_squares import LeastSquaresResult, least_squares
 from qnjax._fitting.profile import Intervals, profile_intervals
 from qnjax._fitting.result import Fit
+from qnjax._fitting.root import root
 from qnjax._multistart import MultistartResult, multistart, starts_in_box
 from qnjax._objective.black_box import black_box
 from qnjax._objective.squares import sum_of_squares
@@ -108,6 +109,7 @@ __all__ = [
     "minimize",
     "multistart",
     "profile_intervals",
+    "root",
     "scipy_method",
     "starts_in_box",
     "sum_of_squares",

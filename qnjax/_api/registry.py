@@ -37,9 +37,9 @@ _LARGEST_ALWAYS_DENSE, _LARGEST_EVER_DENSE = 100, 500
 # One number that the objective reads takes about as long as 8 entries of H. Measured.
 _ENTRIES_PER_NUMBER_READ = 8
 
-# "auto" picks Levenberg-Marquardt only for a Jacobian of up to 2²⁴ entries, since it is held in
-# several copies and factoring it costs n operations per entry. With up to 16 variables any size is
-# allowed, as it is then no larger than a few copies of the data.
+# "auto" picks Levenberg-Marquardt while the Jacobian and its square factor each have at most 2²⁴
+# entries, 128 MiB in float64, since they are held in several copies. With up to 16 variables any
+# size is allowed, as it is then no larger than a few copies of the data.
 _LARGEST_JACOBIAN, _FEW_VARIABLES = 2**24, 16
 
 # SQP allows √(n(n + m)) up to 20% of `max_dense_size`: its iteration costs up to n³, and BFGS's n².
@@ -118,11 +118,13 @@ def shows_residuals(objective: TracedObjective) -> bool:
 
 def _has_small_jacobian(objective: TracedObjective) -> bool:
     m, n = objective.residual_count, objective.layout.size
+    if objective.groups is not None:
+        return True
     if jax.export.is_symbolic_dim(m):
         return n <= _FEW_VARIABLES
     # Reverse mode makes one pass for each residual.
     passes = m if objective.lacks_forward_mode and objective.mode == "reverse-mode" else n
-    is_small = n <= _LARGEST_EVER_DENSE and m * max(n, passes) <= _LARGEST_JACOBIAN
+    is_small = max(m, n) * max(n, passes) <= _LARGEST_JACOBIAN
     return is_small or max(n, passes) <= _FEW_VARIABLES
 
 
@@ -203,7 +205,8 @@ def for_least_squares(objective: TracedObjective) -> TracedObjective:
         )
     if objective.mode != "reverse-mode":
         return objective
-    if objective.is_opaque:
+    # Reverse mode would sum the rows of a block arrow over its groups.
+    if objective.is_opaque or (objective.groups is not None and objective.lacks_forward_mode):
         return dataclasses.replace(objective, mode="3-point")
     # Reverse mode cannot differentiate a while_loop, so derivatives of the solution use forward
     # mode, as the Jacobian does.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from qnjax._core.arrow import Matrix
 from qnjax._core.problem import PyTree
 from qnjax._xla.namespace import namespace
 
@@ -46,7 +47,7 @@ class Derivatives(NamedTuple):
 
     # For least squares: J, with a row for each variable, and r. The step reads only their inner
     # products, so any shorter vectors that have the same may stand in for them.
-    jacobian: Array | None = None
+    jacobian: Matrix = None
     r: Array | None = None
     by_old_jacobian: Array | None = None  # J₀r, where J₀ is the Jacobian of the request's anchor
     anchor: PyTree = None  # the oracle's own data on this point, to send with the next request
@@ -65,6 +66,13 @@ class Misfit(NamedTuple):
     jumps_a_pole: Array  # 1 if the step from the anchor seems to have done so, and else 0
 
 
+class GroupMisfit(NamedTuple):
+    """For each group of a block arrow, over the step from the anchor."""
+
+    linear: Array  # the square of the change of r that J predicts
+    excess: Array  # of f over the model by JᵀJ
+
+
 class Answer(NamedTuple):
     """The answer to a request. Costly fields are functions, computed only if they are called."""
 
@@ -74,6 +82,7 @@ class Answer(NamedTuple):
     derivatives: Callable[[], Derivatives]
     c: Array | None = None  # the constraints
     misfit: Misfit | None = None
+    by_group: GroupMisfit | None = None
     # J₀(r − r₀ − J₀ᵀs), where s is the step from the anchor: J₀ times the nonlinear part of r.
     bend: Callable[[], Array] | None = None
     hessian: Hessian | None = None  # for Newton's method, at the point on which the step ends

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._core.arrow import Groups
 from qnjax._core.pytree import Layout
 from qnjax._core.result import Trace
 from qnjax._xla.namespace import namespace
@@ -128,6 +129,7 @@ class StepProblem:
     constraint_eps: float = field(metadata=_STATIC)  # the coarsest rounding of x, f and c
     difference_sides: int = field(metadata=_STATIC)  # 1 forward, 2 central, 0 for none
     gradient_is_free: bool = field(metadata=_STATIC)  # it comes with each value, wanted or not
+    groups: Groups | None = field(metadata=_STATIC)  # if the Jacobian is a block arrow
     follows_gradient: bool = field(metadata=_STATIC)  # x is located where the gradient vanishes
 
     x0: Array  # inside the box
@@ -173,7 +175,8 @@ class StepProblem:
 
     @property
     def values_per_derivative(self) -> int | Array:
-        return self.difference_sides * self.size if self.is_differenced else 0
+        directions = self.size if self.groups is None else self.groups.colours
+        return self.difference_sides * directions if self.is_differenced else 0
 
     def representable(self, x: Array) -> Array:
         """x, rounded to the dtypes of the user's parameters."""

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     STOPPED = 13
     INFEASIBLE = 14
     OUT_OF_RANGE = 15
+    NO_ROOT = 16
 
     @property
     def message(self) -> str:
@@ -98,6 +99,10 @@ _MESSAGES = {
     Status.OUT_OF_RANGE: (
         "The fit has converged, but a variance is too small or too large for the dtype: give the "
         "data in units nearer to 1, use float64, or use least_squares, which needs no covariance."
+    ),
+    Status.NO_ROOT: (
+        "x is a minimum of the squares of the equations, but they are not zero there: there may be "
+        "no root, or none inside the bounds. Otherwise start elsewhere."
     ),
 }
 

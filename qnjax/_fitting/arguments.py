@@ -15,7 +15,7 @@ from qnjax._core.problem import PyTree, replaced
 from qnjax._core.pytree import as_numbers
 from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.bounds import as_side
-from qnjax._objective.squares import InNumPy, Loss, SumOfSquares, sum_of_squares
+from qnjax._objective.squares import Loss, SumOfSquares, sum_of_squares
 from qnjax._solve.problem import Problem
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
@@ -60,12 +60,11 @@ def least_squares_problem(
     diff_step: Any = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
-    in_numpy: InNumPy | None = None,  # these two as in `SumOfSquares`
-    counts: Any = None,
+    **structure: Any,  # further fields of `SumOfSquares`
 ) -> Problem:
     objective = sum_of_squares(residuals, loss, f_scale, where=where)
     assert isinstance(objective, SumOfSquares)
-    objective = dataclasses.replace(objective, in_numpy=in_numpy, counts=counts)
+    objective = replaced(objective, structure)
     if callable(jac):
         objective, jac = dataclasses.replace(objective, jacobian=jac), None
     problem = problem_of(

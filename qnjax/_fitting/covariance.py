@@ -15,7 +15,7 @@ from qnjax._api.running import for_python
 from qnjax._core.checks import is_traced
 from qnjax._core.linalg import matmul
 from qnjax._fitting.curvature import SecondDerivatives, inverse_hessian, twice_differentiable
-from qnjax._fitting.errors import analysis, spread
+from qnjax._fitting.errors import Noise, analysis, spread
 from qnjax._objective.rules import with_rules_in_key
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.hessian import CURVATURE_TOLERANCE
@@ -110,7 +110,7 @@ def _matrix(problem: Problem, absolute_sigma: bool) -> Array:
     flat = problem.flattened()
     xp = namespace(flat.x0)
     if shows_residuals(problem.objective):
-        found = analysis(flat, flat.x0, xp.asarray(False), absolute_sigma).covariance
+        found = analysis(flat, flat.x0, xp.asarray(False), Noise(absolute_sigma)).covariance
         has_failed = found.is_open.any()
     else:
         found, curvature = inverse_hessian(flat)

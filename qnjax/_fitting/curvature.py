@@ -156,6 +156,29 @@ def of_a_likelihood(problem: Problem, is_degenerate: Array) -> Covariance:
     return select(has_kinks, kinked, smooth)
 
 
+def squared_scores(problem: Problem, directions: Array) -> Array:
+    """Σssᵀ over the terms of a likelihood, where s holds a term's slopes along the `directions`.
+
+    The objective's aux is the terms, and the pulls of any priors.
+    """
+    if is_on_host(problem.x0):
+        return jax.device_get(_compiled_squared_scores(problem, directions))
+    return _squared_scores(problem, directions)
+
+
+def _squared_scores(problem: Problem, directions: Array) -> Array:
+    def terms(x: Array) -> tuple[Array, None]:
+        return problem.objective.call(problem.constants, x)[1].astype(x.dtype), None
+
+    objective = problem.objective
+    mode = by_reverse_mode if objective.lacks_forward_mode else by_forward_mode
+    scores = matmul(directions, mode(terms, problem.x0, objective.retries_derivatives)[2]())
+    return matmul(scores, scores.T)
+
+
+_compiled_squared_scores = compiled_for_each_problem(_squared_scores)
+
+
 class _Round(NamedTuple):
     directions: Array
     is_flat: Array

@@ -25,7 +25,7 @@ from qnjax._fitting.arguments import (
     warn_of_idle_settings,
 )
 from qnjax._fitting.data import checked_data
-from qnjax._fitting.errors import analysis
+from qnjax._fitting.errors import Noise, analysis
 from qnjax._fitting.factored import Covariance
 from qnjax._fitting.model import CurveModel, as_the_model_takes, shape_of_values
 from qnjax._fitting.predictors import is_column, numpy_for
@@ -255,7 +255,7 @@ def _with_errors(
 ) -> tuple[Array, Array, dict[str, Array], Array, Covariance]:
     xp, found = (
         namespace(solution.x),
-        analysis(problem, solution.x, solution.degenerate, absolute_sigma, solution.anchor),
+        analysis(problem, solution.x, solution.degenerate, Noise(absolute_sigma), solution.anchor),
     )
     covariance, evaluations = found.covariance, found.evaluations
     # Outside JAX's transformations, a covariance out of float32's range is returned in float64.

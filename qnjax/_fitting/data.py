@@ -65,6 +65,9 @@ class Data(NamedTuple):
         ):
             raise ValueError(f"{name} holds {fault}.")
 
+    def check_counts(self) -> None:
+        self.check_each("y", self.y, lambda y: y >= 0, "a negative count: pass raw counts")
+
     def conformed(self, values: Array) -> Array:
         self.check_values(values)
         return namespace(values).broadcast_to(values, self.y.shape)

@@ -1,17 +1,25 @@
 """The numbers of a `Fit`, from the minimum of its objective."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._core.checks import is_traced
 from qnjax._core.linalg import typical_x
 from qnjax._core.problem import Solution
 from qnjax._core.status import Status
-from qnjax._fitting.errors import Analysis, analysis, on_bounds, spread
+from qnjax._fitting.errors import Analysis, Noise, analysis, on_bounds, spread
 from qnjax._fitting.factored import Covariance
+from qnjax._fitting.parameters import Names
 from qnjax._solve.problem import Problem
 from qnjax._xla.namespace import namespace
+
+# The matrix of all the values of a global fit is formed for up to 10,000 of them, which is 800 MB.
+_LARGEST_MATRIX = 10_000
 
 
 class Estimate(NamedTuple):
@@ -36,14 +44,18 @@ class Estimate(NamedTuple):
     status: Array
     degenerate: Array
     nfev: Array
+    true_x: Array | None = None  # flat; the x that a fit with `x_sigma` has found for each point
 
 
 class Sample(NamedTuple):
     """What the statistics of a curve need of its data."""
 
     points: Array
+    constraints: Array  # the priors, and the x that have an error
     offset: Array  # 2f − χ²
-    normalisation: Array | None  # −2·ln L − χ²; NaN with `x_sigma`, None if σ is to be estimated
+    normalisation: (
+        Array | None
+    )  # −2·ln L − χ²; NaN with `x_sigma`, and None if σ is to be estimated
     is_robust: Any  # the loss is a robust one, so f is no negative log-likelihood
 
 
@@ -58,13 +70,31 @@ class FitMinimum(NamedTuple):
     is_fixed: Array
     side: Array
     analysis: Analysis
+    true_x: Array | None = None
+    further_free: Any = 0  # the parameters beyond x that count as fitted
 
     @classmethod
-    def of(cls, problem: Problem, solution: Solution, knows_sigma: bool) -> "FitMinimum":
+    def of(cls, problem: Problem, solution: Solution, noise: Noise) -> "FitMinimum":
         x, ending = solution.x, (solution.status, solution.degenerate, solution.nfev)
-        found = analysis(problem, x, solution.degenerate, knows_sigma, solution.anchor)
+        found = analysis(problem, x, solution.degenerate, noise, solution.anchor)
         found = found._replace(residuals=None, evaluations=None)
         return cls(x, solution.f, *ending, *on_bounds(problem, x), found)
+
+    def in_units_of(self, scatter: Array) -> "FitMinimum":
+        """For a problem whose residuals were divided by `scatter`."""
+        found = self.analysis
+        found = found._replace(misfit=found.misfit * scatter, scatter=found.scatter * scatter)
+        return self._replace(f=self.f * scatter * scatter, analysis=found)
+
+
+def finished(minimum: FitMinimum, sample: Sample | None, start: Array, places: Any) -> Estimate:
+    """`estimate_of`, in NumPy unless something is traced."""
+    given = (minimum, sample, start)
+    is_concrete = not is_traced(given)
+    minimum, sample, start = jax.tree.map(np.asarray if is_concrete else jnp.asarray, given)
+    with np.errstate(all="ignore"):
+        estimate = estimate_of(minimum, sample, start, np.asarray(places), keeps_best=is_concrete)
+    return jax.tree.map(lambda a: a[()], estimate) if is_concrete else estimate
 
 
 def estimate_of(
@@ -76,21 +106,23 @@ def estimate_of(
     NaN for its errors and statistics, and also for its values unless `keeps_best` is true.
     """
     xp, x, found = namespace(minimum), minimum.x, minimum.analysis
-    nan, k = xp.full_like(minimum.f, np.nan), xp.sum(~minimum.is_fixed).astype(x.dtype)
+    nan = xp.full_like(minimum.f, np.nan)
+    k = xp.sum(~minimum.is_fixed).astype(x.dtype) + minimum.further_free.astype(x.dtype)
     scatter, log_likelihood = xp.ones_like(nan), -minimum.f
     chi2 = scaled_chi2 = points = dof = testable = testable_dof = nan
     if sample is not None:
         points, chi2 = sample.points.astype(x.dtype), xp.maximum(2 * minimum.f - sample.offset, 0)
-        scatter, dof = found.scatter, found.dof.astype(np.int32)
+        extra, deviance = sample.constraints.astype(x.dtype), found.deviance
+        scatter, dof = found.scatter, xp.round(found.dof + extra).astype(np.int32)
         unit = xp.where((scatter > 0) & (scatter < np.inf), scatter, 1)
         scaled_chi2 = (found.misfit / unit) ** 2 - sample.offset / unit / unit
         if sample.normalisation is None:
             log_likelihood = -points * xp.log(found.misfit * xp.sqrt(2 * np.pi * np.e / points))
         else:
             log_likelihood = -(chi2 + sample.normalisation) / 2
-            testable, testable_dof = (
-                (chi2, found.dof) if found.deviance is None else found.deviance.as_chi2(chi2)
-            )
+            testable, testable_dof = chi2, found.dof + extra
+            if deviance is not None:
+                testable, testable_dof = deviance.with_normal_terms(extra).as_chi2(chi2)
             testable = xp.where(sample.is_robust | (dof <= 0), np.nan, testable)
         log_likelihood = xp.where(sample.is_robust, np.nan, log_likelihood)
 
@@ -130,7 +162,36 @@ def estimate_of(
         status=minimum.status,
         degenerate=minimum.degenerate,
         nfev=minimum.nfev,
+        true_x=minimum.true_x,
     )
+
+
+def joint_correlation(
+    names: Names, shared: tuple[str, ...], curves: Estimate, whole: Estimate
+) -> Array:
+    """That of all the values of a global fit. Only the shared rows tie one curve to another."""
+    xp, outer, count = namespace(curves), whole.status.shape, whole.factor.root.shape[-2]
+    number = math.prod(curves.status.shape[len(outer) :])
+    parts = [(1 if name in shared else number, names.places(name)) for name in names.names]
+    if (size := sum(copies * len(places) for copies, places in parts)) > _LARGEST_MATRIX:
+        raise ValueError(
+            f"The covariance of all {size:,} values would need {size**2 * 8 / 1e9:,.3g} GB: use "
+            "fit.errors, or fit[i].covariance for one curve with the shared parameters."
+        )
+    curve = np.concatenate([np.arange(copies).repeat(len(places)) for copies, places in parts])
+    place = np.concatenate([np.tile(places, copies) for copies, places in parts])
+    root, is_flat, own, is_open = (
+        field.reshape(*outer, number, *field.shape[curves.status.ndim :])
+        for field in (curves.factor.root, curves.factor.is_flat, curves.correlation, curves.errors)
+    )
+    root = xp.where(is_flat[..., None], 0, root)
+    lengths = xp.sqrt(xp.sum(root * root, axis=-2, keepdims=True))
+    rows = xp.swapaxes(root[..., :count, :] / xp.where(lengths > 0, lengths, 1), -1, -2)
+    rows, is_open = rows[..., curve, place, :], ~xp.isfinite(is_open[..., curve, place])
+    between = rows @ xp.swapaxes(rows, -1, -2)
+    between = xp.where(is_open[..., :, None] | is_open[..., None, :], np.nan, between)
+    within = own[..., curve[:, None], place[:, None], place[None]]
+    return xp.where(curve[:, None] == curve[None], within, between)
 
 
 def as_stored(estimate: Estimate) -> dict[str, Any]:

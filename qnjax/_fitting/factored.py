@@ -49,8 +49,8 @@ class Covariance(NamedTuple):
         rows = xp.where(any_(~xp.isfinite(rows).ravel()), 0, rows)
         lengths = row_norms(rows)
         scales = xp.where(lengths > 0, 1 / xp.where(lengths > 0, lengths, 1), typical_x(x))
-        least = (2 * DEPENDENT * error) ** 2 * x.size
-        found = _Directions.along_axes(rows * scales[:, None], free, True).conjugate(least)
+        least = least_curvature(error, x.size)
+        found = Directions.along_axes(rows * scales[:, None], free, True).conjugate(least)
         return found.as_covariance(scales, least)
 
     @classmethod
@@ -61,6 +61,34 @@ class Covariance(NamedTuple):
         scales = xp.where(is_curved, xp.where(is_curved, diagonal, 1) ** -0.5, typical_x(x))
         unit = xp.where(outer(is_curved, is_curved), hessian, 0) * scales[:, None] * scales[None]
         return _of_matrix(unit, free, least)._replace(scales=scales)
+
+    @classmethod
+    def of_directions(
+        cls, rows: Array, curvatures: Array, floors: Array, scales: Array, least: Any
+    ) -> "Covariance":
+        """For conjugate `rows`. One is flat unless its curvature is above its floor."""
+        xp, is_flat = namespace(rows), ~(curvatures > floors) & (floors > 0)
+        squares = xp.where(floors > 0, xp.where(is_flat, floors, curvatures), 1)
+        root = rows / xp.sqrt(squares)[:, None]
+        flat, curved = (_lengths(xp.where(k[:, None], root, 0)) for k in (is_flat, ~is_flat))
+        # A redundant parameter leaves a gap in the curvatures. Those of a polynomial far from its
+        # origin fall step by step instead, until the last is lost in rounding.
+        is_near_floor = is_flat & (curvatures > floors / DEPENDENT**2)
+        is_weak = (flat > curved) & (curved > least ** (-1 / 6))
+        is_clear = ~any_(is_near_floor | is_weak)
+        return cls(root, scales, xp.ones_like(scales[0]), is_flat, flat > curved, is_clear)
+
+    def of_variables(self, which: np.ndarray) -> "Covariance":
+        """The marginal covariance of some of its variables."""
+        root, scales, is_open = self.root[:, which], self.scales[which], self.is_open[which]
+        return self._replace(root=root, scales=scales, is_open=is_open)
+
+    def sandwiched(self, meat: Array) -> "Covariance":
+        """TᵀMT, for the sum M of the squared scores along the `directions` T (White 1980)."""
+        xp, least = namespace(meat), CLEAR * float(jnp.finfo(meat.dtype).eps)
+        whitening = Covariance.of_hessian(meat, xp.ones_like(meat[0]), self.is_curved, least)
+        root = matmul(matmul(whitening.directions, meat), self.curved_rows)
+        return self._replace(root=xp.where(self.is_flat[:, None], self.root, root))
 
     @property
     def directions(self) -> Array:
@@ -114,14 +142,14 @@ class Covariance(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        lengths = _lengths(self._curved_rows)
+        lengths = _lengths(self.curved_rows)
         return namespace(lengths).where(self.is_open, np.inf, lengths * (self.unit * self.scales))
 
     @property
     def correlation(self) -> Array:
         """A fixed variable is correlated with no other. An undetermined one has NaN."""
-        xp, is_open, lengths = namespace(self.root), self.is_open, _lengths(self._curved_rows)
-        rows = self._curved_rows / xp.where(lengths > 0, lengths, 1)[None]
+        xp, is_open, lengths = namespace(self.root), self.is_open, _lengths(self.curved_rows)
+        rows = self.curved_rows / xp.where(lengths > 0, lengths, 1)[None]
         matrix = xp.where(is_open[:, None] | is_open[None], np.nan, matmul(rows.T, rows))
         return xp.where(xp.eye(is_open.size, dtype=bool), 1, (matrix + matrix.T) / 2)
 
@@ -133,7 +161,7 @@ class Covariance(NamedTuple):
         return any_((errors > 0) & ~is_normal & ~self.is_open)
 
     @property
-    def _curved_rows(self) -> Array:
+    def curved_rows(self) -> Array:
         return namespace(self.root).where(self.is_flat[:, None], 0, self.root)
 
     def propagated(self, slopes: Array, error: float) -> Array:
@@ -159,10 +187,15 @@ class Covariance(NamedTuple):
         return xp.where(is_open, np.inf, errors)
 
 
+def least_curvature(error: float, size: int) -> float:
+    """What the `error` of a Jacobian with `size` rows of length 1 leaves of a flat direction."""
+    return (2 * DEPENDENT * error) ** 2 * size
+
+
 def _of_matrix(hessian: Array, free: Array, least: Any) -> Covariance:
     xp = namespace(hessian)
     images = xp.where(outer(free, free) & xp.isfinite(hessian), hessian, 0)
-    found = _Directions.along_axes(images, free, False).conjugate(least)
+    found = Directions.along_axes(images, free, False).conjugate(least)
     covariance = found.as_covariance(xp.ones_like(hessian[0]), least)
     return covariance._opened(any_((outer(free, free) & ~xp.isfinite(hessian)).ravel()))
 
@@ -173,13 +206,13 @@ def _lengths(rows: Array) -> Array:
     return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
-class _Directions(NamedTuple):
+class Directions(NamedTuple):
     rows: Array
     images: Array  # Jv or Hv, for each row v
     is_jacobian: bool
 
     @classmethod
-    def along_axes(cls, images: Array, free: Array, is_jacobian: bool) -> "_Directions":
+    def along_axes(cls, images: Array, free: Array, is_jacobian: bool) -> "Directions":
         xp = namespace(images)
         axes = xp.eye(free.size, dtype=bool) & free[None]
         return cls(axes.astype(images.dtype), images, is_jacobian)
@@ -197,11 +230,15 @@ class _Directions(NamedTuple):
     def squares(self) -> Array:
         return namespace(self.rows).sum(self.rows * self.rows, axis=1)
 
-    def conjugate(self, least: Any) -> "_Directions":
+    def conjugate(self, least: Any) -> "Directions":
         """Take from each row its parts along the earlier ones whose curvature is above `least`."""
-        xp, count = namespace(self.rows), len(self.rows)
-        if count > _MOST_ROWS_IN_A_LOOP:
+        if len(self.rows) > _MOST_ROWS_IN_A_LOOP:
             return self._conjugate_by_halves(least)
+        return self.conjugate_to_first(len(self.rows) - 1, least)
+
+    def conjugate_to_first(self, first: int, least: Any) -> "Directions":
+        """Likewise, but only the parts along the `first` so many rows."""
+        xp, count = namespace(self.rows), len(self.rows)
 
         def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             rows, images = carry
@@ -211,10 +248,10 @@ class _Directions(NamedTuple):
             shares = xp.where(is_curved & (xp.arange(count) > k), shares, 0)
             return rows - outer(shares, rows[k]), images - outer(shares, images[k])
 
-        rows, images = for_each_index(count - 1, eliminate, (self.rows, self.images))
+        rows, images = for_each_index(first, eliminate, (self.rows, self.images))
         return self._replace(rows=rows, images=images)
 
-    def _conjugate_by_halves(self, least: Any) -> "_Directions":
+    def _conjugate_by_halves(self, least: Any) -> "Directions":
         xp, half = namespace(self.rows), len(self.rows) // 2
         first = self._replace(rows=self.rows[:half], images=self.images[:half]).conjugate(least)
         rows, images = self.rows[half:], self.images[half:]
@@ -230,14 +267,5 @@ class _Directions(NamedTuple):
         )
 
     def as_covariance(self, scales: Array, least: Any) -> Covariance:
-        xp, curvatures, floors = namespace(self.rows), self.curvatures, least * self.squares
-        is_flat = ~(curvatures > floors) & (floors > 0)
-        squares = xp.where(floors > 0, xp.where(is_flat, floors, curvatures), 1)
-        root = self.rows / xp.sqrt(squares)[:, None]
-        flat, curved = (_lengths(xp.where(k[:, None], root, 0)) for k in (is_flat, ~is_flat))
-        # A redundant parameter leaves a gap in the curvatures. Those of a polynomial far from its
-        # origin fall step by step instead, until the last is lost in rounding.
-        is_near_floor = is_flat & (curvatures > floors / DEPENDENT**2)
-        is_weak = (flat > curved) & (curved > least ** (-1 / 6))
-        is_clear = ~any_(is_near_floor | is_weak)
-        return Covariance(root, scales, xp.ones_like(scales[0]), is_flat, flat > curved, is_clear)
+        floors = least * self.squares
+        return Covariance.of_directions(self.rows, self.curvatures, floors, scales, least)

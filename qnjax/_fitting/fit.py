@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,24 @@ from qnjax._core.checks import check_choice, is_traced, unknown_name
 from qnjax._core.host_arrays import widened, without_masks
 from qnjax._core.labels import check_curve_labels
 from qnjax._fitting.call import Call, copied
+from qnjax._fitting.data import broadcasts, checked_data
 from qnjax._fitting.dates import as_times
-from qnjax._fitting.estimate import Estimate
-from qnjax._fitting.lanes import batch_solver
+from qnjax._fitting.lanes import SharedCurves, batch_solver
 from qnjax._fitting.model import as_the_model_takes
 from qnjax._fitting.parameters import Parameters, checked_start
 from qnjax._fitting.predictors import as_predictors, is_column, is_table
-from qnjax._fitting.problems import Curve, estimated
+from qnjax._fitting.problems import Curve, Likelihood
+from qnjax._fitting.ragged import are_curves, as_padded, check_padding
+from qnjax._fitting.regression import Estimates
 from qnjax._fitting.result import Fit, Origin
-from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
+from qnjax._fitting.stacks import Stack, as_stack, values_near_start, with_plain_arrays
 from qnjax._objective.black_box import BlackBox
-from qnjax._objective.partition import fixed_in_full
+from qnjax._objective.partition import check_names, fixed_in_full
 from qnjax._objective.squares import Loss
 from qnjax._xla.eager import is_untransformed
 from qnjax._xla.stand_ins import ModelCall
+
+_ERRORS = ("model", "sandwich")
 
 
 def fit(
@@ -46,6 +51,9 @@ def fit(
     nan_policy: str | None = None,
     maxfev: int | Array | None = None,
     per_curve: Sequence[str] | None = None,
+    shared: Sequence[str] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    errors: str = "model",
 ) -> Fit:
     """Fit `model(x, **parameters)` to `y`. It works under `jit`, `vmap` and `grad`.
 
@@ -57,13 +65,14 @@ def fit(
         x: The model's first argument. A list, a tuple or a column of a table becomes an array,
             except that a model in NumPy gets a column as it is.
         y: The observations. Any axes before those of the model's values are a batch: each curve
-            is fitted by itself, on all cores.
+            is fitted by itself, on all cores. If x and y are both lists of arrays, each pair is a
+            curve, of any length, and `sigma`, `x_sigma` and `where` may be lists too.
         start: A number, or an array, for each parameter's name. In a batch, an array with the
             shape of the batch gives each curve its own start.
         sigma: The standard deviation of each observation, or of all, or their covariance matrix.
             An infinite one leaves its point out. None estimates one from the residuals.
-        x_sigma: The standard deviations of `x`. Each point then has the effective variance
-            σ² + (σₓ·∂model/∂x)², in which σ is 0 if `sigma` is None.
+        x_sigma: The standard deviations of `x`. The fit is then an orthogonal regression, which
+            also seeks the true x of each point. Without `sigma`, y counts as exact.
         likelihood: "normal", or "poisson" for counts, of which the model gives the means.
         bounds: `{name: (lower, upper)}`, with None for an open side.
         fixed: The names that keep their start, as a list or as `{name: True}`.
@@ -75,6 +84,11 @@ def fit(
         maxfev: The most evaluations of the model.
         per_curve: The names whose `start` has the axes of the batch in front. It is needed only
             where a start could also be an array of parameters, or is one for each curve.
+        shared: The names that have one value for all the curves, which are then fitted together.
+        priors: `{name: (mean, standard deviation)}` of a normal distribution. Each counts as one
+            more observation.
+        errors: "model" trusts the model of the noise. "sandwich" takes the variance of each point
+            from its own residual, as White's HC0 does.
 
     Returns:
         A `Fit`. One that fails raises nothing: its `status` says why.
@@ -96,39 +110,87 @@ def fit(
             "likelihood='poisson' takes real counts, which set their own variance: leave sigma and "
             "x_sigma out."
         )
-    check_curve_labels("x", x, "y", y, start, sigma=sigma, x_sigma=x_sigma, where=where)
-    is_numpy = has_numpy_data((x, y, sigma, x_sigma))
-    times = as_times(without_masks(x)) if is_table(x) and not is_traced(x) else None
-    settings = {"model": model, "bounds": bounds, "fixed": _as_list(fixed)}
-    settings |= {"likelihood": likelihood, "loss": loss, "f_scale": f_scale}
+    check_choice("errors", errors, _ERRORS)
+    shared = _checked_shared(shared, start)
+    is_numpy, is_ragged = has_numpy_data((x, y, sigma, x_sigma)), are_curves(x, y)
+    first_x = x[0] if is_ragged else x
+    times = (
+        as_times(without_masks(first_x)) if is_table(first_x) and not is_traced(first_x) else None
+    )
+    settings = {"model": model, "bounds": bounds, "fixed": _as_list(fixed), "priors": priors}
+    settings |= {"likelihood": likelihood, "loss": loss, "f_scale": f_scale, "errors": errors}
     settings |= {"nan_policy": nan_policy, "maxfev": maxfev, "zone": times and times.zone}
+    if is_ragged:
+        settings |= as_padded(x, y, sigma=sigma, x_sigma=x_sigma, where=where)
+    else:
+        check_curve_labels("x", x, "y", y, start, sigma=sigma, x_sigma=x_sigma, where=where)
+        settings |= with_plain_arrays(x, y, sigma, x_sigma, where)
 
     def prepared(in_numpy: bool) -> Callable[[], Fit]:
-        given = settings | with_plain_arrays(x, y, sigma, x_sigma, where)
-        given |= {"x": x if is_column(x) else as_predictors("x", x)}
-        given |= {"start": _in_precision(start, is_numpy or in_numpy)}
+        given = settings | {"start": _in_precision(start, is_numpy or in_numpy), "shared": shared}
+        if not is_ragged:
+            given["x"] = x if is_column(x) else as_predictors("x", x)
         stack = _stack_of(copied(given), per_curve, in_numpy)
-        call, arrays = Call.of(stack.arguments, stack.own, in_numpy)
+        shape, given = stack.shape, stack.arguments
+        if is_ragged:
+            values = functools.partial(values_near_start, stack, in_numpy)
+            check_padding(values, given["x"], given["lengths"])
+        if shared:
+            _check_curves(stack)
+            given = given | {"curves": math.prod(shape)}
+        call, arrays = Call.of(given, stack.own, in_numpy)
         arrays = [stack.for_each_lane(array) for array in arrays]
-        shape, is_python = stack.shape, in_numpy or isinstance(model, BlackBox)
-        solve = batch_solver(call, arrays, shape) if shape else _solver(call, arrays)
-        origin = Origin(Parameters.names_of(stack.start_of_a_lane), call, is_python)
-        return lambda: Fit(origin, solve(), arrays)
+        solve = _solver(call, arrays, shape, shared)
+        is_python = in_numpy or isinstance(model, BlackBox)
+        origin = Origin(Parameters.names_of(stack.start_of_a_lane), call, is_python, shared)
+        return lambda: Fit(origin, *solve(), arrays)
 
     def with_parameters(value: Any) -> Any:
         held = fixed_in_full(_as_list(fixed), start) or {}
         given = {name: start[name] if held.get(name) else value for name in start}
-        return model(np.array(x), **given)
+        return model(np.array(first_x), **given)
 
     return in_jax_or_numpy(prepared, is_numpy, ModelCall(model, with_parameters))
 
 
-def _solver(call: Call, arrays: list[Any]) -> Callable[[], Estimate]:
+def _checked_shared(shared: Any, start: dict[str, Any]) -> tuple[str, ...]:
+    names = [shared] if isinstance(shared, str) else () if shared is None else shared
+    if isinstance(names, Mapping) or not isinstance(names, Iterable):
+        raise TypeError(f"shared is {shared!r}: pass a list of the names that all curves share.")
+    check_names("shared", names := list(names), start)
+    return tuple(name for name in start if name in names)
+
+
+def _check_curves(stack: Stack) -> None:
+    """One bad number would fail all the curves of a global fit, so it is refused at once."""
+    given, y = stack.arguments, stack.arguments["y"]
+    if not stack.shape or not y.size:
+        raise ValueError(
+            f"shared is given, but y, of shape {y.shape}, is not several curves of the model: "
+            "stack them along a first axis, or pass x and y as lists of arrays."
+        )
+    sigma, x = given["sigma"], given["x"] if given.get("lengths") is not None else None
+    sigma = sigma if sigma is not None and broadcasts(sigma.shape, y.shape) else None
+    if not is_traced((x, y, sigma, given["where"])):
+        x = None if x is None else np.moveaxis(x, 0, -2)
+        mask = given["where"], given["nan_policy"]
+        data = checked_data(x, y, sigma, *mask, dtype=y.dtype, in_numpy=False, as_in_scipy=False)
+        if given["likelihood"] == "poisson":
+            data.check_counts()
+
+
+def _solver(
+    call: Call, arrays: list[Any], shape: tuple[int, ...], shared: tuple[str, ...]
+) -> Callable[[], Estimates]:
+    if shared:
+        return SharedCurves.of(call, arrays, shape).estimates
+    if shape:
+        return batch_solver(call, arrays, shape)
     source = call.source(arrays)
-    if call.in_numpy and isinstance(source, Curve):
+    assert isinstance(source, Curve)
+    if call.in_numpy:
         source.check_first_values()
-    start, places = source.parameters.start, source.parameters.places
-    return functools.partial(estimated, source.problem(), source.sample, start, places)
+    return source.regression.solver(source.places)
 
 
 def _in_precision(start: dict[str, Any], is_numpy: bool) -> dict[str, Any]:
@@ -159,6 +221,8 @@ def fit_likelihood(
     bounds: Mapping[str, Any] | None = None,
     fixed: Any = None,
     maxfev: int | Array | None = None,
+    priors: Mapping[str, Any] | None = None,
+    errors: str = "model",
 ) -> Fit:
     """Minimise a negative log-likelihood, with errors from its exact Hessian.
 
@@ -173,6 +237,8 @@ def fit_likelihood(
         bounds: As for `fit`.
         fixed: As for `fit`.
         maxfev: The most evaluations of `nll`.
+        priors: As for `fit`.
+        errors: As for `fit`. For "sandwich", `nll` returns one term for each observation.
 
     Returns:
         A `Fit`. One that fails raises nothing: its `status` says why.
@@ -190,12 +256,14 @@ def fit_likelihood(
     start = checked_start(start)
     is_numpy = has_numpy_data(args, otherwise=is_numpy_start(start))
     given = {"nll": nll, "args": args, "bounds": bounds, "fixed": _as_list(fixed), "maxfev": maxfev}
+    check_choice("errors", errors, _ERRORS)
+    given |= {"priors": priors, "errors": errors}
 
     def prepared() -> Callable[[], Fit]:
         arguments = copied(given | {"start": _in_precision(start, is_numpy)})
         call, arrays = Call.of(arguments, (), in_numpy=False)
-        solve, names = _solver(call, arrays), Parameters.names_of(start)
-        return lambda: Fit(Origin(names, call, differenced=False), solve(), arrays)
+        solve, names = Likelihood.of(call.arguments(arrays)).solver(), Parameters.names_of(start)
+        return lambda: Fit(Origin(names, call, differenced=False), solve(), None, arrays)
 
     return in_precision(prepared, is_numpy)()
 

@@ -28,6 +28,12 @@ from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import lane_by_lane
 from qnjax._xla.namespace import is_on_host, namespace
 
+_WITHOUT_JACOBIAN = (
+    "This run did not use Levenberg-Marquardt's method, either because another was asked for, or "
+    "because the Jacobian has more than 2^24 entries, which is 128 MiB in float64. To use it "
+    "anyway, pass method='levenberg-marquardt'."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -80,7 +86,8 @@ class LeastSquaresResult(ByName):
     @property
     def message(self) -> str:
         """Why the run ended, with a remedy. For a batch, one line for each status in it."""
-        return message_of(self.status, self.degenerate, self.differenced, self.cost.dtype)
+        message = message_of(self.status, self.degenerate, self.differenced, self.cost.dtype)
+        return message if self.jac is not None else f"{message} {_WITHOUT_JACOBIAN}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Format 2 did not record the source of its derivatives.
@@ -183,14 +190,9 @@ def least_squares(
         if kwargs and isinstance(args, tuple):  # among the arguments, where a journal sees them
             own, slopes = _with_keywords(own), _with_keywords(jac)
             further = (*args, tuple(kwargs.items()))
-        if in_numpy:
-            start = widened(start)
-            if not isinstance(own, BlackBox):
-                own, further = _residuals_in_numpy, (own, slopes, *further)
-                slopes = _jacobian_in_numpy if callable(jac) else jac
-            elif callable(slopes):
-                slopes = black_box(slopes)
-        shaped = with_array_output(own, start, further) if isinstance(further, tuple) else own
+        shaped, start, further, slopes, calls = callable_as_given(
+            own, start, further, slopes, in_numpy
+        )
         problem = least_squares_problem(
             shaped,
             start,
@@ -210,12 +212,27 @@ def least_squares(
             callback=callback,
             options={"progress": True, **(options or {})} if verbose > 1 else options,
         )
-        return functools.partial(_result, problem, calls=int(shaped is not own))
+        return functools.partial(_result, problem, calls=calls)
 
     result = in_jax_or_numpy(prepared, is_numpy_start(x0))
     if verbose and not is_traced(result):
         print(result)
     return result
+
+
+def callable_as_given(
+    fun: Any, x0: PyTree, args: Any, jac: Any, in_numpy: bool
+) -> tuple[Any, PyTree, Any, Any, int]:
+    """The same four, with functions in NumPy as black boxes, and the calls that this has taken."""
+    if in_numpy:
+        x0 = widened(x0)
+        if not isinstance(fun, BlackBox):
+            fun, args = _residuals_in_numpy, (fun, jac, *args)
+            jac = _jacobian_in_numpy if callable(jac) else jac
+        elif callable(jac):
+            jac = black_box(jac)
+    shaped = with_array_output(fun, x0, args) if isinstance(args, tuple) else fun
+    return shaped, x0, args, jac, int(shaped is not fun)
 
 
 def _result(problem: Problem, calls: int) -> LeastSquaresResult:

@@ -80,6 +80,12 @@ class CurveModel(NamedTuple):
         parts = box.value_at(parameters, self, tuple(held.items()))
         return as_complex(*parts) if self.is_complex else parts[0]
 
+    def at_other_x(self, x: Any) -> "CurveModel":
+        """A column, such as a Series, stays one if the new values are known."""
+        if is_column(self.x) and is_on_host(x):
+            x = self.x * 0 + x
+        return self._replace(x=x)
+
     def in_numpy(self, at_rows: Callable[[Any], Any]) -> InNumPy | None:
         """These residuals of it, if a solve can call them from Python with no trace."""
         if not (self.in_python and is_untransformed() and computes_at_once()):

@@ -13,7 +13,7 @@ from qnjax._core.pytree import as_array
 from qnjax._fitting.data import broadcasts
 from qnjax._fitting.predictors import numpy_for
 from qnjax._objective.bounds import as_side
-from qnjax._objective.partition import fixed_in_full, sides_by_name
+from qnjax._objective.partition import check_names, fixed_in_full, sides_by_name
 
 
 class Names(NamedTuple):
@@ -66,22 +66,44 @@ class Start(NamedTuple):
     whole: Array  # the start of every parameter
 
 
+class Normal(NamedTuple):
+    """Independent normal distributions."""
+
+    centre: Array
+    weight: Array  # 1/σ, and 0 where there is none
+
+    def pulls(self, values: Array) -> Array:
+        xp = numpy_for((self, values))
+        return (values - xp.asarray(self.centre, values.dtype)) * self.weight.astype(values.dtype)
+
+
 class Parameters(NamedTuple):
     every: Names
     variables: Names
     held: dict[str, Any]  # the fixed parameters as given, so that an integer stays an integer
     start: Start
+    priors: Normal | None = None  # over the variables
+    shares: Any = None  # of each prior, for this curve
 
     @classmethod
-    def of(cls, start: dict[str, Any], bounds: Any, fixed: Any) -> "Parameters":
+    def of(
+        cls,
+        start: dict[str, Any],
+        bounds: Any,
+        fixed: Any,
+        priors: Any = None,
+        shared: Any = None,
+        curves: int = 1,
+    ) -> "Parameters":
+        """Each of so many `curves` has an equal share of the priors of the `shared` names."""
         arrays = {name: as_array(value, f"start[{name!r}]", ()) for name, value in start.items()}
         if any(array.dtype.kind == "c" for array in arrays.values()):
             raise TypeError("start holds a complex number: fit its real and imaginary parts.")
         every, masks = cls.names_of(start), _checked_fixed(fixed, start)
         held = {name: start[name] for name in start if masks[name] is True}
-        if len(held) == len(start):
+        if held.keys() >= set(shared or start):
             # The solver needs a variable, so one is held by a mask. An integer may be a count.
-            name = max(start, key=lambda name: jnp.result_type(start[name]).kind == "f")
+            name = max(shared or start, key=lambda name: jnp.result_type(start[name]).kind == "f")
             masks[name] = np.True_
             del held[name]
         variables = every.only(*(name for name in start if name not in held))
@@ -108,7 +130,30 @@ class Parameters(NamedTuple):
         if any(masks[name] is not False for name in variables.names):
             mask = joined("fixed", masks, variables, bool)
         x0, whole = (joined("start", arrays, names, dtype) for names in (variables, every))
-        return cls(every, variables, held, Start(x0, sides, mask, whole))
+        parameters = cls(every, variables, held, Start(x0, sides, mask, whole))
+        if not priors:
+            return parameters
+        parts = _checked_priors(priors, start)
+        centre, width = (joined("priors", part, variables, dtype) for part in parts)
+        by_name = {name: 1 / curves if name in (shared or ()) else 1 for name in start}
+        xp, shares = numpy_for((width, mask)), joined("shared", by_name, variables, dtype)
+        weight = shares**0.5 / xp.where(width > 0, width, np.nan)
+        weight = weight if mask is None else xp.where(mask, 0, weight)
+        return parameters._replace(priors=Normal(centre, weight), shares=shares)
+
+    @property
+    def prior_count(self) -> Array:
+        if self.priors is None:
+            return np.zeros((), self.start.x0.dtype)  # type: ignore[return-value]
+        return numpy_for(self.priors).where(self.priors.weight > 0, self.shares, 0).sum()
+
+    @property
+    def prior_normalisation(self) -> Array:
+        """Σ ln 2πσ², or this curve's share of it."""
+        assert self.priors is not None
+        xp, is_used = numpy_for(self.priors), self.priors.weight > 0
+        logs = xp.log(xp.where(is_used, self.priors.weight, 1) / self.shares**0.5)
+        return xp.sum(xp.where(is_used, self.shares * (float(np.log(2 * np.pi)) - 2 * logs), 0))
 
     @staticmethod
     def names_of(start: dict[str, Any]) -> Names:
@@ -166,3 +211,23 @@ def _checked_bounds(bounds: Any, start: dict[str, Any]) -> tuple[Any, ...]:
                 f"bounds[{name!r}] is {bounds[name]!r}: write (lower, upper), with lower ≤ upper."
             )
     return lower, upper
+
+
+def _checked_priors(priors: Any, start: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The mean and the standard deviation for every name. That is infinite without a prior."""
+    if not isinstance(priors, Mapping):
+        raise TypeError(f"priors is {priors!r}: pass a dict, such as {{'width': (2.0, 0.4)}}.")
+    check_names("priors", priors, start)
+    means, widths = dict[str, Any].fromkeys(start, 0.0), dict[str, Any].fromkeys(start, np.inf)
+    for name, pair in priors.items():
+        is_valid = not isinstance(pair, str) and hasattr(pair, "__len__") and len(pair) == 2
+        if is_valid:
+            means[name], widths[name] = (as_side(part, np.nan) for part in pair)
+            is_valid = is_traced(means[name]) or np.isfinite(means[name]).all()
+            is_valid &= is_traced(widths[name]) or np.all(widths[name] > 0)
+        if not is_valid:
+            raise ValueError(
+                f"priors[{name!r}] is {pair!r}: write (mean, standard deviation), with a finite "
+                "mean and a positive standard deviation. To hold a value, use `fixed`."
+            )
+    return means, widths

@@ -63,6 +63,10 @@ class DevianceMoments(NamedTuple):
             third=dot(1 - leverage, third) + xp.sum(mixed),
         )
 
+    def with_normal_terms(self, count: Array) -> "DevianceMoments":
+        """With the squares of so many more standard normal variables."""
+        return DevianceMoments(self.mean + count, self.variance + 2 * count, self.third + 8 * count)
+
     def as_chi2(self, deviance: Array) -> tuple[Array, Array]:
         """The value and the degrees of freedom of a χ² with the same skewness (Pearson 1959)."""
         xp = namespace(deviance)

@@ -20,12 +20,14 @@ from jax import Array
 from qnjax._api.arguments import problem_of
 from qnjax._api.numpy_calls import in_precision, is_numpy_start
 from qnjax._api.running import for_python
+from qnjax._core.arrow import matvec
 from qnjax._core.checks import check_number, is_traced
 from qnjax._core.driver import Needs
 from qnjax._core.linalg import dot, typical_x
 from qnjax._core.problem import Box, PyTree, Solution
 from qnjax._core.status import Status
 from qnjax._fitting.curvature import inverse_hessian
+from qnjax._fitting.errors import LinearModel
 from qnjax._objective.traced import DIFFERENCES
 from qnjax._solve.problem import Problem, compiled_for_each_problem
 from qnjax._transforms.batching import as_lanes
@@ -397,6 +399,9 @@ class Profile(NamedTuple):
         """Differences skip fixed variables, so they are taken again."""
         if not (self.problem.objective.is_opaque or self.problem.objective.mode in DIFFERENCES):
             return solution.g
+        if self.problem.objective.groups is not None:
+            model = LinearModel.at(self.problem, solution.x)
+            return matvec(model.rows, model.pulls)
         oracle = self.problem.oracle(Needs.GRADIENT)
         stencil = oracle.differences.for_gradient(solution.x, sides=2)
         return stencil.attempt(solution.f, oracle.functions[0].values(stencil.request)).slope

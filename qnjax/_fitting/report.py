@@ -100,6 +100,23 @@ def report_of_many(fits: Estimate, labels: list[str], message: str) -> Report:
     return Report(above, header, rows, [] if np.isnan(np.asarray(fits.dof)).all() else [goodness])
 
 
+def report_of_global(
+    curves: Estimate, whole: Estimate, labels: list[str], shared: Any, message: str, p_value: float
+) -> Report:
+    """The shared parameters with their errors, and then a summary of each of the others."""
+    one, many = report_of_one(whole, labels, message, p_value), report_of_many(curves, labels, "")
+    rows = [(*one.rows[k][:3], "", "", _joined("shared", one.rows[k][3])) for k in shared]
+    for k, (label, median, low, high, error, remark) in enumerate(many.rows):
+        if k not in shared:
+            rows.append((label, median, error, low, high, _joined("median of the curves", remark)))
+    above = [f"A global fit of {curves.status.size:,} curves.", message]
+    return Report(above, ("parameter", "value", "error", "5%", "95%", ""), rows, one.below)
+
+
+def _joined(*remarks: str) -> str:
+    return ", ".join(filter(None, remarks))
+
+
 def with_error(value: float, error: float) -> tuple[str, str]:
     """The error to two digits, and the value to the same decimal place."""
     if not (0 < error < math.inf and math.isfinite(value)):

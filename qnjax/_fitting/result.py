@@ -20,19 +20,20 @@ from qnjax._core.result import message_of
 from qnjax._core.status import Status
 from qnjax._fitting import propagation, regions
 from qnjax._fitting.call import Call
-from qnjax._fitting.estimate import Estimate, as_stored, from_stored
-from qnjax._fitting.lanes import over_lanes, run_compiled
-from qnjax._fitting.parameters import Names, Parameters
+from qnjax._fitting.estimate import Estimate, as_stored, from_stored, joint_correlation
+from qnjax._fitting.lanes import SharedCurves, over_lanes, run_compiled
+from qnjax._fitting.parameters import Names
 from qnjax._fitting.predictors import in_precision_of, like_fitted
-from qnjax._fitting.problems import Curve, Likelihood, check_model
+from qnjax._fitting.problems import Curve, Likelihood, check_model, parameters_of
 from qnjax._fitting.profile import Intervals
-from qnjax._fitting.report import Report, report_of_many, report_of_one
+from qnjax._fitting.ragged import are_curves
+from qnjax._fitting.report import Report, report_of_global, report_of_many, report_of_one
 from qnjax._objective.black_box import BlackBox
 from qnjax._xla.eager import is_untransformed, running_from_python
 from qnjax._xla.interrupts import with_own_errors
 from qnjax._xla.namespace import namespace
 
-_FORMAT = 2
+_FORMAT = 3
 # A batch's errors are propagated for 256 fits at a time, since each needs a whole Jacobian.
 _LANES_AT_ONCE = 256
 
@@ -43,6 +44,7 @@ class Origin(NamedTuple):
     names: Names
     call: Call | None  # None if it could not be pickled
     differenced: bool
+    shared: tuple[str, ...] = ()  # the names that a global fit has one value for
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -52,6 +54,9 @@ class Fit:
     Outside JAX's transformations its arrays are NumPy's. In a batch every field has the batch's
     axes in front, and `fit[i, j]` is the fit of one curve. A fit that has failed has NaN for its
     errors, statistics and values, except that a single fit outside `jit` keeps its best values.
+
+    In a global fit, a shared parameter has one value and the others one for each curve. Its status
+    and statistics are those of the whole, and `fit[i]` has the χ² of one curve.
 
     A fit keeps its own copy of the data, and calls the model with the variables that it had. If an
     object that the model reads has been changed in place, the methods that need it raise an error.
@@ -63,7 +68,8 @@ class Fit:
     """
 
     _origin: Origin
-    _estimate: Estimate
+    _estimate: Estimate  # of each curve
+    _whole: Estimate | None  # of a global fit, unless this is a part of one
     _arrays: list[Any]  # the arguments that are traced or differ within a batch; see `Call`
 
     @property
@@ -74,28 +80,38 @@ class Fit:
     @property
     def values(self) -> dict[str, Any]:
         """The best parameters, by name."""
-        return self._origin.names.as_dict(_copy(self._estimate.values))
+        return self._by_name(lambda fit: _copy(fit.values))
 
     @property
     def errors(self) -> dict[str, Any]:
         """Standard errors: 0 if fixed, and inf if the data do not determine one."""
-        return self._origin.names.as_dict(_copy(self._estimate.errors))
+        return self._by_name(lambda fit: _copy(fit.errors))
 
     @property
     def at_bound(self) -> dict[str, Any]:
         """Whether each parameter is on a bound. Its error is computed as if it were not."""
-        return self._origin.names.as_dict(self._estimate.side != 0)
+        return self._by_name(lambda fit: fit.side != 0)
 
     @property
     def correlation(self) -> Any:
-        """A matrix in the order of `names`, with a row for each entry of an array."""
-        return _copy(self._estimate.correlation)
+        """A matrix in the order of `names`, with a row for each entry of an array.
+
+        For a global fit it has a row for each curve's own values, and is formed only now.
+        """
+        if self._whole is None:
+            return _copy(self._estimate.correlation)
+        return joint_correlation(
+            self._origin.names, self._origin.shared, self._estimate, self._whole
+        )
 
     @property
     def covariance(self) -> Any:
         """Laid out as `correlation`. Outside `jit` it is float64, in which no square underflows."""
         errors: Any = self._estimate.errors
         correlation = self.correlation
+        if self._whole is not None:
+            rows = [each.reshape(*self.status.shape, -1) for each in self.errors.values()]
+            errors = namespace(rows).concatenate(rows, axis=-1)
         if not is_traced(errors):
             errors, correlation = (
                 np.asarray(errors, np.float64),
@@ -115,7 +131,7 @@ class Fit:
     @property
     def status(self) -> Any:
         """A `Status`, as an integer."""
-        return _copy(self._estimate.status)
+        return _copy(self._overall.status)
 
     @property
     def message(self) -> str:
@@ -126,27 +142,27 @@ class Fit:
     @property
     def degenerate(self) -> Any:
         """Whether the data leave some combination of the parameters undetermined."""
-        return _copy(self._estimate.degenerate)
+        return _copy(self._overall.degenerate)
 
     @property
     def nfev(self) -> Any:
         """The evaluations of the model that the minimisation took."""
-        return _copy(self._estimate.nfev)
+        return _copy(self._overall.nfev)
 
     @property
     def chi2(self) -> Any:
         """Σ(residual/σ)², with σ = 1 if none was given; the deviance for counts; else NaN."""
-        return _copy(self._estimate.chi2)
+        return _copy(self._overall.chi2)
 
     @property
     def dof(self) -> Any:
         """The degrees of freedom: points used, less parameters determined. NaN for a likelihood."""
-        return _copy(self._estimate.dof)
+        return _copy(self._overall.dof)
 
     @property
     def p_value(self) -> Any:
         """The chance of a larger χ². NaN if σ was estimated, or if the loss is a robust one."""
-        chi2, dof = self._estimate.testable_chi2, self._estimate.testable_dof
+        chi2, dof = self._overall.testable_chi2, self._overall.testable_dof
         if is_traced((chi2, dof)):
             return jax.scipy.special.gammaincc(dof / 2, chi2 / 2)
         from scipy.special import chdtrc  # slow to import
@@ -156,27 +172,33 @@ class Fit:
     @property
     def aic(self) -> Any:
         """2k − 2·ln L, for k parameters that are not fixed. An estimated σ is not counted."""
-        return _copy(self._estimate.aic)
+        return _copy(self._overall.aic)
 
     @property
     def bic(self) -> Any:
         """k·ln m − 2·ln L, for m points. NaN for a likelihood, whose m is not known."""
-        return _copy(self._estimate.bic)
+        return _copy(self._overall.bic)
 
     def predict(self, x: Any) -> tuple[Any, Any]:
         """The fitted curve at `x`, and its standard error to first order.
 
         Dates and durations may have any unit: they are converted to that of the fit's own x.
+        For curves that were given as lists, `x` may be a list too, with an array for each.
         """
         given = self._call.arguments(self._arrays)
         if "model" not in given:
             raise TypeError("A fit of a likelihood has no model to predict with: use propagate.")
+        if given.get("lengths") is not None and self._shape and are_curves(x, x):
+            if (len(x),) != self._shape:
+                raise ValueError(f"x is a list of {len(x)} arrays: give one for each curve.")
+            curves, errors = zip(*(self[k].predict(own) for k, own in enumerate(x)), strict=True)
+            return list(curves), list(errors)
         self._check_model()
         model, dtype = given["model"], self._estimate.values.dtype
         is_python = isinstance(model, BlackBox) or self._call.in_numpy
         model = model.python_fun if isinstance(model, BlackBox) else model
         with self._precision():
-            x = like_fitted(x, given["x"], given.get("zone"))
+            x = like_fitted(x, given.get("like_x", given["x"]), given.get("zone"))
             x = in_precision_of(dtype if is_untransformed() else None, is_python, x)
 
         def curve(parameters: dict[str, Any]) -> Any:
@@ -188,7 +210,10 @@ class Fit:
         return self._by_differences(curve) if is_python else self.propagate(curve)
 
     def propagate(self, function: Callable[[dict[str, Any]], Any]) -> tuple[Any, Any]:
-        """`function(values)`, a number or a pytree of arrays, and its error to first order."""
+        """`function(values)`, a number or a pytree of arrays, and its error to first order.
+
+        In a batch or a global fit, it is called with the values of each curve.
+        """
         if not callable(function):
             raise TypeError(
                 f"function is a {type(function).__name__}: pass a function of the dict of "
@@ -205,7 +230,8 @@ class Fit:
             if in_numpy:
                 found = self._by_differences(function)
             elif self._shape:
-                found = over_lanes(functools.partial(run_compiled, of_lanes), self, self._shape)
+                compiled = functools.partial(run_compiled, of_lanes)
+                found = over_lanes(compiled, self._curves, self._shape)
             else:
                 found = run_compiled(of_lane, self)
             return lambda: found
@@ -218,10 +244,11 @@ class Fit:
 
         They are Minuit's MINOS intervals, whose default `level` is 0.6827. If σ was estimated they
         allow for its error, as Student's t does. `Intervals` explains an end that is not found.
+        A global fit has them for its shared parameters. Sandwich errors give value ± z·error.
         """
         check_number("level", level, above=0, below=1)
-        every = self._origin.names
-        places, asked = every.places(*(names or self.names)), every.only(*(names or self.names))
+        every, names = self._origin.names, names or self._origin.shared or self.names
+        places, asked = every.places(*names), every.only(*names)
         found = self._for_each_lane(regions.intervals, places, level)
         return Intervals(*map(asked.as_dict, found))
 
@@ -251,11 +278,13 @@ class Fit:
         """One fit of a batch, or a smaller batch."""
         if not self._shape:
             raise TypeError("This fit is no batch: for a parameter, write fit.values[name].")
+        # Under `vmap` there are many global fits, and the index chooses among them.
+        fit, shape = (self, self.status.shape) if self.status.shape else (self._curves, self._shape)
         if is_traced(index):
-            return jax.tree.map(lambda rows: jnp.asarray(rows)[index], self)
+            return jax.tree.map(lambda rows: jnp.asarray(rows)[index], fit)
         # Index in NumPy, on the batch's axes alone: JAX would clip an index that is out of range.
-        lanes = np.arange(np.prod(self._shape)).reshape(self._shape)[index]
-        return jax.tree.map(lambda rows: rows[np.unravel_index(lanes, self._shape)], self)
+        lanes = np.arange(np.prod(shape)).reshape(shape)[index]
+        return jax.tree.map(lambda rows: rows[np.unravel_index(lanes, shape)], fit)
 
     def __repr__(self) -> str:
         report = self._report()
@@ -270,13 +299,33 @@ class Fit:
         if is_traced(self) or getattr(self.status, "dtype", None) != np.int32:
             return None
         estimate, labels = jax.tree.map(np.asarray, self._estimate), self._origin.names.labels
+        if self._whole is not None and not self.status.shape:
+            shared, whole = self._origin.names.places(*self._origin.shared), as_numpy(self._whole)
+            given = labels, shared, self.message, float(self.p_value)
+            return report_of_global(estimate, whole, *given)
         if self._shape:
-            return report_of_many(estimate, labels, self.message)
+            return report_of_many(estimate, labels, self._curves.message)
         return report_of_one(estimate, labels, self.message, float(self.p_value))
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return np.shape(self._estimate.status)
+
+    @property
+    def _overall(self) -> Estimate:
+        return self._estimate if self._whole is None else self._whole
+
+    @property
+    def _curves(self) -> "Fit":
+        """A global fit as a batch."""
+        return dataclasses.replace(self, _whole=None)
+
+    def _by_name(self, field: Callable[[Estimate], Any]) -> dict[str, Any]:
+        names, own = self._origin.names, self._origin.names.as_dict(field(self._estimate))
+        if self._whole is None:
+            return own
+        whole = names.as_dict(field(self._whole))
+        return own | {name: whole[name] for name in self._origin.shared}
 
     @property
     def _call(self) -> Call:
@@ -307,22 +356,39 @@ class Fit:
 
     def _check_model(self) -> None:
         """On the first fit that has succeeded, since all of a batch share the model."""
-        if is_traced(self) or not np.any(success := np.asarray(self.status) == Status.SUCCESS):
+        if is_traced(self) or not np.any(
+            success := np.asarray(self._curves.status) == Status.SUCCESS
+        ):
             return
         with running_from_python(), self._precision():
-            index = np.unravel_index(success.argmax(), self._shape)
-            fit = as_numpy(jax.tree.map(lambda rows: rows[index], self) if index else self)
+            has_points = success & ~(np.asarray(self._estimate.chi2) == 0)
+            index = np.unravel_index(
+                (has_points if has_points.any() else success).argmax(), self._shape
+            )
+            fit = as_numpy(jax.tree.map(lambda rows: rows[index], self._curves) if index else self)
             check_model(fit._source, fit._estimate)
 
-    def _for_each_lane(self, function: Callable[..., Any], *settings: Any) -> Any:
+    def _for_each_lane(self, function: Callable[..., Any], places: Any, *settings: Any) -> Any:
+        """A profile over the parameters at these `places`."""
         self._check_model()
+        names, shared = self._origin.names, self._origin.shared
+        if shared and (self._whole is None or not np.isin(places, names.places(*shared)).all()):
+            raise ValueError(
+                f"A global fit has profiles only as a whole, and only for its shared parameters, "
+                f"{list(shared)}: for the others, use `errors`, which include their uncertainty."
+            )
 
         def of_lane(fit: Fit) -> Any:
-            return function(fit._source, fit._estimate, *settings)
+            if fit._whole is None:
+                return function(fit._source, fit._estimate, places, *settings)
+            source = SharedCurves.of(fit._call, fit._arrays, fit._shape)
+            return function(source._replace(curves=fit._estimate), fit._whole, places, *settings)
 
         with self._precision(), np.errstate(all="ignore"):
-            if self._shape:
-                return over_lanes(batched(of_lane), self, self._shape)
+            if self.status.shape:
+                return over_lanes(batched(of_lane), self, self.status.shape)
+            if shared:
+                return run_compiled(of_lane, self)
             if is_traced(self._estimate):
                 return of_lane(self)
             found = of_lane(as_numpy(self))
@@ -334,13 +400,13 @@ class Fit:
                 "The model runs in Python, so JAX cannot trace its errors: return the fit from "
                 "jit or vmap, and predict outside."
             )
-        fits = as_numpy(self)
+        fits = as_numpy(self._curves)
 
         def of_lane(index: tuple[int, ...]) -> Any:
             fit = jax.tree.map(lambda rows: rows[index], fits)
             given = fit._call.arguments(fit._arrays)
             with in_float64():
-                parameters = Parameters.of(given["start"], given["bounds"], given["fixed"])
+                parameters = parameters_of(given)
             return propagation.by_differences(function, parameters, fit._estimate)
 
         def stacked(*rows: np.ndarray) -> np.ndarray:
@@ -356,7 +422,7 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers and NumPy arrays. The call is pickled separately, as that may fail."""
-        (names, call, differenced), fit, stored = self._origin, as_numpy(self), None
+        (names, call, differenced, shared), fit, stored = self._origin, as_numpy(self), None
         if call is not None:
             with contextlib.suppress(Exception):  # an object may refuse with any type
                 arguments = call.arguments(fit._arrays, to_pickle=True)
@@ -366,6 +432,8 @@ class Fit:
             "shapes": dict(zip(*names, strict=True)),
             "differenced": differenced,
             "estimate": as_stored(fit._estimate),
+            "shared": list(shared),
+            "whole": fit._whole and as_stored(fit._whole),
             "call": stored,
         }
 
@@ -377,9 +445,10 @@ class Fit:
             with contextlib.suppress(Exception):  # loading the model runs the user's code
                 call, arrays = Call.of(*pickle.loads(state["call"]))
         names = Names(tuple(state["shapes"]), tuple(state["shapes"].values()))
-        origin = Origin(names, call, state["differenced"])
+        origin = Origin(names, call, state["differenced"], tuple(state.get("shared", ())))
         estimate = from_stored(state["estimate"], state["format"])
-        vars(self).update(_origin=origin, _estimate=estimate, _arrays=arrays)
+        whole = state.get("whole") and from_stored(state["whole"], state["format"])
+        vars(self).update(_origin=origin, _estimate=estimate, _whole=whole, _arrays=arrays)
 
 
 def _copy(array: Any) -> Any:
@@ -387,4 +456,4 @@ def _copy(array: Any) -> Any:
     return array.copy() if isinstance(array, np.ndarray) else array
 
 
-jax.tree_util.register_dataclass(Fit, ["_estimate", "_arrays"], ["_origin"])
+jax.tree_util.register_dataclass(Fit, ["_estimate", "_whole", "_arrays"], ["_origin"])

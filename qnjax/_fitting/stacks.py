@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qnjax._core.checks import is_traced
 from qnjax._core.float32 import check_rounding
 from qnjax._core.host_arrays import numpy_mask
 from qnjax._fitting.data import broadcasts, checked_where
-from qnjax._fitting.model import shape_of_values
+from qnjax._fitting.lanes import run_compiled
+from qnjax._fitting.model import called_on_host, shape_of_values
 from qnjax._fitting.parameters import Parameters
 from qnjax._fitting.predictors import as_floats, as_spreads, numpy_for
 from qnjax._objective.black_box import BlackBox
 from qnjax._objective.partition import check_names
+
+# A start is moved by 1%, so that no zero in it switches a term of the model off.
+_NUDGE = 0.01
 
 
 class Stack(NamedTuple):
@@ -52,11 +57,12 @@ def with_plain_arrays(x: Any, y: Any, sigma: Any, x_sigma: Any, where: Any) -> d
 
 
 def as_stack(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> Stack:
-    start = given["start"]
+    start, has_own_x = given["start"], given.get("lengths") is not None
     if given["y"].ndim == 0:
         shape = _shape_of_a_curve(given, start, in_numpy) or (1,)
         given = given | {"y": numpy_for(given["y"]).broadcast_to(given["y"], shape)}
-    y, reading = given["y"], _only_reading(given, per_curve, in_numpy)
+    of_first = given | {"x": given["x"][0]} if has_own_x else given
+    y, reading = given["y"], _only_reading(of_first, per_curve, in_numpy)
     shape, given = y.shape[: reading.axes], given | {"start": dict(start)}
     if not shape:
         return Stack(given, (), [y], start)
@@ -64,7 +70,10 @@ def as_stack(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> Stack:
         check_rounding("y", y[(0,) * len(shape)])
 
     own, sigma, points = [y], given["sigma"], math.prod(y.shape[len(shape) :])
-    if sigma is not None and points > 1:
+    if has_own_x:
+        check_rounding("x", given["x"][0])
+        own += [given[name] for name in ("x", "x_sigma") if given[name] is not None]
+    if sigma is not None and points > 1 and not has_own_x:
         if sigma.shape == (points, points) and broadcasts(sigma.shape, y.shape):
             raise ValueError(
                 f"sigma has shape {sigma.shape} and y {y.shape}, so sigma reads both as a standard "
@@ -78,6 +87,8 @@ def as_stack(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> Stack:
             given["sigma"] = sigma[..., 0]
     for name in ("sigma", "x_sigma", "where"):
         array, curve = given[name], y.shape[len(shape) :]
+        if any(array is each for each in own):
+            continue
         if array is not None and array.ndim > len(curve) and broadcasts(array.shape, y.shape):
             given[name] = numpy_for(array).broadcast_to(array, y.shape)
             own.append(given[name])
@@ -93,7 +104,14 @@ def _only_reading(given: dict[str, Any], per_curve: Any, in_numpy: bool) -> _Sta
     if per_curve is not None:
         per_curve = (per_curve,) if isinstance(per_curve, str) else tuple(per_curve)
         check_names("per_curve", per_curve, start)
-    readings = list(_readings(shape, start, per_curve))
+    shared = given.get("shared") or ()
+    if both := [name for name in per_curve or () if name in shared]:
+        raise ValueError(
+            f"shared and per_curve both name {both}: a shared parameter has one start."
+        )
+    readings = list(
+        _readings(shape, {k: v for k, v in start.items() if k not in shared}, per_curve)
+    )
     if not readings and not per_curve:
         if len(shape) == 1:
             return _StartReading(0, ())
@@ -155,6 +173,22 @@ def _first_start(start: dict[str, Any], reading: _StartReading) -> dict[str, Any
         return rows[(0,) * reading.axes] if rows.size else np.ones(rows.shape[reading.axes :])
 
     return start | {name: first(name) for name in reading.per_curve}
+
+
+def values_near_start(stack: Stack, in_numpy: bool, x: Any) -> Any:
+    """The model's values at this x, with parameters of which none is zero."""
+    given = stack.arguments
+    parameters = Parameters.of(stack.start_of_a_lane, None, given["fixed"])
+    x0, model, held = parameters.start.x0, given["model"], parameters.held
+    near = parameters.variables.as_dict(x0 + _NUDGE * (abs(x0) + (x0 == 0).astype(x0.dtype)))
+    if in_numpy or isinstance(model, BlackBox):
+        function = getattr(model, "python_fun", model)
+        return (
+            near
+            if is_traced((near, held))
+            else called_on_host(lambda: function(x.copy(), **near, **held))
+        )
+    return run_compiled(lambda near: model(x, **near, **held), near)
 
 
 def _shape_of_a_curve(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._check.check import Candidate, aim, read
-from qnjax._core.linalg import matvec, overall_size, power_of_two, vecmat
+from qnjax._core.arrow import matvec, times_columns, vecmat
+from qnjax._core.linalg import overall_size, power_of_two
 from qnjax._core.problem import Box, StepProblem, free_variables
 from qnjax._core.status import RUNNING
 from qnjax._least_squares.model import LeastSquaresPoint
@@ -54,7 +55,7 @@ def _with_step(problem: StepProblem, state: LeastSquaresState, step: Array) -> L
 
 def _candidate(problem: StepProblem, state: LeastSquaresState) -> Candidate:
     point, scale, root = state.point, power_of_two(state.model.scale), state.proposal.root
-    root *= (scale / state.model.scale)[None]
+    root = times_columns(root, scale / state.model.scale)
     rounding = RoundingError.at(problem, state.model, point).rounding
     scaled = problem.replace(
         follows_gradient=True,

@@ -5,12 +5,13 @@ few variables the factorisations are loops of plain operations and not LAPACK ca
 solve can be compiled as one kernel.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax._core.arrow import Matrix
 from qnjax._core.linalg import (
     all_,
     diagonal_matrix,
@@ -40,11 +41,11 @@ class Factors(NamedTuple):
     c: Array  # Qᵀr
 
 
-def quick_factors(jacobian: Array, r: Array, g: Array, error: float) -> Factors:
+def quick_factors(jacobian: Array, r: Array, g: Array, error: float, size: Any = None) -> Factors:
     """Cholesky of JᵀJ if each relative pivot exceeds ε^⅓, else `orthogonal_factors`. g is Jᵀr."""
     n, limits = len(jacobian), jnp.finfo(r.dtype)
     if n > _MOST_VARIABLES_FOR_NORMAL_EQUATIONS:
-        return orthogonal_factors(jacobian, r, error)
+        return orthogonal_factors(jacobian, r, error, size)
     gram = jnp.stack([*(matvec(jacobian, column) for column in jacobian), g])
     squares = diagonal_of(gram[:n])
 
@@ -62,26 +63,30 @@ def quick_factors(jacobian: Array, r: Array, g: Array, error: float) -> Factors:
     return rarely(~all_(is_clear), lambda: orthogonal_factors(jacobian, r, error), quick)
 
 
-def orthogonal_factors(jacobian: Array, r: Array, error: float) -> Factors:
+def orthogonal_factors(jacobian: Array, r: Array, error: float, size: Any = None) -> Factors:
     lengths = row_norms(jacobian)
     unit = jacobian / jnp.where(lengths > 0, lengths, 1)[:, None]
-    return Factors(lengths, *_compress(unit, r, error))
+    return Factors(lengths, *compressed(unit, r, error, size))
 
 
-def _compress(columns: Array, r: Array, error: float) -> tuple[Array, Array]:
+def compressed(columns: Array, r: Array, error: float, size: Any = None) -> tuple[Array, Array]:
     """Qᵀ times each column and times r, where Q spans the columns, which have length 1 or 0.
 
     A direction that stems only from the `error` of the columns is left out, since the model would
-    otherwise predict a false decrease along it.
+    otherwise predict a false decrease along it. Any columns after the first `size` are padding.
     """
     n, least = len(columns), DEPENDENT * error
     if n > _MOST_VARIABLES_IN_A_LOOP:
         top = jnp.linalg.qr(jnp.concatenate([columns, r[None]]).T, mode="r")[:n]
         top = jnp.pad(top, ((0, n - len(top)), (0, 0)))
-        left, singular, right = jnp.linalg.svd(top[:, :n])
-        is_kept = singular > least * singular[0]
-        projections = jnp.where(is_kept, vecmat(top[:, n], left), 0)
-        return right.T * jnp.where(is_kept, singular, 0)[None], projections
+        # Zero columns do no harm at the end, where padding is. The SVD costs ten times the QR.
+        is_zero, pivots = ~jnp.any(columns != 0, axis=1), abs(diagonal_of(top))
+        is_padding = lax.cummin(is_zero.astype(int), reverse=True) > 0
+        return rarely(
+            ~all_((pivots > least**0.5) | is_padding),
+            lambda: _without_dependent(top, least),
+            (top[:, :n].T, jnp.where(is_padding, 0, top[:, n])),
+        )
 
     def gram_schmidt(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, factor = carry
@@ -91,8 +96,16 @@ def _compress(columns: Array, r: Array, error: float) -> tuple[Array, Array]:
         return rest - (row * inverse)[:, None] * rest[k][None], set_row(factor, k, row)
 
     start = jnp.concatenate([columns, r[None]]), jnp.zeros((n, n + 1), r.dtype)
-    _, factor = lax.fori_loop(0, n, gram_schmidt, vary(start, varying_axes(start)))
+    count = n if size is None else size
+    _, factor = lax.fori_loop(0, count, gram_schmidt, vary(start, varying_axes(start)))
     return factor[:, :n].T, factor[:, n]
+
+
+def _without_dependent(top: Array, least: float) -> tuple[Array, Array]:
+    left, singular, right = jnp.linalg.svd(top[:, :-1])
+    is_kept = singular > least * singular[0]
+    projections = jnp.where(is_kept, vecmat(top[:, -1], left), 0)
+    return right.T * jnp.where(is_kept, singular, 0)[None], projections
 
 
 def _inverse_root(square: Array, least: float) -> Array:
@@ -102,16 +115,16 @@ def _inverse_root(square: Array, least: float) -> Array:
 
 class ModelMinimum(NamedTuple):
     z: Array
-    root: Array  # T, with TᵀT the inverse of the Hessian over the free variables
+    root: Matrix  # T, with TᵀT the inverse of the Hessian over the free variables
     is_convex: Array
 
 
 def minimum(
-    columns: Array, c: Array, damping: Array, secant: Array, free: Array, start: Array
+    columns: Array, c: Array, damping: Array, secant: Array, free: Array, start: Array, size: Any
 ) -> ModelMinimum:
     """Minimise ½‖c + Rz‖² + ½zᵀ(damping·I + secant)z over the `free` entries of z.
 
-    The others keep their `start`. R has these `columns`.
+    The others keep their `start`. R has these `columns`, of which `size` are not padding.
     """
     n, ones = len(c), free.astype(c.dtype)
     extra, axes = secant + diagonal_matrix(jnp.full_like(c, damping)), diagonal_matrix(ones)
@@ -141,5 +154,5 @@ def minimum(
     rows = jnp.block([[images, axes], [residual[None], start[None]]])
     # A bare True would lie on no mesh, which `vmap` over an explicit axis refuses.
     first = (rows, jnp.ones_like(free[0]))
-    rows, is_convex = lax.fori_loop(0, n, conjugate, vary(first, varying_axes((rows, extra))))
+    rows, is_convex = lax.fori_loop(0, size, conjugate, vary(first, varying_axes((rows, extra))))
     return ModelMinimum(rows[n, n:], rows[:n, n:], is_convex)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import any_, dot, matvec, vecmat
+from qnjax._core.arrow import Matrix, matvec, vecmat
+from qnjax._core.linalg import any_, dot
 
 # Over a step z, f exceeds the model by ½yᵀz if the model's curvature is wrong, and by yᵀz if there
 # is a kink at the very start of the step. The threshold of 0.75·yᵀz separates the two cases.
@@ -46,7 +47,7 @@ class Kink(NamedTuple):
     def rise(self, z: Array) -> Array:
         return jnp.maximum(dot(self.jump, z) - self.gap, 0)
 
-    def deflected(self, z: Array, root: Array) -> tuple[Array, Array]:
+    def deflected(self, z: Array, root: Matrix) -> tuple[Array, Array]:
         """The minimum with the kink, given the smooth model's, z, and inverse Hessian rootᵀroot.
 
         Also return the weight of the far side's gradient in the convex combination.

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import dot, matvec, outer, vecmat
-from qnjax._core.problem import Precision, PyTree
-from qnjax._least_squares.factors import DEPENDENT, Factors, ModelMinimum, minimum
+from qnjax._core.arrow import Matrix, matvec, vecmat
+from qnjax._core.exchange import Derivatives, GroupMisfit
+from qnjax._core.linalg import dot, outer
+from qnjax._core.problem import Precision, PyTree, StepProblem
+from qnjax._least_squares.factors import DEPENDENT, Factors, ModelMinimum, minimum, quick_factors
 
 
 class LeastSquaresPoint(NamedTuple):
@@ -27,7 +29,7 @@ class LeastSquaresPoint(NamedTuple):
 class QuadraticModel(NamedTuple):
     lengths: Array  # of the columns of J
     longest: Array  # the largest length that each column has had
-    columns: Array  # of R, where JD⁻¹ = QR
+    columns: Matrix  # of R, where JD⁻¹ = QR
     c: Array  # Qᵀr
     secant: Array
 
@@ -39,6 +41,27 @@ class QuadraticModel(NamedTuple):
     @property
     def scale(self) -> Array:
         return jnp.where(self.longest > 0, self.longest, 1)
+
+    @property
+    def least_damping(self) -> float:
+        """It keeps the step from following directions that are only rounding error in R."""
+        return float(DEPENDENT * jnp.finfo(self.c.dtype).eps) ** 2
+
+    def after_move(
+        self,
+        problem: StepProblem,
+        old: LeastSquaresPoint,
+        new: LeastSquaresPoint,
+        derivatives: Derivatives,
+    ) -> "QuadraticModel":
+        jacobian, r, by_old = derivatives.jacobian, derivatives.r, derivatives.by_old_jacobian
+        assert r is not None and by_old is not None
+        factors = quick_factors(jacobian, r, new.g, problem.jacobian_error, problem.size)
+        return self.at(factors).with_secant_update(old, new, by_old)
+
+    def after_trial(self, step: Array, misfit: GroupMisfit, rounding: Array) -> "QuadraticModel":
+        """Only a block arrow learns from a trial by itself."""
+        return self
 
     def at(self, factors: Factors) -> "QuadraticModel":
         """The model at a new point, with the old S."""
@@ -68,19 +91,23 @@ class QuadraticModel(NamedTuple):
         return self._replace(secant=sizing * self.secant + outer(e, w) + outer(w, e))
 
     def minimum(
-        self, damping: Array, uses_secant: Array, free: Array, start: Array
+        self, problem: StepProblem, damping: Array, uses_secant: Array, free: Array, start: Array
     ) -> ModelMinimum:
-        # A minimal damping keeps the step from following directions that are only rounding error in
-        # R.
-        least = (DEPENDENT * jnp.finfo(self.c.dtype).eps) ** 2
-        secant = jnp.where(uses_secant, self.secant, 0)
-        return minimum(self.columns, self.c, damping + least, secant, free, start)
+        secant, damping = jnp.where(uses_secant, self.secant, 0), damping + self.least_damping
+        return minimum(self.columns, self.c, damping, secant, free, start, problem.size)
+
+    def first_stops(self, shares: Array) -> Array:
+        """The share of a step that each variable takes, if it meets its own bound at `shares`."""
+        return jnp.min(shares)
+
+    def by_secant(self, z: Array) -> Array:
+        return dot(z, matvec(self.secant, z)) / 2
 
     def forecast(self, z: Array) -> tuple[Array, Array, Array]:
         """gᵀs, the decrease that JᵀJ predicts, and how much less that is with S."""
         image = vecmat(z, self.columns)
         slope = dot(self.c, image)
-        return slope, -slope - dot(image, image) / 2, dot(z, matvec(self.secant, z)) / 2
+        return slope, -slope - dot(image, image) / 2, self.by_secant(z)
 
     def gradient_change(self, z: Array) -> Array:
         """JᵀJz."""

@@ -10,10 +10,12 @@ from qnjax._check.convergence import Progress
 from qnjax._core.driver import Stall
 from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import first_status
+from qnjax._least_squares.arrow_model import ArrowModel
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
 from qnjax._least_squares.restarts import Restart
 from qnjax._least_squares.trust_region import Proposal
+from qnjax._least_squares.verdict import inverse_hessian
 
 
 class LeastSquaresState(NamedTuple):
@@ -47,11 +49,11 @@ class LeastSquaresState(NamedTuple):
     def blank(cls, problem: StepProblem) -> "LeastSquaresState":
         x0 = problem.x0
         zero, count, no = jnp.zeros((), x0.dtype), jnp.zeros((), jnp.int32), jnp.asarray(False)
-        zeros, model = jnp.zeros_like(x0), QuadraticModel.blank(x0)
+        zeros, groups = jnp.zeros_like(x0), problem.groups
+        model = QuadraticModel.blank(x0) if groups is None else ArrowModel.of_groups(x0, groups)
         aux, status = problem.aux_zeros, first_status()
-        nothing = Solution(
-            x0, zero, zeros, aux, model.columns, status, count, count, count, zero, no
-        )
+        inverse = inverse_hessian(model.columns, zeros + 1)
+        nothing = Solution(x0, zero, zeros, aux, inverse, status, count, count, count, zero, no)
         return cls(
             point=LeastSquaresPoint(x0, zero, zero, zero, aux, zeros, problem.blank_anchor),
             unit=zero + 1,

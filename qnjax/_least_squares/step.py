@@ -23,7 +23,6 @@ from qnjax._core.margins import CLEAR, INWARDS, SUFFICIENT_DECREASE
 from qnjax._core.problem import Box, Solution, StepProblem
 from qnjax._core.status import RUNNING, Status, first_of, first_status
 from qnjax._least_squares import checking, trust_region, verdict
-from qnjax._least_squares.factors import quick_factors
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import LeastSquaresPoint
 from qnjax._least_squares.state import LeastSquaresState
@@ -134,6 +133,9 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         state = state._replace(
             nfev=state.nfev + 1, trials=state.trials + 1, unit=misfit.unit, kink=Kink.none(x)
         )
+        if answer.by_group is not None:
+            learnt = state.model.after_trial(x - state.point.x, answer.by_group, trial.rounding)
+            state = state._replace(model=select(state.is_checking, state.model, learnt))
         target, corrects = self._correction(state, answer, trial)
         state, tried, action = self._classify(state, answer, trial, is_start, corrects, affords)
         state, halts, succeeds = cond(
@@ -284,20 +286,11 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         may_move: Array,
     ) -> tuple[LeastSquaresState, Array, Array]:
         """Accept the point if `may_move` and J is finite. Return the state, g, and whether so."""
-        assert (
-            derivatives.jacobian is not None
-            and derivatives.r is not None
-            and derivatives.by_old_jacobian is not None
-        )
         point, old = point._replace(g=derivatives.g, anchor=derivatives.anchor), state.model
         old = old._replace(longest=jnp.where(is_start, 0, old.longest))
-        model = old.at(
-            quick_factors(
-                derivatives.jacobian, derivatives.r, derivatives.g, self.problem.jacobian_error
-            )
-        )
-        secant = model.with_secant_update(state.point, point, derivatives.by_old_jacobian).secant
-        model = model._replace(secant=jnp.where(is_start | ~jnp.isfinite(secant), 0, secant))
+        model = old.after_move(self.problem, state.point, point, derivatives)
+        secant = jnp.where(is_start | ~jnp.isfinite(model.secant), 0, model.secant)
+        model = model._replace(secant=secant)
         moves = all_(jnp.isfinite(point.g) & jnp.isfinite(model.lengths))
         moves &= jnp.isfinite(point.f) & may_move
         is_first = is_start & (state.progress.restarts == 0) & ~state.restart.is_active
@@ -356,8 +349,9 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         noise = RoundingError.at(problem, model, point)
         kink, has_kink = state.kink, state.kink.exists
         radius = jnp.where(is_start, first, jnp.where(has_kink, jnp.sqrt(2 * old.edm), radius))
-        uses_secant = (old.uses_secant != trial.switches) & ~is_start
-        proposal = trust_region.propose(model, kink, point, radius, uses_secant, self._box(state))
+        uses_secant = (old.uses_secant != trial.switches) & ~is_start | (problem.groups is not None)
+        box = self._box(state)
+        proposal = trust_region.propose(problem, model, kink, point, radius, uses_secant, box)
 
         has_progressed = is_start | (is_accepted & (trial.decrease > noise.rounding))
         stall = select(has_progressed | is_accepted, state.stall.after(has_progressed), state.stall)

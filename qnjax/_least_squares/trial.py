@@ -50,8 +50,10 @@ class TrialOutcome(NamedTuple):
         least = problem.precision.value * point.effective / 4
         is_plain = ~state.is_starting & ~state.is_checking & ~state.is_corrected & ~is_barrier
         is_short = (predicted > 0) & (predicted < state.kink_test)
-        is_poor = error > _MODEL_ERROR * predicted + rounding
+        is_poor = (error > _MODEL_ERROR * predicted + rounding) & (problem.groups is None)
         is_fair = (predicted > 0) & (misfit.jumps_a_pole == 0)
+        # Where each group meets its own bounds, the step may fail to descend until it is shorter.
+        promised = predicted if problem.groups is None else abs(predicted)
         return cls(
             decrease=decrease,
             predicted=predicted,
@@ -60,7 +62,7 @@ class TrialOutcome(NamedTuple):
             excess=plain - decrease,
             rounding=rounding,
             is_in_noise=is_in_noise,
-            is_futile=~(predicted > jnp.maximum(least, _CREEPING * proposal.edm))
+            is_futile=~(promised > jnp.maximum(least, _CREEPING * proposal.edm))
             | all_(x == point.x),
             switches=is_poor & (_BETTER * jnp.abs(decrease - other) < error) & ~state.is_corrected,
             is_barrier=is_barrier,

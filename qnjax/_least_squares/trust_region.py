@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import dot, matvec, norm, vecmat
+from qnjax._core.arrow import Matrix, matvec, vecmat
+from qnjax._core.linalg import dot, norm
 from qnjax._core.margins import LONGEST_RETRY, SHORTEST_RETRY
-from qnjax._core.problem import Box, free_variables
+from qnjax._core.problem import Box, StepProblem, free_variables
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
 from qnjax._xla.control_flow import while_loop
@@ -29,7 +31,7 @@ _MOST_FIRST_RADIUS, _LEAST_FIRST_RADIUS = 0.5, 1e-3
 class Proposal(NamedTuple):
     x: Array
     z: Array
-    root: Array  # of the damped inverse Hessian
+    root: Matrix  # of the damped inverse Hessian
     is_damped: Array
     uses_secant: Array
     edm: Array  # the decrease that the model predicts with no radius
@@ -37,7 +39,7 @@ class Proposal(NamedTuple):
 
 class _DampingSearch(NamedTuple):
     z: Array  # inside the bounds
-    root: Array
+    root: Matrix
     free: Array
     damping: Array
     uses_secant: Array
@@ -48,6 +50,7 @@ class _DampingSearch(NamedTuple):
 
 
 def propose(
+    problem: StepProblem,
     model: QuadraticModel,
     kink: Kink,
     point: LeastSquaresPoint,
@@ -63,7 +66,7 @@ def propose(
     room = box and Box(*((side - x) * model.scale / unit for side in box))
 
     def trip(old: _DampingSearch) -> _DampingSearch:
-        z, root, is_convex = model.minimum(old.damping, old.uses_secant, old.free, old.z)
+        z, root, is_convex = model.minimum(problem, old.damping, old.uses_secant, old.free, old.z)
         z, weight = kink.deflected(z, root)
         slope = dot(model.c, vecmat(z, model.columns)) + weight * dot(kink.jump, z)
         length, is_first = jnp.sqrt(dot(z, z)), (old.dampings == 0) & (old.bounds_met == 0)
@@ -80,12 +83,12 @@ def propose(
             is_done=~damps & ~drops_secant,
         )
         z = jnp.where(new.is_done, z * jnp.where(is_long, radius / length, 1), old.z)
-        return new._replace(z=z) if room is None else _towards(z, new, room)
+        return new._replace(z=z) if room is None else _towards(model, z, new, room)
 
     zero, count = jnp.zeros_like(point.f), jnp.zeros((), jnp.int32)
     first = _DampingSearch(
         z=jnp.zeros_like(x),
-        root=jnp.zeros_like(model.columns),
+        root=jax.tree.map(jnp.zeros_like, model.columns),
         free=free_variables(box, x, point.g),
         damping=zero,
         uses_secant=uses_secant,
@@ -109,15 +112,14 @@ def propose(
     )
 
 
-def _towards(z: Array, search: _DampingSearch, room: Box) -> _DampingSearch:
+def _towards(model: QuadraticModel, z: Array, search: _DampingSearch, room: Box) -> _DampingSearch:
     """Move towards z as far as the first bound, and fix the variables that reach it."""
     ends, move = room.clip(z), z - search.z
     shares = jnp.where((ends < z) | (ends > z), (ends - search.z) / move, jnp.inf)
-    share = jnp.min(shares)
-    is_blocked = share < jnp.inf
-    meets = is_blocked & (shares <= share)
+    share, is_blocked = model.first_stops(shares), jnp.min(shares) < jnp.inf
+    meets = (share < jnp.inf) & (shares <= share)
     return search._replace(
-        z=jnp.where(meets | ~is_blocked, ends, search.z + share * move),
+        z=jnp.where(meets | ~(share < jnp.inf), ends, search.z + share * move),
         free=search.free & ~meets,
         bounds_met=search.bounds_met + is_blocked.astype(jnp.int32),
         is_done=jnp.where(is_blocked, search.bounds_met >= _MOST_BOUNDS, search.is_done),

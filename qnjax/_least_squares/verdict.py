@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import all_, any_, overall_size
+from qnjax._core.arrow import Arrow, Matrix, column_squares
+from qnjax._core.linalg import all_, any_, matmul, overall_size
 from qnjax._core.margins import CLEAR
 from qnjax._core.problem import StepProblem, free_variables
 from qnjax._least_squares.factors import DEPENDENT
@@ -43,17 +44,17 @@ class Spread(NamedTuple):
     """How well the residuals determine each free variable."""
 
     step: Array  # the Gauss-Newton step
-    root: Array  # of the inverse of JᵀJ, in z
+    root: Matrix  # of the inverse of JᵀJ, in z
     reach: Array  # how far each zᵢ can move for a unit change in r, if the others compensate
     is_unresolved: Array  # `reach` is too large to be told from infinite, given the error of J
     is_redundant: Array  # the same, with the columns scaled by their present lengths instead of D
 
     @classmethod
-    def of(cls, model: QuadraticModel, free: Array, error: float, size: int | Array) -> "Spread":
-        """For `size` variables, whose Jacobian has the relative `error`."""
-        zeros = jnp.zeros_like(model.c)
-        z, root, _ = model.minimum(zeros[0], jnp.asarray(False), free, zeros)
-        reach = jnp.sqrt(jnp.sum(root * root, axis=0))
+    def of(cls, model: QuadraticModel, free: Array, problem: StepProblem) -> "Spread":
+        zeros, error = jnp.zeros_like(model.c), problem.jacobian_error
+        size = problem.size if problem.groups is None else problem.groups.colours
+        z, root, _ = model.minimum(problem, zeros[0], jnp.asarray(False), free, zeros)
+        reach = jnp.sqrt(column_squares(root))
         largest = 1 / (2 * DEPENDENT * jnp.asarray(size, reach.dtype) ** 0.5 * error)
         return cls(
             step=z / model.scale,
@@ -65,13 +66,16 @@ class Spread(NamedTuple):
         )
 
 
-def inverse_hessian(root: Array, scale: Array) -> Array:
-    rows = root / scale[None]
-    return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
+def inverse_hessian(root: Matrix, scale: Array) -> Array:
+    """Of a block arrow, only the corner of the shared variables."""
+    if isinstance(root, Arrow):
+        root = root.head[:, : len(root.head)]
+    rows = root / scale[None, : len(root)]
+    return matmul(rows.T, rows)
 
 
 class Halt(NamedTuple):
-    root: Array  # as in `Spread`
+    root: Matrix  # as in `Spread`
     is_degenerate: Array
     is_in_doubt: Array  # JᵀJ does not prove a minimum, so the second-order check is needed
     landing: Array  # the end of the undamped step, or NaN if that is not to be trusted
@@ -87,25 +91,28 @@ class Halt(NamedTuple):
     ) -> "Halt":
         eps = problem.precision.coarsest
         x, free = point.x, free_variables(problem.box, point.x, point.g)
-        spread = Spread.of(model, free, problem.jacobian_error, problem.size)
+        spread = Spread.of(model, free, problem)
         height = max(CLEAR, eps ** (-1 / 3)) * noise.rounding / 4
         size = overall_size(jnp.maximum(jnp.abs(x), jnp.abs(problem.x0)))
         is_loose = spread.reach * jnp.sqrt(height) > size * model.scale
-        is_degenerate = any_(spread.is_redundant | is_loose)
+        # Among thousands of groups some will be undetermined, and that casts no doubt on the rest.
+        judged = slice(problem.groups and problem.groups.shared)
+        is_degenerate = any_((spread.is_redundant | is_loose)[judged])
+        landing = x + spread.step if problem.box is None else problem.box.clip(x + spread.step)
+        is_sane = ~any_(spread.is_redundant) & all_(jnp.abs(spread.step) < size)
 
         # No step breaks a symmetry of the start, so the run may have ended at a saddle point. The
         # signs are a variable that has not moved, or two that are equal.
+        x, x0, free = x[judged], problem.x0[judged], free[judged]
         is_twin = jnp.abs(x[:, None] - x[None]) < eps**0.5 * jnp.abs(x)[None]
         has_twin = jnp.sum(is_twin & free[:, None], axis=0) > 1
-        is_symmetric = any_(free & ((x == problem.x0) | has_twin))
-        is_in_doubt = is_degenerate | is_symmetric | any_(spread.is_unresolved)
-        landing = x + spread.step if problem.box is None else problem.box.clip(x + spread.step)
-        is_sane = ~any_(spread.is_redundant) & all_(jnp.abs(spread.step) < size)
+        is_symmetric = any_(free & ((x == x0) | has_twin))
+        is_in_doubt = is_degenerate | is_symmetric | any_(spread.is_unresolved[judged])
         return cls(
             root=spread.root,
             is_degenerate=is_degenerate,
             # A sum of squares that is zero within rounding is a global minimum.
             is_in_doubt=is_in_doubt & (point.f > CLEAR * noise.rounding),
             landing=jnp.where(is_sane, landing, jnp.nan),
-            is_on_plateau=is_degenerate & any_(model.lengths < eps**0.5 * model.longest),
+            is_on_plateau=is_degenerate & any_((model.lengths < eps**0.5 * model.longest)[judged]),
         )

@@ -4,6 +4,7 @@ The function for a derivative is a `Partial`, which is a pytree. So one compiled
 it, and another call it later.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from qnjax._core.arrow import Groups
 from qnjax._xla.control_flow import vary, varying_axes
 from qnjax._xla.strong_zeros import with_strong_zeros
 
@@ -19,10 +21,13 @@ Valued = Callable[[Array], tuple[Array, Any]]  # x ↦ (value, further outputs)
 Linearization = tuple[Array, Any, Callable[[], Array]]  # also a function for the derivative
 
 
-def by_forward_mode(function: Valued, x: Array, strong_zeros: bool = False) -> Linearization:
+def by_forward_mode(
+    function: Valued, x: Array, strong_zeros: bool = False, groups: Groups | None = None
+) -> Linearization:
+    """With `groups`, the derivative has a row for each of their colours."""
     value, push_forward, others = jax.linearize(function, x, has_aux=True)
     linear = with_strong_zeros(push_forward) if strong_zeros else push_forward
-    return value, others, Partial(pushed_forward, linear, x)
+    return value, others, Partial(functools.partial(pushed_forward, groups=groups), linear, x)
 
 
 def by_reverse_mode(function: Valued, x: Array, strong_zeros: bool = False) -> Linearization:
@@ -31,8 +36,12 @@ def by_reverse_mode(function: Valued, x: Array, strong_zeros: bool = False) -> L
     return value, others, Partial(_pulled_back, linear, value)
 
 
-def pushed_forward(push_forward: Callable[[Array], Array], x: Array) -> Array:
-    return jax.vmap(push_forward)(_basis(x))
+def pushed_forward(
+    push_forward: Callable[[Array], Array], x: Array, groups: Groups | None = None
+) -> Array:
+    if groups is None:
+        return jax.vmap(push_forward)(_basis(x))
+    return jax.vmap(push_forward)(vary(groups.directions(x), varying_axes(x)))
 
 
 def _pulled_back(pull_back: Callable[[Array], Any], value: Array) -> Array:

@@ -101,7 +101,8 @@ def _residuals(traced: TracedObjective, constants: Constants, needs: Needs) -> F
         return Function.of(value, sides=traced.difference_sides)
     if traced.mode == "jacobian":
         return Function.of(value, given=given)
-    mode = by_reverse_mode if traced.lacks_forward_mode else by_forward_mode
+    forward = functools.partial(by_forward_mode, groups=traced.groups)
+    mode: Callable[..., Linearization] = by_reverse_mode if traced.lacks_forward_mode else forward
     retry = (
         (lambda x: mode(value, x, strong_zeros=True)[2]()) if traced.retries_derivatives else None
     )

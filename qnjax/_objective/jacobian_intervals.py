@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from qnjax._core.arrow import Arrow, Groups, times_rows
 from qnjax._core.exchange import Request
 from qnjax._core.linalg import any_, dot, first_true, norm
 from qnjax._core.margins import DISTINCT
 from qnjax._objective.finite_differences import WIDEST_SHARE, Differences, Stencil
-from qnjax._objective.sampling import parabola
+from qnjax._objective.sampling import Domain, parabola
+from qnjax._xla.control_flow import while_loop
 from qnjax._xla.namespace import namespace
 
 # One retry changes an interval by a factor of ε^±⅕ at most, which is 1,400 in float64. Four of
@@ -67,6 +69,46 @@ class Columns(NamedTuple):
     next_interval: Array  # 0 if the column is final
     retries: Array
     evaluations: Array
+
+
+def refined_jacobian(
+    differences: Differences, values: Callable[[Request], Array], x: Array, r: Array, spare: Any
+) -> Columns:
+    first = differences.for_jacobian(x, sides=2)
+    refinement = JacobianRefinement(differences, first, r, spare)
+    return while_loop(
+        refinement.goes_on,
+        lambda state: refinement.step(state, values(refinement.request(state))),
+        refinement.begin(values(first.request)),
+    )
+
+
+def refined_arrow(
+    differences: Differences,
+    groups: Groups,
+    at_rows: Callable[[Array], Array],
+    x: Array,
+    r: Array,
+    spare: Any,
+) -> tuple[Arrow, Array]:
+    """The same for a block arrow, whose variables of one colour move together, each by its size."""
+    xp, directions = namespace(x), groups.directions(x)
+    moves, ones = directions * differences.sizes(x)[None], xp.ones(groups.colours, x.dtype)
+
+    def moved(rows: Array, shares: Array) -> Array:
+        points, box = x[None] + shares[:, None] * rows, differences.domain.box
+        return points if box is None else xp.clip(points, box.lower[None], box.upper[None])
+
+    def values(request: Any) -> Array:
+        return at_rows(moved(moves[request.axes], request.targets - 1))
+
+    by_colour = Differences.of(Domain(lambda t: t, None), differences.precision, ones, None)
+    found = refined_jacobian(by_colour, values, ones, r, spare)
+    # A bound may have cut a move short.
+    widths = (moved(moves, found.interval) - moved(moves, -found.interval)).sum(axis=0)
+    asked = (2 * found.interval[:, None] * directions).sum(axis=0)
+    factors = asked / xp.where(widths > 0, widths, 1)
+    return times_rows(groups.jacobian(found.rows), factors), found.evaluations
 
 
 class JacobianRefinement:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnjax._core.arrow import Matrix
 from qnjax._core.driver import Needs
 from qnjax._core.exchange import Answer, Derivatives, Hessian, Points, Request
 from qnjax._core.linalg import all_
@@ -19,7 +20,7 @@ from qnjax._objective.autodiff import Linearization
 from qnjax._objective.compiled import compiled_functions_of
 from qnjax._objective.finite_differences import Differences, Refinement
 from qnjax._objective.functions import Function, functions_of
-from qnjax._objective.jacobian_intervals import JacobianRefinement, rough_jacobian
+from qnjax._objective.jacobian_intervals import refined_arrow, refined_jacobian, rough_jacobian
 from qnjax._objective.noisy_differences import NoisyDifferences
 from qnjax._objective.python_functions import PythonFunction
 from qnjax._objective.residuals import Jacobian, answer_with_residuals
@@ -146,18 +147,15 @@ class Oracle(NamedTuple):
 
     def jacobian(
         self, x: Array, r: Array, derivative: Callable[[], Array], spare: Array | int
-    ) -> tuple[Array, Array | int]:
+    ) -> tuple[Matrix, Array | int]:
         """The Jacobian of the residuals, and the extra evaluations that went into refining it."""
-        if not self._adapts_intervals:
-            return derivative(), 0
-        values, first = self.functions[0].values, self.differences.for_jacobian(x, sides=2)
-        refinement = JacobianRefinement(self.differences, first, r, spare)
-        last = while_loop(
-            refinement.goes_on,
-            lambda state: refinement.step(state, values(refinement.request(state))),
-            refinement.begin(values(first.request)),
-        )
-        return last.rows, last.evaluations
+        groups, function = self.objective.groups, self.functions[0]
+        if groups is not None and function.sides:
+            return refined_arrow(self.differences, groups, function.rows, x, r, spare)
+        if self._adapts_intervals:
+            found = refined_jacobian(self.differences, function.values, x, r, spare)
+            return found.rows, found.evaluations
+        return derivative() if groups is None else groups.jacobian(derivative()), 0
 
     def gradient(self, x: Array) -> Array:
         return self.linearized(x)[2]()

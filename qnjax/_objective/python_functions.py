@@ -81,13 +81,13 @@ class PythonResiduals(PythonFunction):
         squares, is_vector = self._squares, needs in (Needs.RESIDUALS, Needs.RAW_RESIDUALS)
         is_plain = squares.is_plain
 
-        def reduced(residuals: Any, dtype: Any) -> tuple[Any, Outputs]:
-            if is_plain and residuals.dtype == dtype:
+        def reduced(residuals: Any, x: Any) -> tuple[Any, Outputs]:
+            if is_plain and residuals.dtype == x.dtype:
                 f, terms = plain_terms(residuals)
             else:
                 with as_runtime_error():  # the loss may be the user's
-                    f, terms = squares.reduce(residuals, np)
-                f, terms = f.astype(dtype), Terms(*(part.astype(dtype) for part in terms))
+                    f, terms = squares.reduce(residuals, np, x)
+                f, terms = f.astype(x.dtype), Terms(*(part.astype(x.dtype) for part in terms))
             vector = terms.raw if needs is Needs.RAW_RESIDUALS else terms.reduced
             return vector if is_vector else f, Outputs(f, None, terms)
 
@@ -95,7 +95,7 @@ class PythonResiduals(PythonFunction):
             stack = self._source(rows)[0]
             if is_vector and is_plain and stack.dtype == rows.dtype:
                 return stack.reshape(len(rows), -1)
-            return np.stack([reduced(residuals, rows.dtype)[0] for residuals in stack])
+            return np.stack([reduced(*pair)[0] for pair in zip(stack, rows, strict=True)])
 
         def given(x: Any, outputs: Outputs) -> Any:
             assert self._jac is not None and outputs.terms is not None
@@ -103,7 +103,7 @@ class PythonResiduals(PythonFunction):
             return outputs.terms.derivative(rows, needs)
 
         return Function(
-            value=lambda x: reduced(self._source(x[None])[0][0], x.dtype),
+            value=lambda x: reduced(self._source(x[None])[0][0], x),
             values=functools.partial(_along_axes, values),
             rows=values,
             given=plain.given and given,

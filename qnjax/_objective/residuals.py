@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._core.exchange import Answer, Derivatives, Misfit, Request
-from qnjax._core.linalg import any_, dot, matvec, max_abs, power_of_two, vecmat
+from qnjax._core.arrow import Arrow, Groups, Matrix, matvec, vecmat
+from qnjax._core.exchange import Answer, Derivatives, GroupMisfit, Misfit, Request
+from qnjax._core.linalg import any_, dot, max_abs, power_of_two
 from qnjax._objective.functions import Outputs
 from qnjax._xla.namespace import namespace
 from qnjax._xla.phases import rarely
@@ -25,7 +26,7 @@ _STEEP = 0.1
 
 
 class Jacobian(NamedTuple):
-    rows: Array
+    rows: Matrix
     extra_values: Array | int  # the evaluations beyond those of plain differences
     is_rough: bool | None  # it is from forward differences; None if those are not in question
 
@@ -36,15 +37,22 @@ class Anchor(NamedTuple):
     x: Array
     f: Array
     r: Array
-    jacobian: Array
+    jacobian: Matrix
     unit: Array  # zero before the first evaluation
     is_rough: bool | None = None  # as in `Jacobian`
 
     @classmethod
-    def blank(cls, x: Array, count: int) -> "Anchor":
+    def blank(cls, x: Array, count: int, groups: Groups | None) -> "Anchor":
         xp = namespace(x)
-        zero = xp.zeros((), x.dtype)
-        return cls(x, zero, xp.zeros(count, x.dtype), xp.zeros((x.size, count), x.dtype), zero)
+        rows = xp.zeros((x.size if groups is None else groups.colours, count), x.dtype)
+        zero, jacobian = xp.zeros((), x.dtype), rows if groups is None else groups.jacobian(rows)
+        return cls(x, zero, xp.zeros(count, x.dtype), jacobian, zero)
+
+    def by_group(self, x: Array, r: Array) -> GroupMisfit:
+        linear = vecmat(x - self.x, self.jacobian)
+        rest = r - self.r - linear
+        terms = linear * linear, rest * (self.r + linear + rest / 2)
+        return GroupMisfit(*(self.jacobian.by_group(part).sum(axis=0) for part in terms))
 
     def bend(self, x: Array, r: Array) -> Array:
         return matvec(self.jacobian, r - self.r - vecmat(x - self.x, self.jacobian))
@@ -93,25 +101,31 @@ def answer_with_residuals(
         unit = xp.where(old.unit > 0, old.unit, unit)
     r = r / unit
     f = dot(r, r) / 2
+    is_arrow = isinstance(old.jacobian, Arrow)
     jumps = old.jumps_a_pole(x, r).astype(f.dtype)
     misfit = Misfit(unit, f, decrease=old.f - f, effective=f, jumps_a_pole=jumps)
     if is_robust:
         assert outputs.terms is not None
         pulls = r * xp.asarray(outputs.terms.slope)
-        misfit = misfit._replace(decrease=old.decrease(x, r), effective=dot(pulls, pulls) / 2)
+        misfit = misfit._replace(effective=dot(pulls, pulls) / 2)
+    if is_robust or is_arrow:  # an outlier, or the sheer number of terms, would hide it in f
+        misfit = misfit._replace(decrease=old.decrease(x, r))
 
     def derivatives() -> Derivatives:
         rows, extra_values, is_rough = jacobian()
-        rows = rows / unit
+        rows = Arrow(*(part / unit for part in rows)) if is_arrow else rows / unit
         return Derivatives(
             g=matvec(rows, r),
             extra_values=extra_values,
             jacobian=rows,
             r=r,
-            by_old_jacobian=matvec(old.jacobian, r),
+            by_old_jacobian=None if is_arrow else matvec(old.jacobian, r),
             anchor=Anchor(x, f, r, rows, unit, is_rough),
         )
 
     return Answer(
-        x, outputs.f, outputs.aux, derivatives, misfit=misfit, bend=lambda: old.bend(x, r)
+        *(x, outputs.f, outputs.aux, derivatives),
+        misfit=misfit,
+        by_group=old.by_group(x, r) if is_arrow else None,
+        bend=lambda: old.bend(x, r),
     )

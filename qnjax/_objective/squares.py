@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._core.arrow import Groups
 from qnjax._core.checks import check_choice, is_traced
 from qnjax._core.driver import Needs
 from qnjax._core.linalg import dot, matvec, sum_
@@ -125,6 +126,13 @@ class InNumPy(NamedTuple):
     journal: Journal | None
 
 
+class Penalty(NamedTuple):
+    """Further residuals of x, such as those of a prior, to which no loss applies."""
+
+    residuals: Callable[[Array], Array]
+    size: int
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SumOfSquares:
     residuals: Callable[..., Any]
@@ -134,6 +142,9 @@ class SumOfSquares:
     jacobian: Callable[..., Any] | None = None  # of the raw residuals
     in_numpy: InNumPy | None = None  # if so, nothing is traced, and `jacobian` takes NumPy's x
     counts: Any = None  # Poisson's, as a vector. The `residuals` are then their means.
+    weights: Any = None  # a factor for each real residual, under the linear loss
+    penalty: Penalty | None = None
+    groups: Groups | None = None
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         build = functools.partial(sum_of_squares, where=self.where)
@@ -154,14 +165,32 @@ class SumOfSquares:
     def settings(self) -> tuple[str, float] | None:
         """A cache key for `reduce`, or None if it depends on an array or a function."""
         is_plain = isinstance(self.loss, str) and isinstance(self.f_scale, int | float)
-        is_plain &= self.counts is None
+        is_plain &= self.counts is None and self.weights is None and self.penalty is None
         return (str(self.loss), self.f_scale) if is_plain and self.where is None else None
 
     @property
     def is_plain(self) -> bool:
-        return self.loss == "linear" and self.counts is None and self.where is None
+        parts = self.counts, self.where, self.weights, self.penalty
+        return self.loss == "linear" and all(part is None for part in parts)
 
-    def reduce(self, residuals: Any, xp: Any = jnp) -> tuple[Array, Terms]:
+    @property
+    def penalty_count(self) -> int:
+        return 0 if self.penalty is None else self.penalty.size
+
+    def reduce(self, residuals: Any, xp: Any = jnp, x: Any = None) -> tuple[Array, Terms]:
+        """f and its terms. Only a `penalty` reads x."""
+        value, terms = self._of_data(residuals, xp)
+        if self.weights is not None:
+            weights = xp.asarray(self.weights, terms.raw.dtype)
+            terms = terms._replace(reduced=terms.raw * weights, slope=weights, curvature=weights**2)
+            value = dot(terms.reduced, terms.reduced) / 2
+        if self.penalty is None:
+            return value, terms
+        extra, more = plain_terms(xp.asarray(self.penalty.residuals(x), value.dtype))
+        vectors = map(xp.concatenate, zip(terms[:-1], more[:-1], strict=True))
+        return value + extra, Terms._make([*vectors, terms.points])
+
+    def _of_data(self, residuals: Any, xp: Any) -> tuple[Array, Terms]:
         is_real = isinstance(residuals, jax.Array) and residuals.dtype in (np.float32, np.float64)
         if xp is jnp and self.is_plain and is_real and residuals.size != 0:
             return _traced_plain_terms(residuals)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._core.arrow import Groups
 from qnjax._core.checks import unknown_name
 from qnjax._core.driver import Needs
 from qnjax._core.float32 import check_rounding, refusing_ruin
@@ -61,6 +62,9 @@ class TracedObjective:
     is_robust: bool  # a sum of squares whose loss is not the linear one
     is_fit: bool  # a sum of squares, or the likelihood of `fit_likelihood`
     is_poisson: bool = False  # a sum of squares of deviance residuals
+    is_weighted: bool = False  # a sum of squares with a factor for each residual
+    penalties: int = 0  # so many of its last residuals are no data, and have no loss
+    groups: Groups | None = None  # if its Jacobian is a block arrow
     jacobian_share: float | None = None  # the user's relative interval for differences
     constraints: tuple[TracedConstraint, ...] = ()
 
@@ -137,7 +141,7 @@ class TracedObjective:
     @property
     def reduces_residuals(self) -> bool:
         """Whether the residuals that the solver sees differ from the raw ones."""
-        return self.is_robust or self.is_poisson
+        return self.is_robust or self.is_poisson or self.is_weighted
 
     @property
     def residual_count(self) -> int:
@@ -215,7 +219,7 @@ def trace_objective(
         if has_aux:
             output, aux = checked_pair(output, "has_aux=True", "(value, aux)")
         if squares is not None:
-            output, g = squares.reduce(output)
+            output, g = squares.reduce(output, x=x)
         return checked_value(output), aux, g
 
     def checked_jac(inputs: Any, *args: Any) -> Any:
@@ -224,7 +228,7 @@ def trace_objective(
 
     known: tuple[Program, list[Any]] | None = None
     if squares is not None and squares.in_numpy is not None:
-        known = _untraced(squares.in_numpy, x0.dtype), []
+        known = _untraced(squares.in_numpy, squares.penalty_count, x0.dtype), []
     elif squares is None or squares.settings is not None:
         key = (whole, mode, has_aux, squares and squares.settings)
         with refusing_ruin(args=args):
@@ -251,18 +255,21 @@ def trace_objective(
         jac_program, jac_constants = trace_call(
             "jac", lambda *given: rows(*given)[places], (held, x0), args
         )
-    is_robust = squares is not None and squares.loss != "linear"
-    is_poisson = squares is not None and squares.counts is not None
-    kinds = is_robust, squares is not None, is_poisson
-    traced = TracedObjective(layout, mode, program, jac_program, whole, whole.roles, *kinds)
+    kinds: dict[str, Any] = {"is_robust": False, "is_fit": False}
+    if squares is not None:
+        kinds = {"is_robust": squares.loss != "linear", "is_fit": True, "groups": squares.groups}
+        kinds |= {"is_poisson": squares.counts is not None, "penalties": squares.penalty_count}
+        kinds |= {"is_weighted": squares.weights is not None}
+    traced = TracedObjective(layout, mode, program, jac_program, whole, whole.roles, **kinds)
     return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
 
 
-def _untraced(residuals: InNumPy, dtype: Any) -> Program:
+def _untraced(residuals: InNumPy, penalties: int, dtype: Any) -> Program:
     """Stands for a sum of squares that only Python computes."""
     if residuals.journal is not None:
         residuals.journal.begin_run()
-    scalar, vector = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (residuals.size,)))
+    shapes = (), (residuals.size + penalties,)
+    scalar, vector = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
     return standing_for_python((scalar, None, Terms._make([*[vector] * 4, scalar])))
 
 

@@ -22,6 +22,7 @@ from qnjax._xla.strong_zeros import with_strong_zeros
 
 _DATA = "0.3"
 _POINTS_OF_A_CURVE = 400
+_MOST_CURVES = 10  # as many as Matplotlib has colours
 # The step of a difference, in standard errors: within the linear range, and far above rounding.
 _DIFFERENCE = 0.1
 # A profile is drawn through the ends of the intervals of 0.25, 0.5, …, 3 standard deviations.
@@ -44,8 +45,8 @@ def fit(
     """Draw the data, the fitted curve, its confidence band, and the residuals.
 
     Args:
-        f: A single `Fit`, which needs none of the next five arguments. Or the model, as
-            `curve_fit` takes it.
+        f: A single or a global `Fit`, which needs none of the next five arguments. Or the model, as
+            `curve_fit` takes it. Of a global fit, up to 10 curves are drawn, evenly chosen.
         xdata: A vector.
         ydata: One real number for each entry of `xdata`.
         popt: The fitted parameters.
@@ -67,12 +68,29 @@ def fit(
         'data − fit'
     """
     check_number("level", level, above=0, below=1)
-    predict: Prediction
-    if isinstance(f, Fit):
-        (x, y, errors, fitted), predict = _data_of(_single(f)), f.predict
-    else:
-        x, y, predict = _with_gaps(xdata), _with_gaps(ydata), _prediction(f, popt, pcov)
-        errors, fitted = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma, None
+    if not isinstance(f, Fit):
+        errors = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
+        points = _with_gaps(xdata), _with_gaps(ydata), errors, None
+        return _draw(points, _prediction(f, popt, pcov), level, axes)
+    if _single(f)._whole is None:
+        return _draw(_data_of(f), f.predict, level, axes)
+    used = np.argwhere(np.asarray(f._estimate.chi2) != 0)
+    chosen = np.unique(np.linspace(0, len(used) - 1, _MOST_CURVES).round().astype(int))
+    for number, index in enumerate(used[chosen].tolist()):
+        curve, label = f[tuple(index)], ", ".join(map(str, index))
+        axes = _draw(_data_of(curve), curve.predict, level, axes, (f"C{number}", f"curve {label}"))
+    assert axes is not None
+    return axes[0], axes[1]
+
+
+def _draw(
+    points: tuple[Any, ...],
+    predict: Prediction,
+    level: float,
+    axes: Sequence[Axes] | None,
+    among_many: tuple[str, str] | None = None,  # its colour and its label
+) -> tuple[Axes, Axes]:
+    x, y, errors, fitted = points
     if x.ndim != 1 or y.shape != x.shape or np.iscomplexobj(y):
         raise ValueError(
             f"xdata has shape {x.shape} and ydata {y.shape}: pass two real vectors of one length."
@@ -82,19 +100,21 @@ def fit(
     if axes is None:
         axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
     above, below = axes
+    colour, label = among_many or ("C0", "fit")
+    dots, names = (colour, ("", "")) if among_many else (_DATA, ("data", f"{100 * level:g}% band"))
 
     grid = np.linspace(np.nanmin(x), np.nanmax(x), _POINTS_OF_A_CURVE)
     curve, error = predict(grid)
-    above.errorbar(x, y, errors, fmt=".", color=_DATA, label="data")
-    above.plot(grid, curve, color="C0", label="fit")
+    above.errorbar(x, y, errors, fmt=".", color=dots, label=names[0])
+    above.plot(grid, curve, color=colour, label=label)
     if error is not None and np.isfinite(error).all():
         spread = NormalDist().inv_cdf((1 + level) / 2) * error
         edges = curve - spread, curve + spread
-        above.fill_between(grid, *edges, color="C0", alpha=0.25, label=f"{100 * level:g}% band")
+        above.fill_between(grid, *edges, color=colour, alpha=0.25, label=names[1])
     above.legend()
-    below.axhline(0, color="C0")
+    below.axhline(0, color=_DATA if among_many else colour)
     residuals = y - (predict(x)[0] if fitted is None else fitted)
-    below.plot(x, residuals / (1 if errors is None else errors), ".", color=_DATA)
+    below.plot(x, residuals / (1 if errors is None else errors), ".", color=dots)
     below.set(ylabel="data − fit" if errors is None else "(data − fit) / σ")
     return above, below
 
@@ -239,7 +259,7 @@ def contour(
     ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
     for number, (level, ring) in enumerate(rings.items()):
         ax.plot(*np.r_[ring, ring[:1]].T, color=f"C{number}", label=f"{100 * level:g}%")
-    best = dict(zip(fit._origin.names.labels, np.asarray(fit._estimate.values), strict=True))
+    best = dict(zip(fit._origin.names.labels, np.asarray(fit._overall.values), strict=True))
     ax.plot(best[first], best[second], "+", color=_DATA)
     ax.set(xlabel=_as_text(first), ylabel=_as_text(second))
     ax.legend()

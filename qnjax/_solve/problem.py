@@ -35,6 +35,7 @@ from qnjax._run.loop import run_in_a_loop
 from qnjax._run.python import Session, run_from_python
 from qnjax._solve.gradient_check import check_derivatives
 from qnjax._solve.monitor import RunMonitor
+from qnjax._solve.roots import judged_as_root
 from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import select
 from qnjax._xla.inspection import is_serial
@@ -66,6 +67,7 @@ class Problem:
     max_trials: int = 0
     monitor: RunMonitor | None = None
     batching: str = "auto"
+    seeks_root: bool = False  # only zero residuals are a success
     avoids_nan: bool = False  # `jax_debug_nans` is on, so NaN cannot mark what was not measured
     returns_numpy: bool = field(default=False, compare=False)  # it is a NumPy call's
     # The objective and each constraint, if Python can call it with nothing compiled.
@@ -142,12 +144,13 @@ class Problem:
 
     @property
     def needs_no_device(self) -> bool:
-        return bool(self.python_functions) and all(self.python_functions)
+        is_python = bool(self.python_functions) and all(self.python_functions)
+        return is_python and self.objective.groups is None
 
     @property
     def can_run_from_python(self) -> bool:
         objective, n = self.objective, self.objective.layout.size
-        if objective.needs_plain_loop:
+        if objective.needs_plain_loop or objective.groups is not None:
             return False
         rows = objective.residual_count if self.has_residuals else 1
         return n <= _MOST_VARIABLES_FROM_PYTHON and rows * n <= _LARGEST_JACOBIAN_FROM_PYTHON
@@ -159,7 +162,7 @@ class Problem:
         count, anchor, aux = None, None, None
         if self.has_residuals:
             count = objective.residual_count
-            anchor = Anchor.blank(x0, count)
+            anchor = Anchor.blank(x0, count, objective.groups)
         rows = sum(each.size for each in objective.constraints)
         is_differenced = any(each.is_opaque and each.jac is None for each in objective.constraints)
         if rows and (is_differenced or objective.difference_sides):
@@ -176,6 +179,7 @@ class Problem:
             constraint_eps=constraint_eps(objective),
             difference_sides=objective.difference_sides,
             gradient_is_free=objective.mode == "paired",
+            groups=objective.groups,
             follows_gradient=needs in (Needs.GRADIENT, Needs.CONSTRAINTS),
             x0=x0,
             x0_size=overall_size(x0),
@@ -217,6 +221,8 @@ class Problem:
             solution = run_from_python(step_problem, oracle, monitor, session or Session())
         else:
             solution = run_in_a_loop(step_problem, oracle, monitor)
+        if self.seeks_root:
+            solution = judged_as_root(problem.oracle(Needs.RAW_RESIDUALS), solution, problem.x0)
         objective = oracle.objective_values if self.objective.gradient_is_given else None
         constraints = [each for each in oracle.functions[1:] if each.given is not None]
         if objective is not None or constraints:

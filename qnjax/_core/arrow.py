@@ -1,0 +1,153 @@
+"""Matrices in the form of a block arrow, and operations that take these as well as dense ones.
+
+Such a matrix comes from *groups* of residuals, each of which depends on a few variables of its own
+and on some that all share. A vector holds the shared entries first, and then the first own entry of
+every group, the second, and so on. Residuals lie likewise, with none shared. So the groups run
+along the last axis of every array, and the work on them is done in vector instructions.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from qnjax._core import linalg
+from qnjax._xla.control_flow import for_each_index
+from qnjax._xla.namespace import namespace
+
+# Up to 4 steps of Gram-Schmidt are written out, so that XLA fuses them.
+_MOST_UNROLLED = 4
+
+
+class Arrow(NamedTuple):
+    """It has a row for each variable. The own rows are zero outside their group's columns."""
+
+    head: Array  # the rows of the shared variables
+    blocks: Array  # own variable × column of the group × group
+
+    @property
+    def margin(self) -> int:
+        """The columns in front that belong to no group."""
+        return self.head.shape[1] - self.blocks.shape[1] * self.blocks.shape[2]
+
+    def by_group(self, rows: Array) -> Array:
+        """The last axis of `rows`, without the margin, as the columns of each group."""
+        return rows[..., self.margin :].reshape(*rows.shape[:-1], *self.blocks.shape[1:])
+
+    def own(self, vector: Array) -> Array:
+        """Of a vector with an entry for each row: those of each group."""
+        return vector[len(self.head) :].reshape(len(self.blocks), self.blocks.shape[2])
+
+    def in_columns(self, entries: Array) -> Array:
+        """The inverse of `by_group` for a vector, with zeros in the margin."""
+        xp = namespace(entries)
+        return xp.concatenate([xp.zeros(self.margin, entries.dtype), entries.ravel()])
+
+
+class Groups(NamedTuple):
+    shared: int
+    own: int  # the variables of each group
+    number: int
+
+    @property
+    def colours(self) -> int:
+        """So many directions give the whole Jacobian, since the groups can move together."""
+        return self.shared + self.own
+
+    def directions(self, x: Array) -> Array:
+        """A row for each colour, with ones at the variables that have it."""
+        xp = namespace(x)
+        index = xp.arange(x.size)
+        colours = xp.where(
+            index < self.shared, index, self.shared + (index - self.shared) // self.number
+        )
+        return (colours[None] == xp.arange(self.colours)[:, None]).astype(x.dtype)
+
+    def of_each(self, x: Array) -> Array:
+        """The variables of each group in a column, with the shared ones first."""
+        xp = namespace(x)
+        shared = xp.broadcast_to(x[: self.shared, None], (self.shared, self.number))
+        return xp.concatenate([shared, x[self.shared :].reshape(self.own, self.number)])
+
+    def jacobian(self, rows: Array) -> Arrow:
+        """From the derivatives along the `directions`."""
+        shape = (self.own, rows.shape[1] // self.number, self.number)
+        return Arrow(rows[: self.shared], rows[self.shared :].reshape(shape))
+
+    def zeros(self, x: Array) -> Arrow:
+        """A square matrix."""
+        xp = namespace(x)
+        shapes = (self.shared, x.size), (self.own, self.own, self.number)
+        return Arrow(*(xp.zeros(shape, x.dtype) for shape in shapes))
+
+
+Matrix = Any  # an array or an `Arrow`
+
+
+def matvec(matrix: Matrix, v: Array) -> Array:
+    if not isinstance(matrix, Arrow):
+        return linalg.matvec(matrix, v)
+    own = (matrix.blocks * matrix.by_group(v)[None]).sum(axis=1)
+    return namespace(v).concatenate([(matrix.head * v[None]).sum(axis=1), own.ravel()])
+
+
+def vecmat(v: Array, matrix: Matrix) -> Array:
+    if not isinstance(matrix, Arrow):
+        return linalg.vecmat(v, matrix)
+    own = (matrix.blocks * matrix.own(v)[:, None]).sum(axis=0)
+    return (matrix.head * v[: len(matrix.head), None]).sum(axis=0) + matrix.in_columns(own)
+
+
+def times_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if not isinstance(matrix, Arrow):
+        return matrix * factors[:, None]
+    head, blocks = matrix
+    return Arrow(head * factors[: len(head), None], blocks * matrix.own(factors)[:, None])
+
+
+def times_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if not isinstance(matrix, Arrow):
+        return matrix * factors[None]
+    return Arrow(matrix.head * factors[None], matrix.blocks * matrix.by_group(factors)[None])
+
+
+def column_squares(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Arrow):
+        return (matrix * matrix).sum(axis=0)
+    return column_squares(matrix.head) + matrix.in_columns((matrix.blocks**2).sum(axis=0))
+
+
+def row_norms(matrix: Arrow) -> Array:
+    xp, blocks = namespace(matrix), matrix.blocks
+    largest = xp.max(abs(blocks), axis=1)
+    unit = blocks / xp.where(largest > 0, largest, 1)[:, None]
+    own = largest * xp.sqrt(xp.where(largest == 0, 1, (unit * unit).sum(axis=1)))
+    return xp.concatenate([linalg.row_norms(matrix.head), own.ravel()])
+
+
+def orthonormalised(
+    rows: Array, count: int, least: float, dual: Callable[[Array], Array] = lambda row: row
+) -> tuple[Array, Array]:
+    """Gram-Schmidt in each group, for the first `count` rows, whose parts leave the later ones.
+
+    `rows` is row × entry × group, and u·dual(v) is the inner product. A row whose square falls to
+    `least` becomes zero. Also return the product of each of those `count` with every row given.
+    """
+    xp = namespace(rows)
+    order = xp.arange(len(rows))[:, None]
+
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, factor = carry
+        products = (rows * dual(rows[k])[None]).sum(axis=1)
+        is_kept = products[k] > least
+        inverse = xp.where(is_kept, xp.where(is_kept, products[k], 1) ** -0.5, 0)[None]
+        shares, unit = xp.where(order >= k, products * inverse, 0), (rows[k] * inverse)[None]
+        rows = xp.where((order == k)[:, None], unit, rows - shares[:, None] * unit)
+        return rows, xp.where((order[:count] == k)[:, None], shares[None], factor)
+
+    carry = rows, xp.zeros((count, len(rows), rows.shape[2]), rows.dtype)
+    if count > _MOST_UNROLLED:
+        return for_each_index(count, eliminate, carry)
+    for k in range(count):
+        carry = eliminate(k, carry)
+    return carry
