@@ -15,7 +15,7 @@ from qnjax._core import linalg
 from qnjax._xla.control_flow import for_each_index
 from qnjax._xla.namespace import namespace
 
-# Up to 4 steps of Gram-Schmidt are written out, so that XLA fuses them.
+# Up to 4 terms of a sum, or steps of Gram-Schmidt, are written out, so that XLA fuses them.
 _MOST_UNROLLED = 4
 
 
@@ -94,8 +94,12 @@ def matvec(matrix: Matrix, v: Array) -> Array:
 def vecmat(v: Array, matrix: Matrix) -> Array:
     if not isinstance(matrix, Arrow):
         return linalg.vecmat(v, matrix)
-    own = (matrix.blocks * matrix.own(v)[:, None]).sum(axis=0)
-    return (matrix.head * v[: len(matrix.head), None]).sum(axis=0) + matrix.in_columns(own)
+    own = _sum_of_rows(matrix.blocks * matrix.own(v)[:, None])
+    return _sum_of_rows(matrix.head * v[: len(matrix.head), None]) + matrix.in_columns(own)
+
+
+def _sum_of_rows(array: Array) -> Array:
+    return sum(array[1:], array[0]) if 0 < len(array) <= _MOST_UNROLLED else array.sum(axis=0)
 
 
 def times_rows(matrix: Matrix, factors: Array) -> Matrix:
@@ -118,11 +122,14 @@ def column_squares(matrix: Matrix) -> Array:
 
 
 def row_norms(matrix: Arrow) -> Array:
-    xp, blocks = namespace(matrix), matrix.blocks
-    largest = xp.max(abs(blocks), axis=1)
-    unit = blocks / xp.where(largest > 0, largest, 1)[:, None]
-    own = largest * xp.sqrt(xp.where(largest == 0, 1, (unit * unit).sum(axis=1)))
-    return xp.concatenate([linalg.row_norms(matrix.head), own.ravel()])
+    xp = namespace(matrix)
+
+    def norms(rows: Array) -> Array:
+        size = abs(rows).sum(axis=1)  # XLA finds this ten times sooner than the largest entry
+        unit = rows / xp.where(size > 0, size, 1)[:, None]
+        return (size * xp.sqrt(xp.where(size == 0, 1, (unit * unit).sum(axis=1)))).ravel()
+
+    return xp.concatenate(list(map(norms, matrix)))
 
 
 def orthonormalised(

@@ -62,7 +62,7 @@ class ArrowModel(QuadraticModel):
         arrow, z = self.columns, step * self.scale
         shared, groups = z[: len(arrow.head)], misfit.excess.size
         squares = jnp.sum(arrow.own(z) ** 2, axis=0) + dot(shared, shared) / groups
-        old = jnp.max(arrow.own(self.secant), axis=0)
+        old = arrow.own(self.secant)[0]
         most = _MOST_SHORTENING * (misfit.linear / squares + old)
         new = jnp.fmin(jnp.maximum(2 * misfit.excess / squares, 0), most)
         is_measured = ~(abs(misfit.excess) <= rounding / groups**0.5) & jnp.isfinite(new)

@@ -121,7 +121,9 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
 
     def blank_handover(self, state: LeastSquaresState) -> _LeastSquaresHandover:
         no = jnp.asarray(False)
-        return _LeastSquaresHandover(state.point, state.point.f, halts=no, succeeds=no)
+        return _LeastSquaresHandover(
+            state.point._replace(anchor=None), state.point.f, halts=no, succeeds=no
+        )
 
     def common_part(
         self, state: LeastSquaresState, answer: Answer
@@ -144,6 +146,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
             lambda: self._act(action, state, tried, target, trial, is_start, affords),
         )
         is_due = (action == TrialAction.PROBE) | halts | (state.status == Status.SUCCESS)
+        tried = tried._replace(anchor=None)  # it is large, and the check does not read it
         return state, is_due, _LeastSquaresHandover(tried, misfit.decrease, halts, succeeds)
 
     def _correction(
@@ -353,7 +356,10 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         box = self._box(state)
         proposal = trust_region.propose(problem, model, kink, point, radius, uses_secant, box)
 
-        has_progressed = is_start | (is_accepted & (trial.decrease > noise.rounding))
+        creeps = verdict.only_groups_creep(
+            problem, point, proposal.z, proposal.root, trial.decrease
+        )
+        has_progressed = is_start | (is_accepted & (trial.decrease > noise.rounding) & ~creeps)
         stall = select(has_progressed | is_accepted, state.stall.after(has_progressed), state.stall)
         first_test = _SUSPECT * proposal.edm + jnp.where(proposal.is_damped, noise.rounding, 0)
         kink_test = jnp.where(has_kink, _SUSPECT * trial.predicted, state.kink_test)
@@ -389,6 +395,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
             Halt.at(problem.replace(box=self._box(state)), model, point, noise),
             state.restart,
         )
+        succeeds |= found.is_settled & state.stall.is_long
         checks = ~succeeds
         if problem.tol is None:
             # Prefer the end of a leap that has converged, even if its f is only equal within

@@ -4,7 +4,7 @@ JᵀJ is the Hessian but for Σrᵢ∇²rᵢ, so where it has full rank and the 
 is nearly always a minimum. A saddle point is reached only from a symmetric start.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,11 @@ from qnjax._core.margins import CLEAR
 from qnjax._core.problem import StepProblem, free_variables
 from qnjax._least_squares.factors import DEPENDENT
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
+
+# Among thousands of groups, a few that the data leave open can creep on without end. So a block
+# arrow has also converged if 20 steps have each lowered χ² by less than 0.01, and the shared
+# variables are within a thousandth of their errors of the minimum.
+_CREEP, _SHARE_OF_AN_ERROR = 0.01, 1e-3
 
 
 class RoundingError(NamedTuple):
@@ -38,6 +43,18 @@ def has_converged(
 ) -> Array:
     """EDM ≤ εf/4 + ‖η‖²/8: the predicted decrease is below the rounding error of f."""
     return edm <= problem.precision.value * point.effective / 4 + noise.floor / 8
+
+
+def only_groups_creep(
+    problem: StepProblem, point: LeastSquaresPoint, z: Array, root: Matrix, decrease: Any = 0
+) -> Array:
+    """Whether a `decrease`, and the shared part of the next step z, are both negligible."""
+    if problem.groups is None:
+        return jnp.asarray(False)
+    shared, variance = problem.groups.shared, 2 * point.effective / problem.residual_count
+    squared_errors = variance * column_squares(root.head[:, :shared])
+    is_settled = all_(z[:shared] ** 2 <= _SHARE_OF_AN_ERROR**2 * squared_errors)
+    return is_settled & (2 * decrease < _CREEP * variance)
 
 
 class Spread(NamedTuple):
@@ -80,6 +97,7 @@ class Halt(NamedTuple):
     is_in_doubt: Array  # JᵀJ does not prove a minimum, so the second-order check is needed
     landing: Array  # the end of the undamped step, or NaN if that is not to be trusted
     is_on_plateau: Array  # a variable that once mattered no longer does
+    is_settled: Array  # as by `only_groups_creep`
 
     @classmethod
     def at(
@@ -115,4 +133,5 @@ class Halt(NamedTuple):
             is_in_doubt=is_in_doubt & (point.f > CLEAR * noise.rounding),
             landing=jnp.where(is_sane, landing, jnp.nan),
             is_on_plateau=is_degenerate & any_((model.lengths < eps**0.5 * model.longest)[judged]),
+            is_settled=only_groups_creep(problem, point, spread.step * model.scale, spread.root),
         )

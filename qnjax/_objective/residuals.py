@@ -1,10 +1,10 @@
 """Answer a request of least squares, in units in which no square overflows or underflows."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from qnjax._core.arrow import Arrow, Groups, Matrix, matvec, vecmat
@@ -23,6 +23,8 @@ _ROUNDINGS = 4
 # A variable drives a residual if it should change it more than the others do, and by a tenth
 # of the largest change. The residual has turned back if it moves a tenth as far the other way.
 _STEEP = 0.1
+# Among many groups a few always seem to have done so, and only a tenth of them count as evidence.
+_SHARE_OF_GROUPS = 0.1
 
 
 class Jacobian(NamedTuple):
@@ -67,7 +69,11 @@ class Anchor(NamedTuple):
         def has_reversed() -> Array:
             linear, own = (vecmat(s, self.jacobian) for s in (step, xp.where(flips, step, 0)))
             is_driven = (abs(own) > _STEEP * max_abs(linear)) & (abs(linear - own) < abs(own))
-            return any_(is_driven & (xp.sign(own) * (r - self.r) < -_STEEP * abs(own)))
+            is_reversed = is_driven & (xp.sign(own) * (r - self.r) < -_STEEP * abs(own))
+            if not isinstance(self.jacobian, Arrow):
+                return any_(is_reversed)
+            groups = self.jacobian.by_group(is_reversed).any(axis=0)
+            return groups.sum() >= math.ceil(_SHARE_OF_GROUPS * groups.size)
 
         xp, step = namespace(r), x - self.x
         flips = xp.sign(x) * self.x < 0
@@ -93,12 +99,12 @@ def answer_with_residuals(
     is_robust: bool,
 ) -> Answer:
     xp, x, old = namespace(r), request.x, request.anchor
-    if xp is np and old.unit > 0:
-        unit = old.unit
-    else:
+
+    def first_unit() -> Array:
         largest = max_abs(r)
-        unit = power_of_two(largest / xp.clip(largest, _SMALLEST, _LARGEST))
-        unit = xp.where(old.unit > 0, old.unit, unit)
+        return power_of_two(largest / xp.clip(largest, _SMALLEST, _LARGEST))
+
+    unit = rarely(~(old.unit > 0), first_unit, old.unit)
     r = r / unit
     f = dot(r, r) / 2
     is_arrow = isinstance(old.jacobian, Arrow)
