@@ -1,8 +1,8 @@
 """Global fits and batches of roots, beside their peers: python -m benchmarks.global_fits
 
-The curves are decays whose rate follows Arrhenius's law, with two shared parameters and two of their
-own. SciPy gets the exact Jacobian as a sparse matrix, and gives no errors. Each size runs in a new
-process, whose peak memory is reported.
+The curves are decays whose rate follows Arrhenius's law, with two shared parameters and two of
+their own. SciPy gets the pattern of the Jacobian, or else the exact one as a sparse matrix, and
+gives no errors. Each size runs in a new process, whose peak memory is reported.
 """
 
 import functools
@@ -41,7 +41,7 @@ def by_qnjax(y, coldness):
     return fit.chi2
 
 
-def by_scipy(y, coldness):
+def by_scipy(y, coldness, is_exact):
     count, coldness = len(y), coldness[:, None]
     own = 2 + np.arange(count).repeat(T.size)
     columns = np.stack([0 * own, 0 * own + 1, own, own + count], axis=1).ravel()
@@ -57,12 +57,15 @@ def by_scipy(y, coldness):
         return scipy.sparse.csr_array((rows.ravel(), columns, 4 * np.arange(y.size + 1)))
 
     start = np.r_[1, 1, np.ones(count), np.zeros(count)]
-    return 2 * scipy.optimize.least_squares(residuals, start, jacobian, x_scale="jac").cost
+    pattern = scipy.sparse.csr_array((np.ones(columns.size), columns, 4 * np.arange(y.size + 1)))
+    derivative = {"jac": jacobian} if is_exact else {"jac_sparsity": pattern}
+    return 2 * scipy.optimize.least_squares(residuals, start, x_scale="jac", **derivative).cost
 
 
 def one_size(count):
     data = curves(count)
-    solvers = (by_qnjax, by_scipy) if count <= 10_000 else (by_qnjax,)
+    peers = [functools.partial(by_scipy, is_exact=flag) for flag in (False, True)]
+    solvers = (by_qnjax, *peers) if count <= 10_000 else (by_qnjax,)
     runs = fastest_in_turn([functools.partial(solve, *data) for solve in solvers])
     np.testing.assert_allclose([chi2 for _, chi2 in runs], runs[0][1], rtol=1e-4)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024  # Linux counts in kB
@@ -70,11 +73,17 @@ def one_size(count):
 
 
 def global_fits():
-    print_header("Curves", "qnjax, s", "Peak memory, GB", "Sparse SciPy, s", "qnjax ÷ SciPy")
+    print_header(
+        "Curves",
+        "qnjax, s",
+        "Peak memory, GB",
+        "÷ SciPy with the pattern",
+        "÷ SciPy with the Jacobian",
+    )
     for count in (1000, 10_000, 100_000):
         command = [sys.executable, "-m", "benchmarks.global_fits", str(count)]
         peak, ours, *theirs = json.loads(subprocess.check_output(command))
-        peer = (f"{theirs[0]:.2f}", f"{ours / theirs[0]:.2f}×") if theirs else ("", "")
+        peer = [f"{ours / seconds:.2f}×" for seconds in theirs] or ["", ""]
         print_row(f"{count:,}", f"{ours:.3f}", f"{peak / 1e9:.2f}", *peer)
 
 

@@ -221,4 +221,5 @@ class Solution(NamedTuple):
     trace: Trace | None = None
     multipliers: Array | None = None
     violation: Array | None = None  # the largest violation of a constraint
+    weights: Array | None = None  # of the equations, with which a root was found
     anchor: PyTree = None  # the oracle's last record, if Python has driven the solve

@@ -50,7 +50,7 @@ def of_points(problem: Problem, x: Array, is_degenerate: Array, noise: Noise) ->
         return Analysis(
             covariance.for_a_degenerate_fit(x[shared], is_degenerate),
             misfit=norm(model.terms.reduced),
-            dof=(model.terms.points - rank).astype(x.dtype),
+            dof=model.dof(rank.astype(x.dtype)),
             scatter=xp.ones((), x.dtype),
         )
 

@@ -172,7 +172,7 @@ def shape_of_values(
         return model.shape
     x = x if is_column(x) else plain_predictors("x", x)
     if not in_numpy and not isinstance(model, BlackBox):
-        return jax.eval_shape(lambda p: jnp.asarray(_bound(model, p, held)(x)), parameters).shape
+        return _traced_shape(lambda p: jnp.asarray(_bound(model, p, held)(x)), parameters)
 
     def concrete(leaf: Any) -> Any:
         return np.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
@@ -182,6 +182,22 @@ def shape_of_values(
     with np.errstate(all="ignore"):
         x = in_precision_of(np.float64, True, for_each_array(concrete, x))
         return called_on_host(call, x).shape
+
+
+def _traced_shape(function: Callable[[Any], Array], argument: Any) -> tuple[int, ...]:
+    """An error is passed round JAX, which takes 10 ms to tidy a traceback that nobody may read."""
+    outcomes: list[Any] = []
+
+    def traced(argument: Any) -> None:
+        try:
+            outcomes.append(function(argument).shape)
+        except (TypeError, ValueError, IndexError) as error:
+            outcomes.append(error)
+
+    jax.eval_shape(traced, argument)
+    if isinstance(outcomes[0], Exception):
+        raise outcomes.pop()
+    return outcomes[0]
 
 
 def as_the_model_takes(

@@ -9,24 +9,18 @@ import numpy as np
 from jax import Array
 
 from qnjax._api.numpy_calls import in_jax_or_numpy, is_numpy_start
-from qnjax._api.running import as_result, for_python, solve, with_whole_x
-from qnjax._core.checks import is_traced
+from qnjax._api.running import as_result, solve, with_whole_x
 from qnjax._core.labels import check_start_labels
-from qnjax._core.linalg import power_of_two, typical_x, vecmat
-from qnjax._core.problem import PyTree, Solution
+from qnjax._core.problem import PyTree, Solution, replaced
+from qnjax._core.pytree import as_numbers
 from qnjax._core.result import Result
 from qnjax._fitting.arguments import as_vector, least_squares_problem
 from qnjax._fitting.errors import LinearModel, spread
 from qnjax._fitting.least_squares import callable_as_given
-from qnjax._solve.problem import Problem, compiled_for_each_problem
+from qnjax._least_squares.step import LevenbergMarquardt
+from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import lane_by_lane
-from qnjax._transforms.implicit_diff import without_derivative
-from qnjax._xla.eager import running_from_python
 from qnjax._xla.namespace import namespace
-
-# An equation keeps its weight of 1 unless its terms are 16 times smaller than those of the largest.
-# So where there is no root, equations in like units end at their plain least-squares solution.
-_LIKE_UNITS = 16
 
 
 def root(
@@ -54,7 +48,7 @@ def root(
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`.
         jac: As for `least_squares`.
         fixed: As for `minimize`.
-        maxfev: The most evaluations of `fun` in the search.
+        maxfev: The most evaluations of `fun` in the search. Judging its end takes a few more.
         callback: As for `minimize`.
         options: As for `minimize`.
 
@@ -74,58 +68,30 @@ def root(
 
     def prepared(in_numpy: bool) -> Callable[[], Result]:
         is_scalar = isinstance(x0, int | float | complex) or getattr(x0, "ndim", None) == 0
-        start = (x0 if is_traced(x0) else np.asarray(x0)) if is_scalar else as_vector(x0)
+        start = as_numbers(x0) if is_scalar else as_vector(x0)
         own, start, further, slopes, calls = callable_as_given(fun, start, args, jac, in_numpy)
-        settings = {"jac": slopes, "bounds": bounds, "fixed": fixed, "max_nfev": maxfev}
-        problem_with = functools.partial(
-            least_squares_problem,
-            own,
-            start,
-            further,
-            callback=callback,
-            options=options,
-            **settings,
+        settings = {"bounds": bounds, "fixed": fixed, "callback": callback, "options": options}
+        method = LevenbergMarquardt(seeks_root=True)
+        problem = least_squares_problem(
+            own, start, further, jac=slopes, method=method, max_nfev=maxfev, **settings
         )
-        problem = problem_with(method="levenberg-marquardt")
-
-        def solved() -> Result:
-            weighted, spent = problem, calls
-            if problem.objective.residual_count > 1:
-                weights, evaluations = _weights(problem)
-                weighted = problem_with(method="levenberg-marquardt", weights=weights)
-                weighted, spent = (
-                    weighted.replace(returns_numpy=problem.returns_numpy),
-                    calls + evaluations,
-                )
-            found, values, jacobian = solve(weighted.replace(seeks_root=True), _with_equations)
-            found = with_whole_x(problem, found)
-            nfev = found.nfev + spent if problem.objective.calls_python else found.nfev
-            return dataclasses.replace(found, fun=values, jac=jacobian, hess_inv=None, nfev=nfev)
-
-        return solved
+        objective = problem.objective
+        weights = np.ones(objective.residual_count, objective.layout.dtype)
+        problem = problem.replace(
+            objective=replaced(objective, {"is_weighted": True}),
+            constants=problem.constants._replace(weights=weights),
+        )
+        return functools.partial(_result, problem, calls)
 
     return in_jax_or_numpy(prepared, is_numpy_start(x0))
 
 
-def _weights(problem: Problem) -> tuple[Array, Any]:
-    """Bring the equations to one scale, or the rounding of a large one would hide a small one."""
-    if (known := for_python(problem)) is None:
-        return _compiled_weights(problem.replace(**without_derivative(problem.arrays)))
-    with running_from_python():
-        return _weights_at_start(known)
-
-
-def _weights_at_start(problem: Problem) -> tuple[Array, Any]:
-    flat = problem.flattened()
-    xp, x = namespace(flat.x0), flat.x0 if flat.box is None else flat.box.clip(flat.x0)
-    model = LinearModel.at(flat, x)
-    terms = abs(model.terms.raw) + vecmat(typical_x(x), abs(model.rows))
-    terms = xp.where(xp.isfinite(terms), terms, 0)
-    weights = power_of_two(xp.max(terms) / (_LIKE_UNITS * terms))
-    return xp.maximum(weights, 1), model.evaluations
-
-
-_compiled_weights = compiled_for_each_problem(_weights_at_start)
+def _result(problem: Problem, calls: int) -> Result:
+    """`calls` of the equations were made before the solve."""
+    found, values, jacobian = solve(problem, _with_equations)
+    found = with_whole_x(problem, found)
+    nfev = found.nfev + calls if calls else found.nfev
+    return dataclasses.replace(found, fun=values, jac=jacobian, hess_inv=None, nfev=nfev)
 
 
 def _with_equations(problem: Problem, solution: Solution) -> tuple[Result, Array, Array]:

@@ -96,7 +96,7 @@ def compressed(columns: Array, r: Array, error: float, size: Any = None) -> tupl
         return rest - (row * inverse)[:, None] * rest[k][None], set_row(factor, k, row)
 
     start = jnp.concatenate([columns, r[None]]), jnp.zeros((n, n + 1), r.dtype)
-    count = n if size is None else size
+    count = n if size is None else _as_index(size)
     _, factor = lax.fori_loop(0, count, gram_schmidt, vary(start, varying_axes(start)))
     return factor[:, :n].T, factor[:, n]
 
@@ -106,6 +106,10 @@ def _without_dependent(top: Array, least: float) -> tuple[Array, Array]:
     is_kept = singular > least * singular[0]
     projections = jnp.where(is_kept, vecmat(top[:, -1], left), 0)
     return right.T * jnp.where(is_kept, singular, 0)[None], projections
+
+
+def _as_index(count: Any) -> Any:
+    return count if isinstance(count, int) else count.astype(int)
 
 
 def _inverse_root(square: Array, least: float) -> Array:
@@ -154,5 +158,7 @@ def minimum(
     rows = jnp.block([[images, axes], [residual[None], start[None]]])
     # A bare True would lie on no mesh, which `vmap` over an explicit axis refuses.
     first = (rows, jnp.ones_like(free[0]))
-    rows, is_convex = lax.fori_loop(0, size, conjugate, vary(first, varying_axes((rows, extra))))
+    rows, is_convex = lax.fori_loop(
+        0, _as_index(size), conjugate, vary(first, varying_axes((rows, extra)))
+    )
     return ModelMinimum(rows[n, n:], rows[:n, n:], is_convex)

@@ -19,7 +19,7 @@ from qnjax._core.driver import (
 )
 from qnjax._core.exchange import Answer, Derivatives, Hessian, Request
 from qnjax._core.linalg import all_, any_, max_abs, norm
-from qnjax._core.margins import CLEAR, INWARDS, SUFFICIENT_DECREASE
+from qnjax._core.margins import CLEAR, DISTINCT, GOOD_DIGITS, INWARDS, SUFFICIENT_DECREASE
 from qnjax._core.problem import Box, Solution, StepProblem
 from qnjax._core.status import RUNNING, Status, first_of, first_status
 from qnjax._least_squares import checking, trust_region, verdict
@@ -38,15 +38,18 @@ _PLAIN_TRIALS = 10
 # that the undamped step predicts. The test costs a Jacobian, which smooth problems should be
 # spared.
 _SUSPECT = 0.01
+# In a search for a root, a variable is scaled by at most 1,000 times the length of its column.
+_MOST_SHRINKING = 1e3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LevenbergMarquardt(Solver):
-    """Its attributes are the tolerances of SciPy's `least_squares`, which may end a run sooner."""
+    """Its tolerances are those of SciPy's `least_squares`, which may end a run sooner."""
 
     ftol: float = 0
     xtol: float = 0
     gtol: float = 0
+    seeks_root: bool = False  # the end is judged again, and only zero residuals are a success
 
     _needs = Needs.RESIDUALS
 
@@ -291,6 +294,8 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         """Accept the point if `may_move` and J is finite. Return the state, g, and whether so."""
         point, old = point._replace(g=derivatives.g, anchor=derivatives.anchor), state.model
         old = old._replace(longest=jnp.where(is_start, 0, old.longest))
+        if self.method.seeks_root:  # J vanishes at a double root, and the scale must follow it down
+            old = old._replace(longest=jnp.minimum(old.longest, old.lengths * _MOST_SHRINKING))
         model = old.after_move(self.problem, state.point, point, derivatives)
         secant = jnp.where(is_start | ~jnp.isfinite(model.secant), 0, model.secant)
         model = model._replace(secant=secant)
@@ -348,7 +353,8 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         radius = trust_region.next_radius(
             state.radius, old, trial.slope, trial.decrease, trial.ratio
         )
-        first = trust_region.first_radius(model, point, state.restart.has_started_over)
+        is_bold = state.restart.has_started_over | self.method.seeks_root
+        first = trust_region.first_radius(model, point, is_bold)
         noise = RoundingError.at(problem, model, point)
         kink, has_kink = state.kink, state.kink.exists
         radius = jnp.where(is_start, first, jnp.where(has_kink, jnp.sqrt(2 * old.edm), radius))
@@ -384,6 +390,13 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         else:
             succeeds = self._meets_tol(state)
         succeeds |= is_accepted & self._meets_users_tolerances(state, old, trial, is_start)
+        if self.method.seeks_root:
+            # Newton's step fails at such a length only if r is noise, which the judge will measure.
+            reach = problem.precision.coarsest**GOOD_DIGITS * abs(point.x) * model.scale
+            is_noise = (trial.ratio < GOOD) & ~old.is_damped & all_(abs(old.z) <= reach) & ~is_start
+            succeeds |= is_noise | (
+                (problem.residual_count == 1) & (point.f <= DISTINCT * noise.floor)
+            )
         return state, succeeds | is_stuck | state.restart.gives_up(state.trials), succeeds
 
     def _halt(self, state: LeastSquaresState, succeeds: Array) -> tuple[LeastSquaresState, Array]:

@@ -39,7 +39,9 @@ def compiled_functions_of(
     defers = defers and any(f.automatic for k, f in enumerate(functions) if k not in own)
     calls = _Calls(traced, constants, (needs, defers, frozenset(own)))
     return [
-        own[number].function(plain, needs) if number in own else calls.function(number, plain)
+        own[number].function(plain, needs, constants.weights)
+        if number in own
+        else calls.function(number, plain)
         for number, plain in enumerate(functions)
     ]
 

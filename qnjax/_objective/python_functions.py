@@ -35,7 +35,7 @@ class PythonFunction:
     def watch(self, wrap: Callable[[Source], Source]) -> None:
         self._source = wrap(self._source)
 
-    def function(self, plain: Function, needs: Needs) -> Function:
+    def function(self, plain: Function, needs: Needs, weights: Any = None) -> Function:
         """In the place of `plain`, with the same kind of derivative."""
 
         def linearized(x: Any) -> tuple[Any, Any, Callable[[], Any]]:
@@ -77,9 +77,9 @@ class PythonResiduals(PythonFunction):
         super().__init__(source, jac)
         self._squares = squares
 
-    def function(self, plain: Function, needs: Needs) -> Function:
+    def function(self, plain: Function, needs: Needs, weights: Any = None) -> Function:
         squares, is_vector = self._squares, needs in (Needs.RESIDUALS, Needs.RAW_RESIDUALS)
-        is_plain = squares.is_plain
+        is_plain = squares.is_plain and weights is None
 
         def reduced(residuals: Any, x: Any) -> tuple[Any, Outputs]:
             if is_plain and residuals.dtype == x.dtype:
@@ -88,6 +88,8 @@ class PythonResiduals(PythonFunction):
                 with as_runtime_error():  # the loss may be the user's
                     f, terms = squares.reduce(residuals, np, x)
                 f, terms = f.astype(x.dtype), Terms(*(part.astype(x.dtype) for part in terms))
+            if weights is not None:
+                f, terms = terms.weighted(weights)
             vector = terms.raw if needs is Needs.RAW_RESIDUALS else terms.reduced
             return vector if is_vector else f, Outputs(f, None, terms)
 

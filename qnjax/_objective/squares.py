@@ -109,6 +109,12 @@ class Terms(NamedTuple):
     curvature: Array  # ρ′ + 2zρ″: the second derivative of f in the raw residual
     points: Array  # how many entries count
 
+    def weighted(self, weights: Array) -> tuple[Array, "Terms"]:
+        """f and its terms, with a factor on each residual of a plain sum."""
+        weights = weights.astype(self.raw.dtype)
+        terms = self._replace(reduced=self.raw * weights, slope=weights, curvature=weights**2)
+        return dot(terms.reduced, terms.reduced) / 2, terms
+
     def derivative(self, jacobian: Array, needs: Needs) -> Array:
         """That of what one `needs`, from the user's Jacobian with a row for each variable."""
         xp = namespace(jacobian)
@@ -142,7 +148,6 @@ class SumOfSquares:
     jacobian: Callable[..., Any] | None = None  # of the raw residuals
     in_numpy: InNumPy | None = None  # if so, nothing is traced, and `jacobian` takes NumPy's x
     counts: Any = None  # Poisson's, as a vector. The `residuals` are then their means.
-    weights: Any = None  # a factor for each real residual, under the linear loss
     penalty: Penalty | None = None
     groups: Groups | None = None
 
@@ -165,12 +170,12 @@ class SumOfSquares:
     def settings(self) -> tuple[str, float] | None:
         """A cache key for `reduce`, or None if it depends on an array or a function."""
         is_plain = isinstance(self.loss, str) and isinstance(self.f_scale, int | float)
-        is_plain &= self.counts is None and self.weights is None and self.penalty is None
+        is_plain &= self.counts is None and self.penalty is None
         return (str(self.loss), self.f_scale) if is_plain and self.where is None else None
 
     @property
     def is_plain(self) -> bool:
-        parts = self.counts, self.where, self.weights, self.penalty
+        parts = self.counts, self.where, self.penalty
         return self.loss == "linear" and all(part is None for part in parts)
 
     @property
@@ -180,10 +185,6 @@ class SumOfSquares:
     def reduce(self, residuals: Any, xp: Any = jnp, x: Any = None) -> tuple[Array, Terms]:
         """f and its terms. Only a `penalty` reads x."""
         value, terms = self._of_data(residuals, xp)
-        if self.weights is not None:
-            weights = xp.asarray(self.weights, terms.raw.dtype)
-            terms = terms._replace(reduced=terms.raw * weights, slope=weights, curvature=weights**2)
-            value = dot(terms.reduced, terms.reduced) / 2
         if self.penalty is None:
             return value, terms
         extra, more = plain_terms(xp.asarray(self.penalty.residuals(x), value.dtype))

@@ -48,6 +48,7 @@ class Constants(NamedTuple):
     jac: list[Any]
     held: list[Any]  # the arrays of x0 that are not variables
     constraints: tuple[ConstraintData, ...] = ()
+    weights: Any = None  # a factor for each residual, if the objective `is_weighted`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +63,7 @@ class TracedObjective:
     is_robust: bool  # a sum of squares whose loss is not the linear one
     is_fit: bool  # a sum of squares, or the likelihood of `fit_likelihood`
     is_poisson: bool = False  # a sum of squares of deviance residuals
-    is_weighted: bool = False  # a sum of squares with a factor for each residual
+    is_weighted: bool = False  # a sum of squares whose `Constants` have weights
     penalties: int = 0  # so many of its last residuals are no data, and have no loss
     groups: Groups | None = None  # if its Jacobian is a block arrow
     jacobian_share: float | None = None  # the user's relative interval for differences
@@ -150,6 +151,8 @@ class TracedObjective:
     def call(self, constants: Constants, x: Array) -> tuple[Array, Any, Any]:
         """The three outputs of `fun`."""
         f, aux, third = self.fun(constants.fun, (constants.held, self.layout.unflatten(x)))
+        if constants.weights is not None:
+            f, third = third.weighted(constants.weights)
         return f.astype(self.layout.dtype), aux, third
 
     def given_gradient(self, constants: Constants, x: Array, third: Any) -> Array:
@@ -259,7 +262,6 @@ def trace_objective(
     if squares is not None:
         kinds = {"is_robust": squares.loss != "linear", "is_fit": True, "groups": squares.groups}
         kinds |= {"is_poisson": squares.counts is not None, "penalties": squares.penalty_count}
-        kinds |= {"is_weighted": squares.weights is not None}
     traced = TracedObjective(layout, mode, program, jac_program, whole, whole.roles, **kinds)
     return traced, Constants(constants, jac_constants, held), parts._replace(variables=x0)
 

@@ -24,6 +24,7 @@ from qnjax._core.problem import (
 )
 from qnjax._core.status import Status, first_status
 from qnjax._gradient_loop.trial import always_reads_gradient
+from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.bounds import Bounds, flat_box
 from qnjax._objective.constraint_values import constraint_eps, sides_of
 from qnjax._objective.noisy_differences import KnownNoise
@@ -35,7 +36,7 @@ from qnjax._run.loop import run_in_a_loop
 from qnjax._run.python import Session, run_from_python
 from qnjax._solve.gradient_check import check_derivatives
 from qnjax._solve.monitor import RunMonitor
-from qnjax._solve.roots import judged_as_root
+from qnjax._solve.roots import root_by
 from qnjax._xla.cache import compiled_for_each
 from qnjax._xla.control_flow import select
 from qnjax._xla.inspection import is_serial
@@ -67,7 +68,6 @@ class Problem:
     max_trials: int = 0
     monitor: RunMonitor | None = None
     batching: str = "auto"
-    seeks_root: bool = False  # only zero residuals are a success
     avoids_nan: bool = False  # `jax_debug_nans` is on, so NaN cannot mark what was not measured
     returns_numpy: bool = field(default=False, compare=False)  # it is a NumPy call's
     # The objective and each constraint, if Python can call it with nothing compiled.
@@ -214,6 +214,21 @@ class Problem:
 
     def solve(self, session: Session | None = None) -> Solution:
         """Solve the `flattened` problem. With a `session`, a run can go on after an error."""
+        if not (isinstance(self.method, LevenbergMarquardt) and self.method.seeks_root):
+            return self._minimum(session)
+
+        def search(x: Array, weights: Any, spent: Array) -> Solution:
+            if session is not None:
+                session.run = None
+            constants = self.constants._replace(weights=weights)
+            maxfev = namespace(x).maximum(self.maxfev - spent, 1)
+            problem = self.replace(x0=x, constants=constants, maxfev=maxfev)
+            return problem._minimum(session)._replace(anchor=None)
+
+        problem = self._inside_box()[0]
+        return root_by(search, problem.oracle(Needs.RAW_RESIDUALS), problem.x0)
+
+    def _minimum(self, session: Session | None) -> Solution:
         problem, is_valid = self._inside_box()
         step_problem, oracle = problem.for_step(), problem.oracle()
         monitor = self.monitor and dataclasses.replace(self.monitor, held=self.constants.held)
@@ -221,8 +236,6 @@ class Problem:
             solution = run_from_python(step_problem, oracle, monitor, session or Session())
         else:
             solution = run_in_a_loop(step_problem, oracle, monitor)
-        if self.seeks_root:
-            solution = judged_as_root(problem.oracle(Needs.RAW_RESIDUALS), solution, problem.x0)
         objective = oracle.objective_values if self.objective.gradient_is_given else None
         constraints = [each for each in oracle.functions[1:] if each.given is not None]
         if objective is not None or constraints:

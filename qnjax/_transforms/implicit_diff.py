@@ -34,7 +34,8 @@ def without_derivative(tree: T) -> T:
 
 def with_derivative(problem: Problem, solution: Solution) -> Solution:
     """Make a `solution` that was found `without_derivative` differentiable in its problem."""
-    given = contents((problem.x0, problem.constants, problem.box))
+    constants = problem.constants._replace(weights=solution.weights)
+    given = contents((problem.x0, constants, problem.box))
     # JAX keeps every input of a custom rule, even if nothing reads it, so these stay outside.
     outside = {name: getattr(solution, name) for name in ("hess_inv", "trace", "edm")}
     inside = solution._replace(**dict.fromkeys(outside))  # type: ignore[arg-type]
