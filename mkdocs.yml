@@ -30,7 +30,9 @@ nav:
       - compiling.md
       - batches.md
       - fitting.md
+      - global-fits.md
       - curve-fitting.md
+      - roots.md
       - bounds.md
       - constraints.md
       - large-problems.md

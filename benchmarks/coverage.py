@@ -29,6 +29,7 @@ class Kind(NamedTuple):
     nll: Callable[..., Any] | None = None  # (parameters, model's values, y), for `fit_likelihood`
     others: Mapping[str, float] = {}  # further parameters, whose errors are not counted
     is_held_out: bool = False
+    x_noise: float = 0
 
 
 def line(x: Any, level: Any, slope: Any, **_: Any) -> Any:
@@ -154,6 +155,21 @@ def kinds() -> list[Kind]:
             *("a curved region", decay, np.linspace(3, 6, 15), {"height": 20.0, "rate": 0.8}),
             *(normal(0.2), {"sigma": 0.2}),
         ),
+        Kind(
+            *("errors in x, a line", line, few, a_line, normal(0.2)),
+            {"sigma": 0.2, "x_sigma": 0.1},
+            x_noise=0.1,
+        ),
+        Kind(
+            *("errors in x, a peak", peak, many[::2]),
+            *({"height": 4.0, "centre": 2.1, "width": 0.6, "floor": 1.0}, normal(0.1)),
+            {"sigma": 0.1, "x_sigma": 0.05},
+            x_noise=0.05,
+        ),
+        Kind(
+            *("sandwich errors, unequal noise", decay, bins, a_decay, normal(0.02 + bins / 20)),
+            {"errors": "sandwich"},
+        ),
     ]
 
 
@@ -167,6 +183,9 @@ def fitted(kind: Kind, count: int, dtype: str, seed: int = 0) -> qnjax.Fit:
     if np.ndim(sigma := settings.get("sigma")):
         shape = (count, *sigma.shape[1:]) if sigma.ndim == 3 else sigma.shape
         settings["sigma"] = jnp.asarray(np.broadcast_to(sigma, shape), dtype)
+    if kind.x_noise:
+        noisy = normal(kind.x_noise)(np.random.default_rng(seed + 1), kind.x + 0 * clean)
+        x, y = list(jnp.asarray(noisy, dtype)), list(y)
     if (nll := kind.nll) is None:
         return qnjax.fit(kind.model, x, y, start, **settings)
 

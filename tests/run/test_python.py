@@ -111,6 +111,30 @@ def test_padding_changes_neither_a_long_run_in_float32_nor_its_result():
     assert result.nfev < 400
 
 
+@pytest.mark.parametrize(
+    ("call", "sizes"),
+    [("least_squares", (35, 63)), ("minimize", (40, 61)), ("minimize", (140, 190))],
+)
+def test_a_slightly_larger_problem_finds_its_step(call, sizes):
+    CALLS[call](*bowl(sizes[0], 2 * sizes[0])[:2], None)
+    residuals, x0, best = bowl(sizes[1], 2 * sizes[1])
+
+    with count_compilations() as compiled:
+        x = CALLS[call](residuals, x0, None)
+
+    assert compiled == ["jit(evaluate)"]
+    assert_allclose(x, best, atol=1e-6)
+
+
+def test_a_padded_memory_is_cut_back():
+    scales = np.geomspace(1, 30, 5)
+
+    result = qnjax.minimize(lambda x: jnp.sum(scales * x * x), np.ones(5), method="l-bfgs")
+
+    assert result.success and result.hess_inv.todense().shape == (5, 5)
+    assert np.all(np.linalg.eigvalsh(result.hess_inv.todense()) > 0)
+
+
 def test_aux_belongs_to_the_point_that_is_returned():
     def with_x(x):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, {"x": x, "key": jax.random.key(3)}
