@@ -124,7 +124,7 @@ class Layout:
     def flatten(self, tree: Any, *, gradient: bool = False) -> Array:
         """With `gradient`, complex leaves are conjugated, as `jax.grad` gives them."""
         if self.is_vector and isinstance(tree, np.ndarray):
-            return tree.astype(self.dtype)
+            return tree.astype(self.dtype)  # type: ignore[return-value]
         xp, parts = namespace(tree), []
         for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
             parts.append(xp.real(leaf))

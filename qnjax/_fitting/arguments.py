@@ -90,7 +90,9 @@ def least_squares_problem(
     if ftol is None and xtol is None and gtol is None:
         return problem
     given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-    tolerances = {name: _checked_tolerance(name, value) for name, value in given.items()}
+    tolerances: dict[str, Any] = {
+        name: _checked_tolerance(name, value) for name, value in given.items()
+    }
     if isinstance(problem.method, LevenbergMarquardt):
         problem = problem.replace(method=dataclasses.replace(problem.method, **tolerances))
     elif ignored := [name for name, value in tolerances.items() if value]:

@@ -43,6 +43,7 @@ class LinearModel(NamedTuple):
         xp, sides = namespace(x), problem.objective.difference_sides
         oracle = problem.replace(x0=x).oracle(Needs.RAW_RESIDUALS)
         r, outputs, derivative = oracle.linearized(x)
+        evaluations: Any
         is_raw = not problem.objective.reduces_residuals
         if is_raw and last is not None and last.is_rough is False and (last.x == x).all():
             rows, evaluations = last.jacobian * last.unit, 1

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from qnjax._core.status import Status
 from qnjax._fitting.errors import Analysis, Noise, analysis, on_bounds, spread
 from qnjax._fitting.factored import Covariance
 from qnjax._fitting.parameters import Names
+from qnjax._fitting.predictors import numpy_for
 from qnjax._solve.problem import Problem
 from qnjax._xla.namespace import namespace
 
@@ -91,7 +91,7 @@ def finished(minimum: FitMinimum, sample: Sample | None, start: Array, places: A
     """`estimate_of`, in NumPy unless something is traced."""
     given = (minimum, sample, start)
     is_concrete = not is_traced(given)
-    minimum, sample, start = jax.tree.map(np.asarray if is_concrete else jnp.asarray, given)
+    minimum, sample, start = jax.tree.map(numpy_for(given).asarray, given)
     with np.errstate(all="ignore"):
         estimate = estimate_of(minimum, sample, start, np.asarray(places), keeps_best=is_concrete)
     return jax.tree.map(lambda a: a[()], estimate) if is_concrete else estimate

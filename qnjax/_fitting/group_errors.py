@@ -17,6 +17,7 @@ from qnjax._core.margins import DISTINCT
 from qnjax._fitting.errors import Analysis, LinearModel, Noise, on_bounds
 from qnjax._fitting.factored import Covariance, Directions, least_curvature
 from qnjax._fitting.poisson import DevianceMoments
+from qnjax._objective.squares import Terms
 from qnjax._solve.problem import Problem
 from qnjax._transforms.batching import lane_by_lane
 from qnjax._transforms.hessian import hessian_product
@@ -98,7 +99,7 @@ def of_curves(
             exact = _factored(groups, hessians, is_free, sizes, least, is_jacobian=False)
             curves, whole = select(exact[1].is_flat.any(), (curves, whole), exact)
         rows = _blocks(jacobian)[:, :, : data.raw.size // groups.number]
-        terms = jax.tree.map(of_each, data._replace(points=None))
+        terms = Terms._make([*map(of_each, data[:-1]), points])
         is_own = is_free & (np.arange(groups.colours) >= groups.shared)[None]
         moments = jax.vmap(DevianceMoments.at, (0, 0, 0, 0, None))
         deviance = moments(terms, rows, sizes, is_own, model.error)

@@ -218,13 +218,14 @@ def _checked_priors(priors: Any, start: dict[str, Any]) -> tuple[dict[str, Any],
     if not isinstance(priors, Mapping):
         raise TypeError(f"priors is {priors!r}: pass a dict, such as {{'width': (2.0, 0.4)}}.")
     check_names("priors", priors, start)
-    means, widths = dict[str, Any].fromkeys(start, 0.0), dict[str, Any].fromkeys(start, np.inf)
+    means: dict[str, Any] = dict.fromkeys(start, 0.0)
+    widths: dict[str, Any] = dict.fromkeys(start, np.inf)
     for name, pair in priors.items():
         is_valid = not isinstance(pair, str) and hasattr(pair, "__len__") and len(pair) == 2
         if is_valid:
             means[name], widths[name] = (as_side(part, np.nan) for part in pair)
-            is_valid = is_traced(means[name]) or np.isfinite(means[name]).all()
-            is_valid &= is_traced(widths[name]) or np.all(widths[name] > 0)
+            is_valid = is_traced(means[name]) or bool(np.isfinite(means[name]).all())
+            is_valid &= is_traced(widths[name]) or bool(np.all(widths[name] > 0))
         if not is_valid:
             raise ValueError(
                 f"priors[{name!r}] is {pair!r}: write (mean, standard deviation), with a finite "

@@ -64,7 +64,7 @@ def as_padded(x: list[Any], y: list[Any], **others: Any) -> dict[str, Any]:
     xs, ys = [as_predictors("x", each) for each in x], [as_floats("y", each) for each in y]
     _check_shapes(xs, ys)
     lengths = np.array([len(curve) for curve in ys])
-    if lengths.max() * len(ys) > max(_MOST_GROWTH * lengths.sum(), _ALWAYS_ALLOWED):
+    if lengths.max() * len(ys) > max(_MOST_GROWTH * int(lengths.sum()), _ALWAYS_ALLOWED):
         raise ValueError(
             f"y holds a curve of {lengths.max():,} points, to which all {len(ys):,} would be "
             f"padded, though they have {lengths.sum():,} in all: split the longest, or fit them by "

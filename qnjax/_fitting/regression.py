@@ -168,9 +168,10 @@ class Regression(NamedTuple):
         def with_open_side(side: Array, end: float) -> Array:
             return xp.concatenate([side, xp.full(measured.centre.shape, end, side.dtype)])
 
+        bounds: Any = start.bounds and tuple(map(with_open_side, start.bounds, (-np.inf, np.inf)))
         return start._replace(
             x0=xp.concatenate([start.x0, measured.centre]),
-            bounds=start.bounds and tuple(map(with_open_side, start.bounds, (-np.inf, np.inf))),
+            bounds=bounds,
             mask=xp.concatenate([mask, measured.weight == 0]),
         )
 
@@ -257,18 +258,19 @@ def _of_curves_and_whole(
     is_fixed &= ~is_idle
     covariance = jax.vmap(lambda each: each.of_variables(rows))(curves.covariance)
     status, nfev = (each.repeat(groups.number) for each in (solution.status, solution.nfev))
-    own = [groups.of_each(each)[rows].T for each in (x, is_fixed, side)]
-    each = FitMinimum(
-        *(own[0], curves.misfit**2 / 2, status, covariance.is_open.any(axis=1), nfev, *own[1:]),
+    values, own_is_fixed, own_side = (groups.of_each(each)[rows].T for each in (x, is_fixed, side))
+    of_each = FitMinimum(
+        x=values,
+        f=curves.misfit**2 / 2,
+        status=status,
+        degenerate=covariance.is_open.any(axis=1),
+        nfev=nfev,
+        is_fixed=own_is_fixed,
+        side=own_side,
         analysis=curves._replace(covariance=covariance),
-        further_free=0 * status,
         true_x=groups.of_each(x)[np.array(order[count:])].T if len(order) > count else None,
+        further_free=0 * status,
     )
     shared, ending = slice(groups.shared), (solution.status, solution.degenerate, solution.nfev)
-    all_curves = FitMinimum(x[shared], solution.f, *ending, is_fixed[shared], side[shared], whole)
-    return [
-        each,
-        all_curves._replace(
-            further_free=(~own[1]).sum() - groups.number * (~is_fixed[shared]).sum()
-        ),
-    ]
+    of_all = FitMinimum(x[shared], solution.f, *ending, is_fixed[shared], side[shared], whole)
+    return [of_each, of_all._replace(further_free=(~own_is_fixed)[:, rows >= groups.shared].sum())]

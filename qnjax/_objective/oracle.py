@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from qnjax._core.arrow import Matrix
@@ -182,7 +181,7 @@ class Oracle(NamedTuple):
     def _finite_if_possible(
         self, retry: Callable[[Array], Array], x: Array, value: Array, plain: Callable[[], Array]
     ) -> Array:
-        if is_on_host(x) and np.isfinite(derivative := plain()).all():
+        if is_on_host(x) and namespace(x).isfinite(derivative := plain()).all():
             return derivative
         is_wanted = all_(namespace(x).isfinite(value).ravel())
         is_in_loop = self.needs is not Needs.RAW_RESIDUALS

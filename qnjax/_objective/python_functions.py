@@ -93,6 +93,9 @@ class PythonResiduals(PythonFunction):
             vector = terms.raw if needs is Needs.RAW_RESIDUALS else terms.reduced
             return vector if is_vector else f, Outputs(f, None, terms)
 
+        def value(x: Any) -> tuple[Any, Outputs]:
+            return reduced(self._source(x[None])[0][0], x)
+
         def values(rows: Any) -> Any:
             stack = self._source(rows)[0]
             if is_vector and is_plain and stack.dtype == rows.dtype:
@@ -105,7 +108,7 @@ class PythonResiduals(PythonFunction):
             return outputs.terms.derivative(rows, needs)
 
         return Function(
-            value=lambda x: reduced(self._source(x[None])[0][0], x),
+            value=value,
             values=functools.partial(_along_axes, values),
             rows=values,
             given=plain.given and given,

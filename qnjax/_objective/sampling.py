@@ -104,7 +104,7 @@ def parabola(a: Array, change_a: Array, b: Array, change_b: Array) -> tuple[Arra
     chord_a, chord_b = change_a / a, change_b / b
     weight = a / (a - b)
     slope, curvature = (1 - weight) * chord_a + weight * chord_b, 2 * (chord_a - chord_b) / (a - b)
-    if xp is np and np.isfinite(slope).all():
+    if xp is np and xp.isfinite(slope).all():
         return slope, curvature
     has_a, has_b = xp.isfinite(chord_a), xp.isfinite(chord_b) & (a != b)
     one_sided = xp.where(has_a, chord_a, xp.where(has_b, chord_b, xp.nan))

@@ -65,6 +65,11 @@ class _Equations(NamedTuple):
         terms = xp.where(xp.isfinite(terms), terms, 0)
         return xp.maximum(power_of_two(xp.max(terms) / (_LIKE_UNITS * terms)), 1)
 
+    @property
+    def is_flat(self) -> Array:
+        limits = np.finfo(self.x.dtype)
+        return self.slopes.sum(axis=0) < float(limits.tiny / limits.eps)
+
     def are_within(self, errors: Array, noise: Any = 0) -> Array:
         """Whether these `errors` of x, and this noise, explain what is left of each equation."""
         margin = DISTINCT if self.r.size == 1 else 2 * _LIKE_UNITS
@@ -76,7 +81,7 @@ class _Searches(NamedTuple):
     best: Solution
     x: Array  # where the next begins
     weights: Array
-    size: Array  # of the largest equation there
+    r: Array  # the equations there
     number: Array
     goes_on: Array
 
@@ -91,13 +96,17 @@ def root_by(search: Search, oracle: Oracle, x0: Array) -> Solution:
         found = search(old.x, old.weights, spent)._replace(weights=old.weights)
         end = _Equations.at(oracle, found.x)
         is_root, evaluations = _is_root(oracle, end, x0, start.r)
-        weights, size = end.weights(abs(end.x)), max_abs(end.r)
+        # An equation such as eˣ = 0 shrinks with each search, until its slopes underflow.
+        has_underflowed = any_(end.is_flat & (old.r != 0)) & (old.number > 0)
+        is_root &= ~has_underflowed
+        weights = end.weights(abs(end.x))
         has_stalled = (found.status == Status.SUCCESS) | (found.status == Status.NOISE_LIMIT)
-        is_new_scale = any_(weights != old.weights) | (size < eps * old.size)
-        goes_on = has_stalled & ~is_root & is_new_scale & (old.number + 1 < _MOST_SEARCHES)
+        is_new_scale = any_(weights != old.weights) | (max_abs(end.r) < eps * max_abs(old.r))
+        goes_on = has_stalled & is_new_scale & (old.number + 1 < _MOST_SEARCHES)
+        goes_on &= ~is_root & ~has_underflowed
         # A root at zero has no rounding to end in, so in the end that point itself is tried.
-        is_zero = (abs(end.x) <= eps * typical_x(x0)) & (end.x != 0)
-        tries_zero = any_(is_zero) & ~goes_on & ~is_root
+        is_zero = abs(end.x) <= eps * typical_x(x0)
+        tries_zero = (any_(is_zero & (end.x != 0)) | all_(is_zero)) & ~goes_on & ~is_root
 
         def is_root_at_zero() -> Array:
             x = oracle.differences.domain.admissible(xp.where(is_zero, 0, end.x))
@@ -114,11 +123,11 @@ def root_by(search: Search, oracle: Oracle, x0: Array) -> Solution:
         best = old.best or found._replace(nit=0 * status, nfev=spent, njev=0 * status)
         counts = {k: getattr(best, k) + getattr(found, k) for k in ("nit", "nfev", "njev")}
         best = select((old.number == 0) | (status == Status.SUCCESS), found, best)
-        return _Searches(best._replace(**counts), end.x, weights, size, old.number + 1, goes_on)
+        return _Searches(best._replace(**counts), end.x, weights, end.r, old.number + 1, goes_on)
 
     blank: Any = None  # from Python, the first search needs nothing in its place
-    weights, size = start.weights(typical_x(x0)), max_abs(start.r)
-    first = _Searches(blank, x0, weights, size, xp.int32(0), xp.asarray(True))
+    weights = start.weights(typical_x(x0))
+    first = _Searches(blank, x0, weights, start.r, xp.int32(0), xp.asarray(True))
     if not is_on_host(x0):
         blank = jax.tree.map(xp.zeros_like, jax.eval_shape(searched, first).best)
         first = first._replace(best=blank._replace(nfev=start.evaluations))

@@ -50,7 +50,8 @@ def with_closures_inlined(program: Closed) -> Closed:
 def _is_number(atom: Any) -> bool:
     if not isinstance(atom, core.Literal):
         return False
-    return atom.aval.shape == () and atom.aval.dtype in (np.float32, jnp.result_type(float))
+    kind: Any = atom.aval
+    return kind.shape == () and kind.dtype in (np.float32, jnp.result_type(float))
 
 
 def _numbers_among(eqn: core.JaxprEqn) -> list[bool]:

@@ -90,6 +90,8 @@ def test_a_minimum_is_no_root(name, xp):
 def test_neither_a_jump_nor_a_pole_nor_a_bound_is_a_root():
     assert not qnjax.root(lambda x: x + jnp.where(x > 1, -0.99, -1.01), 3.0).success
     assert not qnjax.root(lambda x: 1 / (x - 1), 0.5, bounds=(0, 2)).success
+    assert not any(qnjax.root(jnp.exp, x0).success for x0 in (0.0, jnp.float32(0)))
+    assert not qnjax.root(lambda x: x * jnp.exp(-x), 2.0).success
     assert qnjax.root(lambda x: x - 2, 0.5, bounds=(0, 1)).status == Status.NO_ROOT
     assert qnjax.root(jnp.sqrt, -1.0).status == Status.NONFINITE_VALUE
 
