@@ -1,6 +1,5 @@
 """`fit` and `fit_likelihood`."""
 
-import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,12 +18,13 @@ from qnjax._fitting.dates import as_times
 from qnjax._fitting.lanes import SharedCurves, batch_solver
 from qnjax._fitting.model import as_the_model_takes
 from qnjax._fitting.parameters import Parameters, checked_start
+from qnjax._fitting.pointwise import check_pointwise
 from qnjax._fitting.predictors import as_predictors, is_column, is_table
 from qnjax._fitting.problems import Curve, Likelihood
-from qnjax._fitting.ragged import are_curves, as_padded, check_padding
+from qnjax._fitting.ragged import are_curves, as_padded
 from qnjax._fitting.regression import Estimates
 from qnjax._fitting.result import Fit, Origin
-from qnjax._fitting.stacks import Stack, as_stack, values_near_start, with_plain_arrays
+from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
 from qnjax._objective.black_box import BlackBox
 from qnjax._objective.partition import check_names, fixed_in_full
 from qnjax._objective.squares import Loss
@@ -112,6 +112,10 @@ def fit(
         )
     check_choice("errors", errors, _ERRORS)
     shared = _checked_shared(shared, start)
+    if shared and x_sigma is not None and errors == "sandwich":
+        raise ValueError(
+            "errors='sandwich' is not available with both shared and x_sigma: leave one out."
+        )
     is_numpy, is_ragged = has_numpy_data((x, y, sigma, x_sigma)), are_curves(x, y)
     first_x = x[0] if is_ragged else x
     times = (
@@ -132,9 +136,7 @@ def fit(
             given["x"] = x if is_column(x) else as_predictors("x", x)
         stack = _stack_of(copied(given), per_curve, in_numpy)
         shape, given = stack.shape, stack.arguments
-        if is_ragged:
-            values = functools.partial(values_near_start, stack, in_numpy)
-            check_padding(values, given["x"], given["lengths"])
+        check_pointwise(stack, in_numpy)
         if shared:
             _check_curves(stack)
             given = given | {"curves": math.prod(shape)}

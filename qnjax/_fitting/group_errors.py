@@ -39,13 +39,12 @@ def of_points(problem: Problem, x: Array, is_degenerate: Array, noise: Noise) ->
         found = Directions.along_axes(rest.reshape(groups.shared, -1), free[shared], True)
         covariance = found.conjugate(least).as_covariance(scales[shared], least)
         if noise.is_sandwich:
+            # The residuals in x and y of a point are one observation. Those of priors come last.
             pulls = unit.by_group(model.pulls / xp.where(weights > 0, weights, 1))
-            data = slice(rest.shape[1] - _prior_rows(problem))
-            scores = (rest * pulls[None])[:, data].sum(axis=1)
-            scores = xp.concatenate(
-                [scores, rest[:, data.stop :].reshape(groups.shared, -1)], axis=1
-            )
-            scores = matmul(covariance.directions, scores / scales[shared, None])
+            end = len(pulls) - (problem.objective.penalties // groups.number - groups.own)
+            parts = (rest * pulls[None])[:, :end].sum(axis=1), rest[:, end:].reshape(len(rest), -1)
+            scores = xp.concatenate(parts, axis=1) / scales[shared, None]
+            scores = matmul(covariance.directions, scores)
             covariance = covariance.sandwiched(matmul(scores, scores.T))
         rank = xp.sum(covariance.is_curved) + xp.sum(free[groups.shared :])
         return Analysis(
@@ -56,11 +55,6 @@ def of_points(problem: Problem, x: Array, is_degenerate: Array, noise: Noise) ->
         )
 
     return lane_by_lane(problem.objective, at, x, is_degenerate, batching=problem.batching)
-
-
-def _prior_rows(problem: Problem) -> int:
-    groups = _groups_of(problem)
-    return problem.objective.penalties // groups.number - groups.own
 
 
 def of_curves(
@@ -79,24 +73,16 @@ def of_curves(
     points = jnp.sum(of_each(data.slope != 0), axis=1).astype(x.dtype)
     is_idle = jnp.concatenate([jnp.zeros(groups.shared, bool), jnp.tile(points == 0, groups.own)])
     free = ~on_bounds(problem, x)[0] | is_idle
-    unit, scales = _scaled(
-        times_columns(jacobian, model.weights(problem, noise.is_sandwich)), x, free
-    )
+    weights = model.weights(problem, noise.is_sandwich)
+    unit, scales = _scaled(times_columns(jacobian, weights), x, free)
     blocks, is_free, sizes = _blocks(unit), groups.of_each(free).T, groups.of_each(scales).T
     least = least_curvature(model.error, groups.colours)
     curves, whole = _factored(groups, blocks, is_free, sizes, least, is_jacobian=True)
 
-    deviance: Any = None
+    deviance = total = None
     if objective.is_poisson:
         if not objective.difference_sides and not objective.may_lack_second_derivative:
-            least = DISTINCT * model.error
-            hessians = _hessians(problem, x, model, _blocks(times_rows(jacobian, scales)), sizes)
-            own = slice(groups.shared, None)
-            of_own = jax.vmap(Covariance.of_hessian, (0, 0, 0, None))
-            is_bad = of_own(hessians[:, own, own], sizes[:, own], is_free[:, own], least).is_flat
-            hessians = jnp.where(is_bad.any(axis=1)[:, None, None], _grams(blocks), hessians)
-            hessians = jnp.where(is_free[:, :, None] & is_free[:, None], hessians, 0)
-            exact = _factored(groups, hessians, is_free, sizes, least, is_jacobian=False)
+            exact = _of_counts(problem, x, model, scales, free, guess=_grams(blocks))
             curves, whole = select(exact[1].is_flat.any(), (curves, whole), exact)
         rows = _blocks(jacobian)[:, :, : data.raw.size // groups.number]
         terms = Terms._make([*map(of_each, data[:-1]), points])
@@ -104,34 +90,25 @@ def of_curves(
         moments = jax.vmap(DevianceMoments.at, (0, 0, 0, 0, None))
         deviance = moments(terms, rows, sizes, is_own, model.error)
 
-    own_ranks = jax.vmap(lambda each: jnp.sum(each.is_curved[groups.shared :]))(curves).astype(
-        x.dtype
-    )
-    shared_rank = jnp.sum(whole.is_curved).astype(x.dtype)
+    is_curved = jax.vmap(lambda each: each.is_curved)(curves).astype(x.dtype)
+    shared_rank, own_ranks = is_curved[0, shared].sum(), is_curved[:, groups.shared :].sum(axis=1)
     rank = shared_rank + own_ranks.sum()
-    sigma, scatter = model.noise_scales(problem, rank, noise)
+    if deviance is not None:
+        total = DevianceMoments._make(map(jnp.sum, deviance)).with_normal_terms(-shared_rank)
     if noise.is_sandwich:
         scores = _blocks(times_rows(times_columns(jacobian, model.scores(problem)), scales))
         meats = _grams(jax.vmap(lambda each, rows: matmul(each.curved_rows, rows))(curves, scores))
         meats = meats.at[:, shared, shared].set(meats[:, shared, shared].sum(axis=0))
         curves = jax.vmap(Covariance.sandwiched)(curves, meats)
         whole = whole.sandwiched(meats[0, shared, shared])
+
+    sigma, scatter = model.noise_scales(problem, rank, noise)
     whole = whole.in_units_of(sigma).for_a_degenerate_fit(x[shared], is_degenerate)
     curves = jax.vmap(lambda each: each.in_units_of(sigma))(curves)
     curves = curves._replace(is_open=curves.is_open.at[:, shared].max(whole.is_open[None]))
-    misfits = jax.vmap(norm)(of_each(model.terms.reduced))
-    each = Analysis(
-        curves, None, misfits, points - own_ranks, scatter.repeat(groups.number), deviance
-    )
-    if deviance is not None:
-        deviance = DevianceMoments(*(part.sum() for part in deviance)).with_normal_terms(
-            -shared_rank
-        )
-    return (
-        each,
-        Analysis(whole, None, norm(misfits), points.sum() - rank, scatter, deviance),
-        is_idle,
-    )
+    misfits, scatters = jax.vmap(norm)(of_each(model.terms.reduced)), scatter.repeat(groups.number)
+    each = Analysis(curves, None, misfits, points - own_ranks, scatters, deviance)
+    return each, Analysis(whole, None, norm(misfits), model.dof(rank), scatter, total), is_idle
 
 
 def _groups_of(problem: Problem) -> Groups:
@@ -170,9 +147,10 @@ def _factored(
 
     rows, images = jax.vmap(within_group)(images, free)
     rest = images[:, groups.own :]
-    rest = (
-        rest.swapaxes(0, 1).reshape(groups.shared, -1) if is_jacobian else rest[..., shared].sum(0)
-    )
+    if is_jacobian:
+        rest = rest.swapaxes(0, 1).reshape(groups.shared, -1)
+    else:
+        rest = rest[..., shared].sum(axis=0)
     common = Directions.along_axes(rest, free[0, shared], is_jacobian).conjugate(least)
 
     def of_group(rows: Array, images: Array, scales: Array) -> Covariance:
@@ -188,25 +166,29 @@ def _factored(
     return jax.vmap(of_group)(rows, images, scales), common.as_covariance(scales[0, shared], least)
 
 
-def _hessians(
-    problem: Problem, x: Array, model: LinearModel, blocks: Array, scales: Array
-) -> Array:
-    """Each group's part of the exact Hessian of counts. `blocks` is the Jacobian of their means."""
-    groups, objective = _groups_of(problem), problem.objective
-    pulls, shared = model.pulls_of_counts(problem), groups.shared
+def _of_counts(
+    problem: Problem, x: Array, model: LinearModel, scales: Array, free: Array, guess: Array
+) -> tuple[Covariance, Covariance]:
+    """From the exact Hessian. A group in which that is not positive definite keeps its `guess`."""
+    groups, pulls = _groups_of(problem), model.pulls_of_counts(problem)
+    count, own, least = groups.shared, slice(groups.shared, None), DISTINCT * model.error
+    sizes, is_free = groups.of_each(scales).T, groups.of_each(free).T
 
     def weighted(x: Array) -> Array:
-        return dot(pulls, objective.call(problem.constants, x)[2].raw.astype(x.dtype))
+        return dot(pulls, problem.objective.call(problem.constants, x)[2].raw.astype(x.dtype))
 
-    gradient = jax.grad(weighted)
-    products = jax.vmap(hessian_product(gradient, x, by_transpose=False))(groups.directions(x))
-    own = jnp.moveaxis(products[:, shared:].reshape(groups.colours, groups.own, -1), -1, 0)
-    corner = jnp.broadcast_to(
-        products[:shared, :shared] / groups.number, (groups.number, shared, shared)
-    )
-    second = jnp.concatenate(
-        [jnp.concatenate([corner, own[:, :shared].swapaxes(1, 2)], axis=1), own], axis=2
-    )
-    second = jnp.where(jnp.isfinite(second), second, 0) * scales[:, :, None] * scales[:, None]
-    curvature = model.terms.curvature.reshape(-1, groups.number).T
-    return _grams(blocks * jnp.sqrt(curvature)[:, None]) + second
+    # Only the sum of the groups' shared corners matters, so each takes an equal part of it.
+    product = hessian_product(jax.grad(weighted), x, by_transpose=False)
+    products = jax.vmap(product)(groups.directions(x))
+    right = jnp.moveaxis(products[:, own].reshape(groups.colours, groups.own, groups.number), -1, 0)
+    corner = jnp.tile(products[:count, :count] / groups.number, (groups.number, 1, 1))
+    left = jnp.concatenate([corner, right[:, :count].swapaxes(1, 2)], axis=1)
+    second = jnp.concatenate([left, right], axis=2) * sizes[:, :, None] * sizes[:, None]
+    rows = times_columns(times_rows(model.rows, scales), jnp.sqrt(model.terms.curvature))
+    hessians = _grams(_blocks(rows)) + jnp.where(jnp.isfinite(second), second, 0)
+
+    of_own = jax.vmap(Covariance.of_hessian, (0, 0, 0, None))
+    is_flat = of_own(hessians[:, own, own], sizes[:, own], is_free[:, own], least).is_flat
+    hessians = jnp.where(is_flat.any(axis=1)[:, None, None], guess, hessians)
+    hessians = jnp.where(is_free[:, :, None] & is_free[:, None], hessians, 0)
+    return _factored(groups, hessians, is_free, sizes, least, is_jacobian=False)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from qnjax._core.checks import is_traced
@@ -119,23 +118,3 @@ def _check_shapes(xs: list[Any], ys: list[Any]) -> None:
             )
     if not any(y.size for y in ys):
         raise ValueError("y is empty: give at least one point.")
-
-
-def check_padding(values_at: Callable[[Any], Any], x: Any, lengths: np.ndarray) -> None:
-    """Raise if the model's values for the shortest curve change when it is padded."""
-    shortest = np.where(lengths > 0, lengths, lengths.max()).argmin()
-    if is_traced(x) or (length := lengths[shortest]) == lengths.max():
-        return
-    plain, padded = (values_at(x[shortest][..., :end]) for end in (length, None))
-    if is_traced((plain, padded)):
-        return
-    plain, padded = np.asarray(plain), np.asarray(padded)
-    tolerance = jax.numpy.finfo(np.result_type(plain, np.float32)).eps ** 0.5
-    if not np.allclose(
-        padded[:length] if padded.ndim else padded, plain, tolerance, 0, equal_nan=True
-    ):
-        raise ValueError(
-            "The curves in y have unequal lengths, so they are padded, but the model's value at "
-            "one x depends on the other x, as with x.mean() or a convolution: pass such a quantity "
-            "as a fixed parameter for each curve, or fit each curve by itself."
-        )

@@ -4,6 +4,7 @@ Beside the parameters, the *unknowns* of a curve with errors in x include the tr
 Those, and priors, are held near their centres by further residuals (Boggs, Byrd & Schnabel 1987).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,10 +62,9 @@ class Regression(NamedTuple):
         setting, start = self.setting, self._start(is_plain)
         unit = numpy_for(scatter).reshape(scatter, 1).astype(start.x0.dtype)
         groups = self._groups(is_plain)
-        is_small = groups is not None and is_untransformed() and self.shared is None
-        is_dense = (
-            groups is None or not groups.own or (is_small and start.x0.size <= _MOST_DENSE_UNKNOWNS)
-        )
+        is_direct = is_untransformed() and self.shared is None
+        is_small = is_direct and start.x0.size <= _MOST_DENSE_UNKNOWNS
+        is_dense = groups is None or not groups.own or is_small
 
         def unknowns(x: Array) -> Array:
             own = self._of_each_curve(x, len(start.x0))
@@ -84,31 +84,41 @@ class Regression(NamedTuple):
             max_nfev=self._of_any_curve(setting.maxfev),
             in_numpy=self.in_numpy(unknowns, unit) if is_dense else None,
             counts=None if setting.counts is None else setting.counts.ravel(),
-            penalty=None if is_plain else self._penalty(start, unknowns),
+            penalty=None if is_plain else self._penalty(unknowns),
             groups=None if is_dense else groups,
         )
 
     def solver(self, places: Any) -> Callable[[], Estimates]:
         """It traces the model now. The variables are at these `places` among the parameters."""
-        setting, sample = self.setting, self.setting.sample
-        noise = Noise(sample.normalisation is not None, self.is_sandwich)
-        has_two_stages = setting.measured_x is not None or (setting.priors and not noise.is_known)
-        first = self.problem(is_plain=bool(has_two_stages))
-        second = self.problem() if has_two_stages and setting.measured_x is not None else None
+        noise = Noise(self.setting.sample.normalisation is not None, self.is_sandwich)
+        if self.setting.measured_x is not None:
+            plain, whole = self.problem(is_plain=True), self.problem()
+            minima = functools.partial(self._from_the_ordinary_fit, plain, whole, noise)
+        elif self.setting.priors is not None and not noise.is_known:
+            minima = functools.partial(
+                self._with_estimated_sigma, self.problem(is_plain=True), noise
+            )
+        else:
+            minima = functools.partial(self._solved, self.problem(), noise)
+        return lambda: self._estimates(minima(), places)
 
-        def solved() -> Estimates:
-            if second is not None:  # from far off, the true x would crowd into one place
-                start = self._with_measured_x(solve(first, _best_point))
-                return self._estimates(self._solved(second.replace(start=start), noise), places)
-            minima = self._solved(first, noise, is_plain=bool(has_two_stages))
-            if has_two_stages:
-                # A prior's weight depends on σ, which the fit without it has estimated.
-                scatter = minima[-1].analysis.scatter
-                minima = self._solved(self.problem(scatter), noise._replace(is_known=True))
-                minima = [minimum.in_units_of(scatter) for minimum in minima]
-            return self._estimates(minima, places)
+    def _from_the_ordinary_fit(
+        self, plain: Problem, whole: Problem, noise: Noise
+    ) -> list[FitMinimum]:
+        """From a start far off, the true x would crowd into one place."""
+        assert self.setting.measured_x is not None
+        x, nfev = solve(plain, _best_point)
+        values = self._of_each_curve(x, len(self.setting.start.x0))
+        start = self.unknowns_at(values, self.setting.measured_x.centre)
+        minima = self._solved(whole.replace(start=start), noise)
+        return [minimum._replace(nfev=minimum.nfev + nfev) for minimum in minima]
 
-        return solved
+    def _with_estimated_sigma(self, plain: Problem, noise: Noise) -> list[FitMinimum]:
+        """The weight of a prior depends on σ, so the fit without the priors estimates that."""
+        first = self._solved(plain, noise, is_plain=True)[-1]
+        scatter = first.analysis.scatter
+        minima = self._solved(self.problem(scatter), noise._replace(is_known=True))
+        return [each.in_units_of(scatter)._replace(nfev=each.nfev + first.nfev) for each in minima]
 
     def _estimates(self, minima: list[FitMinimum], places: Any) -> Estimates:
         setting, sample = self.setting, self.setting.sample
@@ -119,9 +129,8 @@ class Regression(NamedTuple):
             return finished(minimum, *own, places)
 
         curves = jax.vmap(of_curve, (0, -1))(minima[0], (sample, setting.start.whole))
-        total = jax.tree.map(lambda each: each.sum(), sample)._replace(
-            is_robust=self.loss != "linear"
-        )
+        total = jax.tree.map(lambda each: each.sum(), sample)
+        total = total._replace(is_robust=self.loss != "linear")
         common = np.asarray(places)[list(self.shared)]
         return curves, finished(minima[1], total, setting.start.whole[:, 0], common)
 
@@ -175,21 +184,13 @@ class Regression(NamedTuple):
             mask=xp.concatenate([mask, measured.weight == 0]),
         )
 
-    def _with_measured_x(self, x: Array) -> Array:
-        assert self.setting.measured_x is not None
-        values = self._of_each_curve(x, len(self.setting.start.x0))
-        return self.unknowns_at(values, self.setting.measured_x.centre)
-
-    def _penalty(self, start: Start, unknowns: Callable[[Array], Array]) -> Penalty | None:
-        priors, measured, count = (
-            self.setting.priors,
-            self.setting.measured_x,
-            len(self.setting.start.x0),
-        )
+    def _penalty(self, unknowns: Callable[[Array], Array]) -> Penalty | None:
+        priors, measured = self.setting.priors, self.setting.measured_x
         if priors is None and measured is None:
             return None
         # Each point with an error in x is a group, and each group needs its share of the priors.
         groups = self._groups(is_plain=False)
+        count = len(self.setting.start.x0)
         copies = groups.number if groups is not None and self.shared is None else 1
 
         def residuals(x: Array) -> Array:
@@ -200,8 +201,8 @@ class Regression(NamedTuple):
                 parts.append((priors.pulls(u[:count]) / copies**0.5).ravel().repeat(copies))
             return numpy_for(parts).concatenate(parts)
 
-        sizes = (0 if each is None else each.centre.size for each in (measured, priors))
-        return Penalty(residuals, next(sizes) + copies * next(sizes))
+        of_x, of_priors = (0 if each is None else each.centre.size for each in (measured, priors))
+        return Penalty(residuals, of_x + copies * of_priors)
 
     def _order(self, count: int) -> np.ndarray:
         """A curve's `count` unknowns, with the shared ones first."""
@@ -224,8 +225,8 @@ class Regression(NamedTuple):
         return setting if self.shared is None or setting is None else setting[0]
 
 
-def _best_point(_: Problem, solution: Solution) -> Array:
-    return solution.x
+def _best_point(_: Problem, solution: Solution) -> tuple[Array, Array]:
+    return solution.x, solution.nfev
 
 
 def _with_groups(problem: Problem, groups: Groups) -> Problem:

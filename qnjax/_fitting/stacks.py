@@ -7,19 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnjax._core.checks import is_traced
 from qnjax._core.float32 import check_rounding
 from qnjax._core.host_arrays import numpy_mask
 from qnjax._fitting.data import broadcasts, checked_where
-from qnjax._fitting.lanes import run_compiled
-from qnjax._fitting.model import called_on_host, shape_of_values
+from qnjax._fitting.model import shape_of_values
 from qnjax._fitting.parameters import Parameters
 from qnjax._fitting.predictors import as_floats, as_spreads, numpy_for
 from qnjax._objective.black_box import BlackBox
 from qnjax._objective.partition import check_names
-
-# A start is moved by 1%, so that no zero in it switches a term of the model off.
-_NUDGE = 0.01
 
 
 class Stack(NamedTuple):
@@ -173,22 +168,6 @@ def _first_start(start: dict[str, Any], reading: _StartReading) -> dict[str, Any
         return rows[(0,) * reading.axes] if rows.size else np.ones(rows.shape[reading.axes :])
 
     return start | {name: first(name) for name in reading.per_curve}
-
-
-def values_near_start(stack: Stack, in_numpy: bool, x: Any) -> Any:
-    """The model's values at this x, with parameters of which none is zero."""
-    given = stack.arguments
-    parameters = Parameters.of(stack.start_of_a_lane, None, given["fixed"])
-    x0, model, held = parameters.start.x0, given["model"], parameters.held
-    near = parameters.variables.as_dict(x0 + _NUDGE * (abs(x0) + (x0 == 0).astype(x0.dtype)))
-    if in_numpy or isinstance(model, BlackBox):
-        function = getattr(model, "python_fun", model)
-        return (
-            near
-            if is_traced((near, held))
-            else called_on_host(lambda: function(x.copy(), **near, **held))
-        )
-    return run_compiled(lambda near: model(x, **near, **held), near)
 
 
 def _shape_of_a_curve(

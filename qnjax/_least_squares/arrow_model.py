@@ -8,6 +8,8 @@ place of the secant term S, each group has a damping of its own, μI. That μ is
 the last trial which JᵀJ has missed in this group.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -80,7 +82,7 @@ class ArrowModel(QuadraticModel):
         return dot(z, self.secant * z) / 2
 
     def minimum(
-        self, problem: StepProblem, damping: Array, uses_secant: Array, free: Array, start: Array
+        self, damping: Array, uses_secant: Array, free: Array, start: Array, size: Any = None
     ) -> ModelMinimum:
         """As for a dense matrix, by Gram-Schmidt on rows that hold Rv and then v."""
         arrow = times_rows(self.columns, free.astype(start.dtype))

@@ -96,7 +96,7 @@ def compressed(columns: Array, r: Array, error: float, size: Any = None) -> tupl
         return rest - (row * inverse)[:, None] * rest[k][None], set_row(factor, k, row)
 
     start = jnp.concatenate([columns, r[None]]), jnp.zeros((n, n + 1), r.dtype)
-    count = n if size is None else _as_index(size)
+    count = _count(n, size)
     _, factor = lax.fori_loop(0, count, gram_schmidt, vary(start, varying_axes(start)))
     return factor[:, :n].T, factor[:, n]
 
@@ -108,8 +108,9 @@ def _without_dependent(top: Array, least: float) -> tuple[Array, Array]:
     return right.T * jnp.where(is_kept, singular, 0)[None], projections
 
 
-def _as_index(count: Any) -> Any:
-    return count if isinstance(count, int) else count.astype(int)
+def _count(width: int, size: Any) -> Any:
+    """The trips of a loop over the variables. Those for padding would change nothing."""
+    return width if size is None or isinstance(size, int) else size.astype(int)
 
 
 def _inverse_root(square: Array, least: float) -> Array:
@@ -124,11 +125,17 @@ class ModelMinimum(NamedTuple):
 
 
 def minimum(
-    columns: Array, c: Array, damping: Array, secant: Array, free: Array, start: Array, size: Any
+    columns: Array,
+    c: Array,
+    damping: Array,
+    secant: Array,
+    free: Array,
+    start: Array,
+    size: Any = None,
 ) -> ModelMinimum:
     """Minimise ½‖c + Rz‖² + ½zᵀ(damping·I + secant)z over the `free` entries of z.
 
-    The others keep their `start`. R has these `columns`, of which `size` are not padding.
+    The others keep their `start`. R has these `columns`, of which any after `size` are padding.
     """
     n, ones = len(c), free.astype(c.dtype)
     extra, axes = secant + diagonal_matrix(jnp.full_like(c, damping)), diagonal_matrix(ones)
@@ -159,6 +166,6 @@ def minimum(
     # A bare True would lie on no mesh, which `vmap` over an explicit axis refuses.
     first = (rows, jnp.ones_like(free[0]))
     rows, is_convex = lax.fori_loop(
-        0, _as_index(size), conjugate, vary(first, varying_axes((rows, extra)))
+        0, _count(n, size), conjugate, vary(first, varying_axes((rows, extra)))
     )
     return ModelMinimum(rows[n, n:], rows[:n, n:], is_convex)

@@ -4,7 +4,7 @@ D holds the largest length that each column of J has had (Moré 1978). The Hessi
 JᵀJ + S, where S estimates Σ rᵢ∇²rᵢ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -91,10 +91,10 @@ class QuadraticModel(NamedTuple):
         return self._replace(secant=sizing * self.secant + outer(e, w) + outer(w, e))
 
     def minimum(
-        self, problem: StepProblem, damping: Array, uses_secant: Array, free: Array, start: Array
+        self, damping: Array, uses_secant: Array, free: Array, start: Array, size: Any = None
     ) -> ModelMinimum:
         secant, damping = jnp.where(uses_secant, self.secant, 0), damping + self.least_damping
-        return minimum(self.columns, self.c, damping, secant, free, start, problem.size)
+        return minimum(self.columns, self.c, damping, secant, free, start, size)
 
     def first_stops(self, shares: Array) -> Array:
         """The share of a step that each variable takes, if it meets its own bound at `shares`."""

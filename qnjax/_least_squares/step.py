@@ -360,7 +360,7 @@ class LeastSquaresStepper(TwoPartStep[LeastSquaresState]):
         radius = jnp.where(is_start, first, jnp.where(has_kink, jnp.sqrt(2 * old.edm), radius))
         uses_secant = (old.uses_secant != trial.switches) & ~is_start | (problem.groups is not None)
         box = self._box(state)
-        proposal = trust_region.propose(problem, model, kink, point, radius, uses_secant, box)
+        proposal = trust_region.propose(model, kink, point, radius, uses_secant, box, problem.size)
 
         creeps = verdict.only_groups_creep(
             problem, point, proposal.z, proposal.root, trial.decrease

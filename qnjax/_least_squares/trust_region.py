@@ -1,6 +1,6 @@
 """Minimise the model within the trust radius and the bounds, and adapt the radius."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from qnjax._core.arrow import Matrix, matvec, vecmat
 from qnjax._core.linalg import dot, norm
 from qnjax._core.margins import LONGEST_RETRY, SHORTEST_RETRY
-from qnjax._core.problem import Box, StepProblem, free_variables
+from qnjax._core.problem import Box, free_variables
 from qnjax._least_squares.kink import Kink
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
 from qnjax._xla.control_flow import while_loop
@@ -50,13 +50,13 @@ class _DampingSearch(NamedTuple):
 
 
 def propose(
-    problem: StepProblem,
     model: QuadraticModel,
     kink: Kink,
     point: LeastSquaresPoint,
     radius: Array,
     uses_secant: Array,
     box: Box | None,
+    size: Any = None,  # the variables that are not padding
 ) -> Proposal:
     """Find λ by Newton's method on 1/‖z‖ = 1/Δ (Moré 1978), and then follow the bounds."""
     # Work in units of ‖r‖, so that no square overflows.
@@ -66,7 +66,7 @@ def propose(
     room = box and Box(*((side - x) * model.scale / unit for side in box))
 
     def trip(old: _DampingSearch) -> _DampingSearch:
-        z, root, is_convex = model.minimum(problem, old.damping, old.uses_secant, old.free, old.z)
+        z, root, is_convex = model.minimum(old.damping, old.uses_secant, old.free, old.z, size)
         z, weight = kink.deflected(z, root)
         slope = dot(model.c, vecmat(z, model.columns)) + weight * dot(kink.jump, z)
         length, is_first = jnp.sqrt(dot(z, z)), (old.dampings == 0) & (old.bounds_met == 0)

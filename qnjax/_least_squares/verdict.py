@@ -70,7 +70,7 @@ class Spread(NamedTuple):
     def of(cls, model: QuadraticModel, free: Array, problem: StepProblem) -> "Spread":
         zeros, error = jnp.zeros_like(model.c), problem.jacobian_error
         size = problem.size if problem.groups is None else problem.groups.colours
-        z, root, _ = model.minimum(problem, zeros[0], jnp.asarray(False), free, zeros)
+        z, root, _ = model.minimum(zeros[0], jnp.asarray(False), free, zeros, problem.size)
         reach = jnp.sqrt(column_squares(root))
         largest = 1 / (2 * DEPENDENT * jnp.asarray(size, reach.dtype) ** 0.5 * error)
         return cls(

@@ -173,21 +173,6 @@ def test_a_skewed_likelihood_has_minuits_errors_intervals_and_contour(way):
         close(profile.fun - minuit.fval, stats.chi2.ppf(0.95, 2) / 2, 2e-3)
 
 
-@pytest.mark.parametrize("model", [decay, numpy_decay])
-def test_errors_in_x_give_the_effective_variance(model):
-    def residuals(p):
-        slope = p[0] * p[1] * np.exp(-p[0] * T)
-        return (numpy_decay(T, p[1], p[0], p[2]) - Y) / np.hypot(SIGMA, 0.05 * slope)
-
-    theirs = optimize.least_squares(residuals, [*START.values()], "3-point", ftol=1e-14)
-
-    fit = qnjax.fit(model, T, Y, START, sigma=SIGMA, x_sigma=0.05)
-
-    close(fit.values, theirs.x, 1e-5)
-    close(fit.covariance, np.linalg.inv(theirs.jac.T @ theirs.jac))
-    close(fit.p_value, stats.chi2.sf(2 * theirs.cost, 27))
-
-
 def test_a_robust_loss_and_masks_are_curve_fits():
     y = np.ma.masked_greater(np.where(T > 3.8, np.nan, Y + 2 * (np.arange(30) == 9)), 3.3)
     settings = {"loss": "soft_l1", "f_scale": 0.1, "where": T[5] != T, "nan_policy": "omit"}

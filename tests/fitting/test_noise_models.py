@@ -106,6 +106,23 @@ def test_exact_and_masked_x_stay_where_they_are():
     assert_allclose([*numbers(fit)[0], fit.chi2, fit.dof], [*exact.x, 2 * exact.cost, 7], 1e-6)
 
 
+def test_a_model_that_mixes_its_x_is_refused():
+    with pytest.raises(ValueError, match="each x moves by itself"):
+        qnjax.fit(lambda x, a: a * (x - x.mean()), PEARSON_X, PEARSON_Y, {"a": 0}, **YORK)
+
+
+def test_a_fit_that_was_stored_with_an_effective_variance_still_predicts():
+    fit = qnjax.fit(line, PEARSON_X, PEARSON_Y, {"a": 1, "b": 1}, **YORK)
+    state, old = fit.__getstate__() | {"format": 2}, object.__new__(qnjax.Fit)
+    del state["estimate"]["true_x"], state["whole"], state["shared"]
+
+    old.__setstate__(state)
+
+    assert_allclose(old.predict(0.0), [5.4799, 0.29497], 1e-4)
+    with pytest.raises(ValueError, match="fit again"):
+        old.intervals()
+
+
 def test_lines_with_errors_in_x_share_a_slope():
     y = np.stack([PEARSON_Y, PEARSON_Y + 3])
 
