@@ -34,6 +34,11 @@ class Arrow(NamedTuple):
         """The last axis of `rows`, without the margin, as the columns of each group."""
         return rows[..., self.margin :].reshape(*rows.shape[:-1], *self.blocks.shape[1:])
 
+    def sum_by_group(self, vector: Array) -> Array:
+        """Of a vector with an entry for each column. As a product, XLA is ten times as fast."""
+        terms = self.by_group(vector)
+        return linalg.vecmat(namespace(terms).ones(len(terms), terms.dtype), terms)
+
     def own(self, vector: Array) -> Array:
         """Of a vector with an entry for each row: those of each group."""
         return vector[len(self.head) :].reshape(len(self.blocks), self.blocks.shape[2])
@@ -88,7 +93,7 @@ def matvec(matrix: Matrix, v: Array) -> Array:
     if not isinstance(matrix, Arrow):
         return linalg.matvec(matrix, v)
     own = (matrix.blocks * matrix.by_group(v)[None]).sum(axis=1)
-    return namespace(v).concatenate([(matrix.head * v[None]).sum(axis=1), own.ravel()])
+    return namespace(v).concatenate([linalg.matvec(matrix.head, v), own.ravel()])
 
 
 def vecmat(v: Array, matrix: Matrix) -> Array:
@@ -99,6 +104,8 @@ def vecmat(v: Array, matrix: Matrix) -> Array:
 
 
 def _sum_of_rows(array: Array) -> Array:
+    if array.shape[1] == 1:  # XLA sums ten times as slowly in front of an axis of one
+        return array[:, 0].sum(axis=0)[None]
     return sum(array[1:], array[0]) if 0 < len(array) <= _MOST_UNROLLED else array.sum(axis=0)
 
 
@@ -133,28 +140,44 @@ def row_norms(matrix: Arrow) -> Array:
 
 
 def orthonormalised(
-    rows: Array, count: int, least: float, dual: Callable[[Array], Array] = lambda row: row
-) -> tuple[Array, Array]:
-    """Gram-Schmidt in each group, for the first `count` rows, whose parts leave the later ones.
+    own: Array, others: Array, least: float, dual: Callable[[Array], Array] = lambda row: row
+) -> tuple[Array, Array, Array]:
+    """Gram-Schmidt in each group on the `own` rows, whose parts also leave the `others`.
 
-    `rows` is row × entry × group, and u·dual(v) is the inner product. A row whose square falls to
-    `least` becomes zero. Also return the product of each of those `count` with every row given.
+    Both are row × entry × group, and u·dual(v) is the inner product. A row whose square falls to
+    `least` becomes zero. Also return the product of each new own row with every row that was given.
     """
-    xp = namespace(rows)
-    order = xp.arange(len(rows))[:, None]
+    xp, count = namespace(own), len(own)
+
+    def inverse_root(square: Array) -> Array:
+        return xp.where(square > least, xp.where(square > least, square, 1) ** -0.5, 0)
+
+    if 0 < count <= _MOST_UNROLLED:  # rows that stand apart are never copied, which saves a third
+        apart, lines = [*own, *others], []
+        for k in range(count):
+            pivot = apart[k]
+            products = [_sum_of_rows(row * dual(pivot)) for row in apart[k:]]
+            inverse = inverse_root(products[0])
+            lines.append(xp.stack([xp.zeros_like(inverse)] * k + products) * inverse[None])
+            apart[k] = pivot * inverse[None]
+            for j, product in enumerate(products[1:], k + 1):
+                apart[j] = apart[j] - (product * inverse * inverse)[None] * pivot
+        return (
+            xp.stack(apart[:count]),
+            xp.stack(apart[count:]) if len(others) else others,
+            xp.stack(lines),
+        )
 
     def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, factor = carry
         products = (rows * dual(rows[k])[None]).sum(axis=1)
-        is_kept = products[k] > least
-        inverse = xp.where(is_kept, xp.where(is_kept, products[k], 1) ** -0.5, 0)[None]
+        inverse = inverse_root(products[k])[None]
         shares, unit = xp.where(order >= k, products * inverse, 0), (rows[k] * inverse)[None]
         rows = xp.where((order == k)[:, None], unit, rows - shares[:, None] * unit)
         return rows, xp.where((order[:count] == k)[:, None], shares[None], factor)
 
+    rows = xp.concatenate([own, others])
+    order = xp.arange(len(rows))[:, None]
     carry = rows, xp.zeros((count, len(rows), rows.shape[2]), rows.dtype)
-    if count > _MOST_UNROLLED:
-        return for_each_index(count, eliminate, carry)
-    for k in range(count):
-        carry = eliminate(k, carry)
-    return carry
+    rows, factor = for_each_index(count, eliminate, carry) if count else carry
+    return rows[:count], rows[count:], factor

@@ -21,7 +21,7 @@ from qnjax._fitting.parameters import Parameters, checked_start
 from qnjax._fitting.pointwise import check_pointwise
 from qnjax._fitting.predictors import as_predictors, is_column, is_table
 from qnjax._fitting.problems import Curve, Likelihood
-from qnjax._fitting.ragged import are_curves, as_padded
+from qnjax._fitting.ragged import are_curves, as_one_stack
 from qnjax._fitting.regression import Estimates
 from qnjax._fitting.result import Fit, Origin
 from qnjax._fitting.stacks import Stack, as_stack, with_plain_arrays
@@ -125,7 +125,7 @@ def fit(
     settings |= {"likelihood": likelihood, "loss": loss, "f_scale": f_scale, "errors": errors}
     settings |= {"nan_policy": nan_policy, "maxfev": maxfev, "zone": times and times.zone}
     if is_ragged:
-        settings |= as_padded(x, y, sigma=sigma, x_sigma=x_sigma, where=where)
+        settings |= as_one_stack(x, y, sigma=sigma, x_sigma=x_sigma, where=where)
     else:
         check_curve_labels("x", x, "y", y, start, sigma=sigma, x_sigma=x_sigma, where=where)
         settings |= with_plain_arrays(x, y, sigma, x_sigma, where)

@@ -34,8 +34,7 @@ def of_points(problem: Problem, x: Array, is_degenerate: Array, noise: Noise) ->
         weights = model.weights(problem)
         unit, scales = _scaled(times_columns(model.rows, weights), x, free)
         least = least_curvature(model.error, groups.colours)
-        rows = xp.concatenate([unit.blocks, unit.by_group(unit.head)])
-        rest = orthonormalised(rows, groups.own, least)[0][groups.own :]
+        rest = orthonormalised(unit.blocks, unit.by_group(unit.head), least)[1]
         found = Directions.along_axes(rest.reshape(groups.shared, -1), free[shared], True)
         covariance = found.conjugate(least).as_covariance(scales[shared], least)
         if noise.is_sandwich:

@@ -34,7 +34,7 @@ def _is_list_of_arrays(values: Any) -> bool:
     return type(values) is list and bool(values) and all(map(is_array, values))
 
 
-def as_padded(x: list[Any], y: list[Any], **others: Any) -> dict[str, Any]:
+def as_one_stack(x: list[Any], y: list[Any], **others: Any) -> dict[str, Any]:
     """x, y, and `sigma`, `x_sigma` and `where`, with the last point of each curve repeated.
 
     `where` is False there. Also give the `lengths`, and as `like_x` a sample of x before any dates
@@ -73,14 +73,14 @@ def as_padded(x: list[Any], y: list[Any], **others: Any) -> dict[str, Any]:
     last = np.maximum(np.cumsum(lengths) - 1, 0)
     index = np.minimum((last + 1 - lengths)[:, None] + positions, last[:, None])
 
-    def padded(parts: list[Any]) -> Any:
+    def stacked(parts: list[Any]) -> Any:
         xp = numpy_for(parts)
         return xp.moveaxis(xp.concatenate(parts, axis=-1)[..., index], -2, 0)
 
     def spread(name: str, convert: Callable[[Any, int], Any], like: list[Any]) -> Any:
         parts = [convert(each, number) for number, each in enumerate(columns[name])]
         try:
-            return padded(
+            return stacked(
                 [numpy_for(a).broadcast_to(a, b.shape) for a, b in zip(parts, like, strict=True)]
             )
         except (TypeError, ValueError):
@@ -88,7 +88,7 @@ def as_padded(x: list[Any], y: list[Any], **others: Any) -> dict[str, Any]:
                 f"{name} does not match the curves: give each one number, or one for each point."
             ) from None
 
-    stack = {"x": padded([np.ma.getdata(a) if np.ma.isMA(a) else a for a in xs]), "y": padded(ys)}
+    stack = {"x": stacked([np.ma.getdata(a) if np.ma.isMA(a) else a for a in xs]), "y": stacked(ys)}
     stack |= dict.fromkeys(others) | {"like_x": None if is_traced(xs) else stack["x"][0]}
     where = positions < lengths[:, None]
     if "sigma" in columns:
@@ -103,7 +103,7 @@ def as_padded(x: list[Any], y: list[Any], **others: Any) -> dict[str, Any]:
         masks = list(map(numpy_mask, column))
         if any(mask is not None for mask in masks):
             pairs = zip(masks, lengths, strict=True)
-            where = where & ~padded(
+            where = where & ~stacked(
                 [np.zeros(m, bool) if a is None else a.reshape(-1, m).any(0) for a, m in pairs]
             )
     return stack | {"x": as_floats("x", stack["x"]), "where": where, "lengths": lengths}

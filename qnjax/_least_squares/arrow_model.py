@@ -17,7 +17,7 @@ from qnjax._core.arrow import Arrow, Groups, orthonormalised, row_norms, times_r
 from qnjax._core.exchange import Derivatives, GroupMisfit
 from qnjax._core.linalg import dot
 from qnjax._core.problem import StepProblem
-from qnjax._least_squares.factors import DEPENDENT, ModelMinimum, compressed
+from qnjax._least_squares.factors import DEPENDENT, ModelMinimum
 from qnjax._least_squares.model import LeastSquaresPoint, QuadraticModel
 
 # One trial raises μ by no more than would make the group's step 10 times shorter.
@@ -45,15 +45,16 @@ class ArrowModel(QuadraticModel):
         assert isinstance(jacobian, Arrow) and r is not None
         lengths, own, shared = row_norms(jacobian), len(jacobian.blocks), len(jacobian.head)
         unit = times_rows(jacobian, 1 / jnp.where(lengths > 0, lengths, 1))
-        rows = jnp.concatenate([unit.blocks, unit.by_group(unit.head), unit.by_group(r[None])])
-        rows, factor = orthonormalised(rows, own, (DEPENDENT * error) ** 2)
-        rest, factor = rows[own:].reshape(shared + 1, -1), factor.swapaxes(0, 1)
-        corner, c = compressed(rest[:shared], rest[shared], error)
-        head = jnp.concatenate([corner, factor[own:-1].reshape(shared, -1)], axis=1)
+        others = unit.by_group(jnp.concatenate([unit.head, r[None]]))
+        least = (DEPENDENT * error) ** 2
+        _, rest, factor = orthonormalised(unit.blocks, others, least)
+        rest, factor = rest.reshape(shared + 1, -1, 1), factor.swapaxes(0, 1)
+        corner = orthonormalised(rest[:shared], rest[shared:], least)[2][:, :, 0].T
+        head = jnp.concatenate([corner[:-1], factor[own:-1].reshape(shared, -1)], axis=1)
         model = self._replace(
             lengths=lengths,
             longest=jnp.maximum(self.longest, lengths),
-            c=jnp.concatenate([c, factor[-1].ravel()]),
+            c=jnp.concatenate([corner[-1], factor[-1].ravel()]),
         )
         return model._replace(
             columns=times_rows(Arrow(head, factor[:own]), lengths / model.scale),
@@ -94,13 +95,12 @@ class ArrowModel(QuadraticModel):
 
         own_axes = jnp.eye(own, dtype=bool)[:, :, None] & arrow.own(free)[None]
         rows = jnp.concatenate([arrow.blocks, own_axes.astype(start.dtype)], axis=1)
-        rows = jnp.concatenate([rows, arrow.by_group(dense).reshape(shared + 1, 2 * own, -1)])
+        others = arrow.by_group(dense).reshape(shared + 1, 2 * own, -1)
         weights = jnp.concatenate([jnp.ones_like(arrow.own(extra)), arrow.own(extra)])
-        rows, _ = orthonormalised(rows, own, 0, lambda row: row * weights)
+        rows, rest, _ = orthonormalised(rows, others, 0, lambda row: row * weights)
 
-        rest = rows[own:].reshape(shared + 1, 2, -1)
+        rest = rest.reshape(shared + 1, 2, -1)
         rest = jnp.concatenate([dense[:, :, :shared], rest], axis=2).reshape(shared + 1, -1, 1)
         whole = jnp.concatenate([jnp.ones_like(extra), extra])[:, None]
-        directions = orthonormalised(rest, shared, 0, lambda row: row * whole)[0][:, n:, 0]
-        root = Arrow(directions[:shared], rows[:own, own:])
-        return ModelMinimum(directions[shared], root, jnp.asarray(True))
+        head, step, _ = orthonormalised(rest[:shared], rest[shared:], 0, lambda row: row * whole)
+        return ModelMinimum(step[0, n:, 0], Arrow(head[:, n:, 0], rows[:, own:]), jnp.asarray(True))

@@ -54,7 +54,7 @@ class Anchor(NamedTuple):
         linear = vecmat(x - self.x, self.jacobian)
         rest = r - self.r - linear
         terms = linear * linear, rest * (self.r + linear + rest / 2)
-        return GroupMisfit(*(self.jacobian.by_group(part).sum(axis=0) for part in terms))
+        return GroupMisfit._make(map(self.jacobian.sum_by_group, terms))
 
     def bend(self, x: Array, r: Array) -> Array:
         return matvec(self.jacobian, r - self.r - vecmat(x - self.x, self.jacobian))
@@ -72,8 +72,8 @@ class Anchor(NamedTuple):
             is_reversed = is_driven & (xp.sign(own) * (r - self.r) < -_STEEP * abs(own))
             if not isinstance(self.jacobian, Arrow):
                 return any_(is_reversed)
-            groups = self.jacobian.by_group(is_reversed).any(axis=0)
-            return groups.sum() >= math.ceil(_SHARE_OF_GROUPS * groups.size)
+            counts = self.jacobian.sum_by_group(is_reversed.astype(r.dtype))
+            return xp.sum(counts > 0) >= math.ceil(_SHARE_OF_GROUPS * counts.size)
 
         xp, step = namespace(r), x - self.x
         flips = xp.sign(x) * self.x < 0
