@@ -2,10 +2,16 @@
 
 import argparse
 import csv
+import os
+import pkgutil
+import sys
+from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+import qnjax
 from problems import _plots as plots
 from problems._catalogue import get, names
 from problems._collections import COLLECTIONS, collection
@@ -22,7 +28,12 @@ _TRACE_LENGTH = 2000
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("methods", nargs="+", metavar="METHOD", help="a name, or METHOD:LINE_SEARCH")
+    add(
+        "methods",
+        nargs="+",
+        metavar="METHOD",
+        help="METHOD or METHOD:LINE_SEARCH, each a name or your own as MODULE.NAME",
+    )
     add(
         "--problems",
         "--set",
@@ -63,10 +74,29 @@ def run(arguments: argparse.Namespace) -> None:
         plots.save_convergence(runs, arguments.convergence)
 
 
-def _read_method(label: str) -> tuple[str, str | None]:
+def _read_method(label: str) -> tuple[Any, Any]:
     method, _, search = label.partition(":")
-    method = resolve(method, METHOD_NAMES, "method")
-    return method, resolve(search, LINE_SEARCHES, "line search") if search else None
+    return (
+        _named(method, METHOD_NAMES, qnjax.Method, "method"),
+        _named(search, LINE_SEARCHES, qnjax.LineSearch, "line search") if search else None,
+    )
+
+
+def _named(name: str, known: Collection[str], base: type, kind: str) -> Any:
+    """One of the `known` names, or the user's own class or instance, named as MODULE.NAME."""
+    if "." not in name:
+        return resolve(name, known, kind)
+    sys.path.append(os.getcwd())  # unlike `python -m`, an installed command does not look here
+    try:
+        found = pkgutil.resolve_name(name)
+        found = found() if isinstance(found, type) and issubclass(found, base) else found
+    except (ImportError, AttributeError, TypeError) as error:
+        raise ValueError(f"the {kind} {name} cannot be made: {error}.") from error
+    if not isinstance(found, base):
+        raise ValueError(
+            f"{name} is no {kind}: name a subclass or an instance of qnjax.{base.__name__}."
+        )
+    return found
 
 
 def _read_problems(label: str) -> list[Problem]:

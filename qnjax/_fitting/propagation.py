@@ -20,7 +20,7 @@ from qnjax._objective.autodiff import pushed_forward
 from qnjax._transforms.hessian import differences
 from qnjax._xla.inspection import has_loop, lacks_forward_mode
 from qnjax._xla.namespace import namespace
-from qnjax._xla.programs import trace
+from qnjax._xla.programs import full_precision, trace
 from qnjax._xla.strong_zeros import with_strong_zeros
 
 Quantity = Callable[[dict[str, Any]], Any]
@@ -28,6 +28,7 @@ Quantity = Callable[[dict[str, Any]], Any]
 _STEP = 1e-3
 
 
+@full_precision()
 def by_derivatives(function: Quantity, parameters: Parameters, fit: Estimate) -> tuple[Any, Any]:
     def at(x: Array) -> Any:
         return jax.tree.map(_as_floats, function(parameters.as_dict(x)))

@@ -15,12 +15,14 @@ from jax.tree_util import Partial
 
 from qnjax._core.arrow import Groups
 from qnjax._xla.control_flow import vary, varying_axes
+from qnjax._xla.programs import full_precision
 from qnjax._xla.strong_zeros import with_strong_zeros
 
 Valued = Callable[[Array], tuple[Array, Any]]  # x ↦ (value, further outputs)
 Linearization = tuple[Array, Any, Callable[[], Array]]  # also a function for the derivative
 
 
+@full_precision()
 def by_forward_mode(
     function: Valued, x: Array, strong_zeros: bool = False, groups: Groups | None = None
 ) -> Linearization:
@@ -30,6 +32,7 @@ def by_forward_mode(
     return value, others, Partial(functools.partial(pushed_forward, groups=groups), linear, x)
 
 
+@full_precision()
 def by_reverse_mode(function: Valued, x: Array, strong_zeros: bool = False) -> Linearization:
     value, pull_back, others = jax.vjp(function, x, has_aux=True)
     linear = with_strong_zeros(pull_back) if strong_zeros else pull_back
@@ -44,6 +47,7 @@ def pushed_forward(
     return jax.vmap(push_forward)(vary(groups.directions(x), varying_axes(x)))
 
 
+@full_precision()
 def _pulled_back(pull_back: Callable[[Array], Any], value: Array) -> Array:
     if value.ndim == 0:
         return pull_back(jnp.ones_like(value))[0]

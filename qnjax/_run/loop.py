@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +22,7 @@ from qnjax._core.result import Trace
 from qnjax._core.status import RUNNING
 from qnjax._objective.oracle import Oracle
 from qnjax._xla.control_flow import cond, while_loop
-from qnjax._xla.phases import while_anyone
+from qnjax._xla.phases import COMMON_TRIPS, while_anyone
 
 
 class _StepStart(NamedTuple):
@@ -68,9 +69,10 @@ def run_in_a_loop(problem: StepProblem, oracle: Oracle, monitor: Monitor | None)
             return *ended(origin, new, trace, ~is_due), is_due, handover, origin
 
         first = *carry, jnp.asarray(False), stepper.blank_handover(carry[0]), origin_of(carry[0])
-        state, trace, is_due, handover, origin = while_loop(
-            lambda carry: is_running(carry) & ~carry[2], common_part, first
-        )
+        with jax.named_scope(COMMON_TRIPS):
+            state, trace, is_due, handover, origin = while_loop(
+                lambda carry: is_running(carry) & ~carry[2], common_part, first
+            )
         state = cond(
             is_due, lambda: stepper.rare_part(state, handover, oracle.hessian), lambda: state
         )

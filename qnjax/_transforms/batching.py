@@ -6,13 +6,15 @@ from typing import Any, TypeVar
 from jax import Array
 
 from qnjax._core.problem import Solution
+from qnjax._least_squares.step import LevenbergMarquardt
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._solve.problem import Problem
-from qnjax._xla.inspection import can_be_vmapped, reads_at_unknown_index
+from qnjax._xla.inspection import can_be_vmapped, is_straight_code, reads_at_unknown_index
 from qnjax._xla.lanes import Schedule, batchable
 from qnjax._xla.lanewise import lanewise
 from qnjax._xla.meshes import is_on_a_mesh
 from qnjax._xla.namespace import is_on_host
+from qnjax._xla.scalar_trips import MOST_VARIABLES
 from qnjax._xla.vector_lanes import refusal
 
 Out = TypeVar("Out")
@@ -63,9 +65,18 @@ def as_lanes(function: Callable[..., Out], example: Problem, *others: Any) -> Ca
 
     # In lockstep, lanes that have ended would go on calling Python.
     batching = "sequential" if example.is_serial else example.batching
-    schedule = Schedule(batching, example.calls_python)
+    schedule = Schedule(batching, example.calls_python, _suits_scalars(example))
     solver = batchable(of_arrays, (example.arrays, *others), example.x0, schedule)
     return lambda problem, *others: solver((problem.arrays, *others))
+
+
+def _suits_scalars(problem: Problem) -> bool:
+    """The trips of the other methods have no inner loops, and take few kernels as they are."""
+    objective = problem.objective
+    is_small_fit = isinstance(problem.method, LevenbergMarquardt) and objective.groups is None
+    is_small_fit &= objective.layout.size <= MOST_VARIABLES
+    is_plain = all(map(is_straight_code, objective.programs)) and not is_on_a_mesh(problem.arrays)
+    return is_small_fit and is_plain
 
 
 def lane_by_lane(
@@ -74,8 +85,10 @@ def lane_by_lane(
     x: Array,
     *others: Any,
     batching: str = "lockstep",
+    is_linear: bool = False,
 ) -> Out:
     """`function(x, *others)`, which evaluates the objective, in bounded memory under `vmap`."""
     if is_on_host(x) or objective.needs_plain_loop:
         return function(x, *others)
-    return lanewise(function, x, *others, in_vectors=batching in ("auto", "vector"))
+    in_vectors = batching in ("auto", "vector")
+    return lanewise(function, x, *others, in_vectors=in_vectors, is_linear=is_linear)

@@ -19,6 +19,7 @@ from qnjax._core.problem import Box
 from qnjax._objective.traced import Constants, TracedObjective
 from qnjax._xla.control_flow import for_each, vary, varying_axes, while_loop
 from qnjax._xla.namespace import namespace
+from qnjax._xla.programs import full_precision
 
 LinearMap = Callable[[Array], Array]
 
@@ -60,7 +61,7 @@ def gradient_and_product(
     if not by_transpose:
         return jax.linearize(gradient, x)
     g, pull_back = jax.vjp(gradient, x)
-    return g, lambda v: pull_back(v)[0]
+    return g, full_precision()(lambda v: pull_back(v)[0])
 
 
 def among(free: Array, hvp: LinearMap) -> LinearMap:

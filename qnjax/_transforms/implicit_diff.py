@@ -80,7 +80,7 @@ def _solution_jvp(
         lagrangian = Lagrangian(site, solution.multipliers)
         return _constrained_tangents(lagrangian, solved, has_aux, d_theta, d_box)
 
-    found = lane_by_lane(objective, tangents, solution.x, d_theta, d_box)
+    found = lane_by_lane(objective, tangents, solution.x, d_theta, d_box, is_linear=True)
     return solution, d_solution._replace(**found)
 
 

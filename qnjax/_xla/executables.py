@@ -30,7 +30,7 @@ from qnjax._xla.vector_lanes import OWN_RULES
 from qnjax._xla.versions import IS_TESTED
 
 # JAX's settings that bear on the code of a step have one of these in their names.
-_SETTINGS = ("x64", "optimization", "fitting", "matmul_precision", "jaxpr_constants")
+_SETTINGS = ("x64", "optimization", "fitting", "matmul_precision", "jaxpr_constants", "subnormals")
 # Beyond 50,000 numbers, XLA's vector instructions gain more than its call costs.
 _MOST_NUMBERS_IN_SCALAR_CODE = 50_000
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU")

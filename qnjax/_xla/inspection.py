@@ -102,11 +102,15 @@ def marked_as_rare(function: Callable[[Array], Array]) -> Callable[[Array], Arra
     return jax.jit(rare)
 
 
+def is_marked_as_rare(eqn: core.JaxprEqn) -> bool:
+    return eqn.params.get("name") == _RARE
+
+
 def numbers_written(program: Program | Closed) -> int:
     """Estimate work by the numbers written. A `while_loop` counts as `TYPICAL_TRIPS` trips."""
 
     def written_in(jaxpr: core.Jaxpr, trips: int) -> int:
-        return sum(written_by(eqn, trips) for eqn in jaxpr.eqns if eqn.params.get("name") != _RARE)
+        return sum(written_by(eqn, trips) for eqn in jaxpr.eqns if not is_marked_as_rare(eqn))
 
     def written_by(eqn: core.JaxprEqn, trips: int) -> int:
         is_open = eqn.primitive.name == "while"
@@ -148,6 +152,10 @@ def lacks_forward_mode(program: Program) -> bool:
 
 def has_loop(program: Program) -> bool:
     return "while" in program.operations
+
+
+def is_straight_code(program: Program) -> bool:
+    return program.operations.isdisjoint(("while", "scan", "cond", "optimization_barrier"))
 
 
 def may_have_kinks(program: Program) -> bool:

@@ -10,6 +10,12 @@ import jax
 
 # For each call that is under way in `interruptible`, the exceptions that have been raised since.
 _raised: dict[object, list[Exception]] = {}
+_EQUINOX_ERROR = "_EquinoxRuntimeError"
+_THROW_NOTE = (
+    "A check of Equinox's, such as Diffrax makes, failed at one point and ended every solve of "
+    "this call. To have qnjax step back from such a point, pass throw=False to diffeqsolve, and "
+    "return inf unless the solution's `result` is `diffrax.RESULTS.successful`."
+)
 
 
 class Refusal(ValueError):
@@ -34,6 +40,8 @@ def interruptible() -> Iterator[None]:
         last_line = str(error).rstrip().rpartition("\n")[2]
         if last_line.partition(":")[0] == KeyboardInterrupt.__name__:
             raise KeyboardInterrupt from None
+        if _EQUINOX_ERROR in str(error) and _THROW_NOTE not in getattr(error, "__notes__", ()):
+            error.add_note(_THROW_NOTE)
         # Another thread's call may have failed meanwhile.
         ours = (cause for cause in reversed(raised) if _text_of(cause) in str(error))
         cause = error.__cause__ or next(ours, None)

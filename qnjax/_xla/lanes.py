@@ -31,6 +31,7 @@ from qnjax._xla.meshes import (
 from qnjax._xla.per_platform import Platform, per_platform
 from qnjax._xla.phases import with_joint_decisions
 from qnjax._xla.programs import equations_run
+from qnjax._xla.scalar_trips import with_scalar_trips
 from qnjax._xla.vector_lanes import in_vector_lanes, refusal
 from qnjax._xla.versions import IS_TESTED, Closed
 
@@ -57,6 +58,7 @@ Out = TypeVar("Out")
 class Schedule(NamedTuple):
     batching: str  # "auto", "vector", "sequential" or "lockstep"
     may_raise: bool = False  # it checks its values at run time, as a Diffrax solve does
+    suits_scalars: bool = False  # an accelerator is to get `with_scalar_trips` of it
 
 
 def batchable(
@@ -132,7 +134,10 @@ def _run(
             batching = "sequential"  # in lockstep, a lane that has ended might fail a check
 
         def plain() -> Closed:
-            return with_whole_decisions(with_plain_products(one)) if platform.is_cpu else one
+            if platform.is_cpu:
+                return with_whole_decisions(with_plain_products(one))
+            is_batch = bool(levels) and is_in_step and platform.is_compiled
+            return with_scalar_trips(one) if is_batch and schedule.suits_scalars else one
 
         is_in_step = batching == "lockstep" or (batching == "auto" and not on_one_cpu)
         if any(jax.export.is_symbolic_dim(size) for kind in outputs for size in kind.shape):

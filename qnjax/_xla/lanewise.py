@@ -5,19 +5,22 @@ all of that for all lanes at once, and a `custom_vmap` has no transpose.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jax.interpreters import ad, batching, partial_eval
 
 from qnjax._xla.meshes import is_on_a_mesh
 from qnjax._xla.per_platform import Platform, register_lowering
-from qnjax._xla.programs import Sealed, equations_run
+from qnjax._xla.programs import Sealed, equations_run, full_precision
 from qnjax._xla.vector_lanes import in_vector_lanes
 from qnjax._xla.versions import IS_TESTED, with_constants_as_inputs
 
@@ -29,15 +32,21 @@ _call.multiple_results = True
 
 
 def lanewise(
-    function: Callable[..., Any], lane: jax.Array, *operands: Any, in_vectors: bool = False
+    function: Callable[..., Any],
+    lane: jax.Array,
+    *operands: Any,
+    in_vectors: bool = False,
+    is_linear: bool = False,
 ) -> Any:
     """`function(lane, *operands)`, run in groups of lanes by any `vmap` that batches `lane`.
 
-    With `in_vectors` those are vector lanes, where they pay.
+    With `in_vectors` those are vector lanes, where they pay. A function that `is_linear` in its
+    operands may be transposed.
     """
-    if not IS_TESTED:
-        return function(lane, *operands)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
+    if is_linear and not IS_TESTED:
+        return _untuned_linear(function, lane, operands)
+    with full_precision():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
     sizes = [getattr(v.aval, "size", 0) for eqn in equations_run(closed) for v in eqn.outvars]
     inputs = jax.tree.leaves((lane, operands))
     if closed.effects or is_on_a_mesh(inputs) or any(map(jax.export.is_symbolic_dim, sizes)):
@@ -52,7 +61,8 @@ def lanewise(
         )
         if in_vectors:
             body = dataclasses.replace(body, one=body.function)
-        results = _call.bind(*inputs, *closed.consts, body=body)
+        call = functools.partial(_call.bind, body=body) if IS_TESTED else _untuned(body)
+        results = call(*inputs, *closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -66,6 +76,51 @@ class _Body(Sealed):
     # If `function` is a plain batch that vector lanes may run: that of one lane, and the `vmap`s.
     one: Callable[..., Sequence[Any]] | None = None
     levels: tuple[tuple[bool, ...], ...] = ()
+
+
+def _untuned(body: _Body) -> Callable[..., Sequence[Any]]:
+    """The groups by JAX's public rules alone. A derivative of this takes all lanes at once."""
+    grouped = custom_vmap(body.function)
+
+    @grouped.def_vmap
+    def _(lanes: int, is_batched: list[bool], *inputs: Any) -> Any:
+        mapped = [place for place, flag in enumerate(is_batched) if flag]
+        results = lax.map(
+            lambda own: body.function(*_replaced(inputs, mapped, own)),
+            [inputs[place] for place in mapped],
+            batch_size=body.lanes_at_once,
+        )
+        return results, [True] * len(results)
+
+    differentiable = jax.custom_jvp(lambda *inputs: grouped(*inputs))
+    differentiable.defjvp(functools.partial(jax.jvp, body.function))
+    return differentiable
+
+
+def _untuned_linear(function: Callable[..., Any], lane: jax.Array, operands: Any) -> Any:
+    """L·d as the second half of the solution of (u, v − L·u) = (d, 0).
+
+    A `custom_vmap` has no transpose, but the solver of a linear system can be given one.
+    """
+    kinds, structure = jax.tree.flatten(jax.eval_shape(function, lane, *operands))
+    moving = [k for k, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact)]
+
+    def image(lane: jax.Array, u: Any) -> list[Any]:
+        outputs = jax.tree.leaves(function(lane, *u))
+        return [outputs[k] for k in moving]
+
+    def transposed(lane: jax.Array, v: Any) -> Any:
+        return jax.linear_transpose(functools.partial(image, lane), operands)(v)[0]
+
+    add = functools.partial(jax.tree.map, jnp.add)
+    zeros = [np.zeros(kind.shape, kind.dtype) for kind in kinds]
+    _, v = lax.custom_linear_solve(
+        lambda b: (b[0], jax.tree.map(jnp.subtract, b[1], image(lane, b[0]))),
+        (operands, [zeros[k] for k in moving]),
+        lambda _, b: (b[0], add(b[1], lanewise(image, lane, b[0]))),
+        lambda _, b: (add(b[0], lanewise(transposed, lane, b[1])), b[1]),
+    )
+    return structure.unflatten(_replaced(zeros, moving, v))
 
 
 def _run(*inputs: Any, body: _Body) -> Sequence[Any]:
@@ -108,6 +163,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> Any
     moving = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     count = len(primals)
 
+    @full_precision()
     def pushed_forward(*inputs: Any) -> Sequence[Any]:
         def at(*values: Any) -> Sequence[Any]:
             return body.function(*_replaced(inputs[:count], moving, values))
@@ -125,6 +181,7 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, body: _Body) -> list[Any
     used = [place for place, item in enumerate(cotangents) if type(item) is not ad.Zero]
     types, blank = tuple(inputs[place].aval for place in linear), [None] * len(inputs)
 
+    @full_precision()
     def pulled_back(*values: Any) -> Sequence[Any]:
         def at(*tangents: Any) -> list[Any]:
             given = _replaced(blank, known + linear, (*values[: len(known)], *tangents))

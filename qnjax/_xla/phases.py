@@ -21,6 +21,9 @@ from qnjax._xla.versions import Closed
 
 T = TypeVar("T")
 
+# The names of the scopes by which a later pass finds the inner loop, and each `rarely`.
+COMMON_TRIPS, RARE_BRANCH = "qnjax.common_trips", "qnjax.rare_branch"
+
 
 def rarely(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     """A `cond` whose `branch` a batch takes only on the trips on which some lane needs it."""
@@ -28,8 +31,10 @@ def rarely(condition: Array, branch: Callable[[], T], otherwise: T) -> T:
     def plain() -> T:
         return cond(condition, branch, lambda: otherwise)
 
-    is_alone = is_on_host(condition) or varying_axes(condition)
-    return plain() if is_alone else cond(_anyone(condition), plain, lambda: otherwise)
+    if is_on_host(condition) or varying_axes(condition):
+        return plain()
+    with jax.named_scope(RARE_BRANCH):
+        return cond(_anyone(condition), plain, lambda: otherwise)
 
 
 def while_anyone(is_running: Array) -> Array:

@@ -100,15 +100,25 @@ def _as_type(value: Any, kind: Any) -> Any:
     return jax.new_ref(value) if is_wanted and not is_given else value
 
 
+@contextlib.contextmanager
+def full_precision(is_needed: bool = True) -> Iterator[None]:
+    """Trace matrix products at full precision, unless the user has chosen another.
+
+    A GPU would otherwise round the factors of a float32 product to ten bits, which the stopping
+    rule does not allow for. A custom derivative rule is traced only when a derivative is taken, so
+    this is needed there too.
+    """
+    precision = jax.config.jax_default_matmul_precision or ("highest" if is_needed else None)
+    with jax.default_matmul_precision(precision):
+        yield
+
+
 def trace(function: Callable[[Any], Any], x: Any) -> tuple[Program, list[Any]]:
     """Return the program of `function(x)`, and the constants to call it with."""
     # An enclosing `jit` compiles anew in any case, and XLA optimises better with literal numbers.
     lifts_numbers = not is_staged()
-    # A GPU would otherwise round the factors of a float32 product to ten bits, which the stopping
-    # rule does not allow for. What is traced under `jit` may yet be lowered for one.
-    precision = None if lifts_numbers and is_cpu_the_default() else "highest"
-    precision = jax.config.jax_default_matmul_precision or precision
-    with jax.default_matmul_precision(precision), raising_caught_errors():
+    # What is traced under `jit` may yet be lowered for a GPU.
+    with full_precision(not (lifts_numbers and is_cpu_the_default())), raising_caught_errors():
         closed, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
     closed = with_closures_inlined(closed)
     jaxpr = with_constants_as_inputs(closed)

@@ -65,20 +65,9 @@ def test_numpyros_posterior_mode_and_variance_are_the_conjugate_ones():
     assert qnjax.covariance(energy, result.x)[0, 0] == pytest.approx(1 / precision)
 
 
-needs_jax_0_10_2 = pytest.mark.xfail(
-    jax.__version_info__ < (0, 10, 2),
-    reason="JAX cannot differentiate a linearised while_loop",
-    raises=TypeError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
     ("adjoint", "jac"),
-    [
-        ("RecursiveCheckpointAdjoint", None),
-        pytest.param("ForwardMode", "forward-mode", marks=needs_jax_0_10_2),
-    ],
+    [("RecursiveCheckpointAdjoint", None), ("ForwardMode", "forward-mode")],
 )
 def test_a_diffrax_fit_has_the_errors_and_derivatives_of_the_closed_form(adjoint, jac):
     diffrax = pytest.importorskip("diffrax")
@@ -110,6 +99,33 @@ def test_a_diffrax_fit_has_the_errors_and_derivatives_of_the_closed_form(adjoint
         np.linalg.inv(jax.hessian(closed_form)(x)),
         rtol=1e-4,
     )
+
+
+def test_a_diffrax_solve_that_fails_names_throw_which_lets_the_other_starts_finish():
+    diffrax = pytest.importorskip("diffrax")
+
+    def misfit(p, throw):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, rate: -rate * y * y),
+            diffrax.Heun(),
+            *(0.0, 2.0, 0.1, p[0], p[1]),
+            saveat=diffrax.SaveAt(ts=T),
+            stepsize_controller=diffrax.PIDController(rtol=1e-3, atol=1e-3),
+            max_steps=64,
+            throw=throw,
+        )
+        is_solved = solution.result == diffrax.RESULTS.successful
+        return jnp.where(is_solved, jnp.sum((solution.ys - 1 / (1 + T)) ** 2), jnp.inf)
+
+    starts = np.array([[1.2, 0.8], [1, -3], [0.7, 1.5]])  # from the second, y has a pole at t = 1/3
+
+    with pytest.raises(jax.errors.JaxRuntimeError, match="throw=False") as raised:
+        qnjax.multistart(lambda p: misfit(p, True), starts, tol=1e-3)
+    assert sum("throw=False" in note for note in raised.value.__notes__) == 1
+
+    runs = qnjax.multistart(lambda p: misfit(p, False), starts, tol=1e-3).all
+    assert runs.success.tolist() == [True, False, True]
+    np.testing.assert_allclose(runs.x[::2], 1, atol=0.02)
 
 
 def test_pandas_in_args_works_through_to_numpy_which_the_error_names():

@@ -55,6 +55,8 @@ def test_compare_prints_a_table_and_writes_every_file(tmp_path, capsys):
         ("reproduce minimum-curvatur", "'minimum-curvature'"),
         ("compare bfsg", "'bfgs'"),
         ("compare bfgs:armjo", "'armijo'"),
+        ("compare nowhere.Mine", "No module named 'nowhere'"),
+        ("compare qnjax.Armijo", "qnjax.Method"),
         ("compare bfgs --problems wod", "'wood'"),
         ("compare bfgs --problems wood:5", "n = 4, 8"),
         ("compare bfgs --problems mgh:4", "PROBLEM:N"),
@@ -79,3 +81,17 @@ def test_performance_profile_by_hand():
     factors, shares = performance_profile(costs)
     np.testing.assert_array_equal(factors, [1, 2, 3])
     np.testing.assert_array_equal(shares, [[0.5, 0.25], [0.5, 0.5], [0.75, 0.5]])
+
+
+def test_compare_takes_a_method_and_a_search_from_the_current_folder(tmp_path, monkeypatch):
+    source = "import qnjax\nclass Mine(qnjax.DFP): pass\nsearch = qnjax.Armijo()\n"
+    (tmp_path / "methods_of_mine.py").write_text(source)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    own = "methods_of_mine.Mine:methods_of_mine.search"
+
+    options = ["--problems", "cubic:2", "--maxiter", "9", "--tol", "1e-5", "--csv", "runs.csv"]
+    assert main(["compare", own, "dfp:armijo", *options]) == 0
+
+    _, mine, built_in = csv.reader((tmp_path / "runs.csv").read_text().splitlines())
+    assert mine == [own, *built_in[1:]]

@@ -66,11 +66,13 @@ def test_by_default_it_lies_in_the_users_cache_folder(tmp_path, monkeypatch):
     assert compiles() and len(list(tmp_path.glob("qnjax/steps/*.step"))) == 1
 
 
+FLUSHING = jax.config.values | {"jax_cpu_flush_subnormals": "another"}
 CHANGES = {
     "JAX's version": lambda patch: patch.setattr(jax, "__version__", "0.0.1"),
     "the processor": lambda patch: patch.setattr(executables, "_processor", lambda: "another"),
     "XLA's flags": lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX"),
     "our source": lambda patch: patch.setattr(store, "_SOURCES", "another"),
+    "a setting": lambda patch: patch.setattr(type(jax.config), "values", FLUSHING),
 }
 
 

@@ -101,6 +101,22 @@ def test_products_have_the_precision_that_the_stopping_rule_assumes_unless_anoth
         assert False in precisions_of_products(jax.vmap(solve))
 
 
+@pytest.mark.parametrize("rule", ["jvp", "vjp"])
+def test_so_have_the_products_in_a_custom_rule_at_every_order(rule):
+    A = np.random.default_rng(0).normal(size=(20, 20)).astype(np.float32)
+    wave = getattr(jax, f"custom_{rule}")(lambda x: jnp.sin(A @ x))
+    if rule == "jvp":
+        wave.defjvps(lambda dx, _, x: jnp.cos(A @ x) * (A @ dx))
+    else:
+        wave.defvjp(lambda x: (wave(x), A @ x), lambda z, g: (A.T @ (jnp.cos(z) * g),))
+
+    def solve(y):
+        start = jnp.zeros(20, np.float32)
+        return qnjax.minimize(lambda x: jnp.sum((wave(x) - y[0]) ** 2), start, tol=1e-3).x.sum()
+
+    assert precisions_of_products(jax.vmap(jax.grad(solve))) == {True}
+
+
 def test_checks_at_run_time_do_not_force_a_batch_into_a_sequence():
     equinox = pytest.importorskip("equinox")
 

@@ -49,6 +49,14 @@ jax.__version_info__ = real
 program = jax.jit(jax.vmap(lambda x: qnjax.minimize(jax.numpy.cosh, x).x)).trace(jax.numpy.ones(2))
 assert "qnjax_per_platform" not in str(program.jaxpr)
 assert "xla_cpu_small_call" not in program.lower().as_text()
+
+def fitted(y):
+    t = jax.numpy.linspace(0, 4, y.size)
+    return qnjax.least_squares(lambda p: p[0] * jax.numpy.exp(-p[1] * t) - y, [1.0, 1.0]).x
+
+curves = jax.ShapeDtypeStruct((50_000, 2000), "float32")
+slopes = jax.jit(jax.grad(lambda curves: jax.vmap(fitted)(curves).sum())).lower(curves).compile()
+assert slopes.memory_analysis().temp_size_in_bytes < 4 * (4 * curves.size)
 """
 
 
