@@ -23,6 +23,7 @@ from qnjax._core.linalg import (
 from qnjax._core.margins import DISTINCT, SIGNIFICANT
 from qnjax._core.problem import Box
 from qnjax._core.status import RUNNING, Status
+from qnjax._sqp import walls
 from qnjax._sqp.decision import Transition, after_check
 from qnjax._sqp.model import SQPPoint, violations
 from qnjax._sqp.scaling import largest_sizes
@@ -109,7 +110,7 @@ def _prepared(setting: Setting, state: SQPState, retries: Array) -> SQPState:
     small variable. So the second round (`retries`) scales the variables to have equal first-order
     effects on the Lagrangian.
     """
-    terms, size = _terms(state), state.size(state.point.x)
+    terms, size = state.terms, state.size(state.point.x)
     total = jnp.where(dot(terms, size) > 0, dot(terms, size), 1)
     # A slope may be small by accident, so the curvature that was measured limits each variable too.
     reach = jnp.minimum(total / terms, jnp.sqrt(total / state.check.curvature.diagonal))
@@ -120,7 +121,9 @@ def _prepared(setting: Setting, state: SQPState, retries: Array) -> SQPState:
     height = jnp.where(state.merit.is_restoring, 0, state.first_slope)
     f_start = _lagrangian(state, state.point, setting.sides)[0] + height
     return state._replace(
-        tangents=_tangents(setting, state, jnp.where(retries, even, state.factor)),
+        tangents=_tangents(
+            setting, state, jnp.where(retries, even, walls.factor_for_probes(setting, state))
+        ),
         progress=state.progress._replace(f_start=f_start),
         is_checking=jnp.asarray(True),
     )
@@ -142,13 +145,6 @@ def _lagrangian(state: SQPState, point: SQPPoint, sides: Box) -> tuple[Array, Ar
     return f - dot(multipliers, point.c - centre.c), g - vecmat(multipliers, point.jacobian)
 
 
-def _terms(state: SQPState) -> Array:
-    """|g| + |λ|ᵀ|∇c|: the size of the terms in each entry of the Lagrangian's gradient."""
-    point, way = state.point, state.way
-    by_constraints = vecmat(jnp.abs(way.multipliers), jnp.abs(point.jacobian))
-    return jnp.where(state.merit.is_restoring, 0, jnp.abs(point.g)) + by_constraints
-
-
 def _candidate(setting: Setting, state: SQPState) -> Candidate:
     (basis, projector, dimension, free, is_active, scales, extent), x = (
         state.tangents,
@@ -167,7 +163,7 @@ def _candidate(setting: Setting, state: SQPState) -> Candidate:
         diagonal=lambda: scales,
         predicted=dot(state.way.z, state.way.z) / 2,
         subspace=Subspace(
-            dimension, _terms(state), is_coupled, extent, lambda g: vecmat(g, projector)
+            dimension, state.terms, is_coupled, extent, lambda g: vecmat(g, projector)
         ),
         rounding=state.rounding,
     )
@@ -180,7 +176,7 @@ def _tangents(setting: Setting, state: SQPState, factor: Array) -> Tangents:
     entry of the gradient. Otherwise the probes must be free to cross it.
     """
     point, way, sides = state.point, state.way, setting.sides
-    is_restoring, least = state.merit.is_restoring, setting.eps**0.5 * _terms(state)
+    is_restoring, least = state.merit.is_restoring, setting.eps**0.5 * state.terms
     pulls = jnp.abs(way.multipliers)
     is_active = jnp.any(pulls[:, None] * jnp.abs(point.jacobian) > least[None], axis=1)
     # At a minimum of the violation the active normals, weighted by their multipliers, sum to zero.
@@ -189,7 +185,8 @@ def _tangents(setting: Setting, state: SQPState, factor: Array) -> Tangents:
     is_active = jnp.where(
         is_restoring, is_active & ~strongest, is_active | (sides.lower == sides.upper)
     )
-    is_held, moves = jnp.abs(way.bound_multipliers) > least, setting.first_size > 0
+    is_held = (jnp.abs(way.bound_multipliers) > least) | state.is_at_wall
+    moves = setting.first_size > 0
     normals = jnp.concatenate([jnp.eye(point.x.size, dtype=factor.dtype), point.jacobian])
 
     def without(normal: Array, basis: Array, whole: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from qnjax._core.linalg import all_, any_, diagonal_matrix, dot, max_abs, norm
 from qnjax._core.margins import DISTINCT
 from qnjax._core.problem import Box
 from qnjax._core.status import RUNNING, Status, first_of, first_status
-from qnjax._sqp import decision, verdict
+from qnjax._sqp import decision, verdict, walls
 from qnjax._sqp.decision import Facts, Transition
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import SQPPoint, violations
@@ -44,9 +44,12 @@ def begin(setting: Setting, state: SQPState, point: SQPPoint) -> SQPState:
     state = state._replace(least_size=jnp.minimum(size, setting.box.upper - setting.box.lower))
     size, v = state.size(point.x), violations(setting.sides, point.c)
     slope = norm(size * point.g)
-    first_slope = jnp.where(is_first, jnp.where(slope > 0, slope, 1), state.first_slope)
+    first_slope = jnp.where(
+        state.first_slope == 0, jnp.where(slope > 0, slope, 1), state.first_slope
+    )
     # After a check, the measured curvature replaces the slope at x0, which may have been far away.
-    measured = slope + dot(state.check.curvature.diagonal, size * size)
+    scaled = jnp.where(is_restoring, size, walls.scaled_sizes(setting, state, point.x, size))
+    measured = slope + dot(state.check.curvature.diagonal, scaled * scaled)
     first_slope = jnp.where(
         state.is_checking & ~is_restoring & (measured > 0), measured, first_slope
     )
@@ -62,7 +65,7 @@ def begin(setting: Setting, state: SQPState, point: SQPPoint) -> SQPState:
         LEAST_SLOPE * jnp.maximum(decrease, setting.eps**2 * merit.latest) + setting.eps**4,
         height,
     )
-    factor, is_given = diagonal_matrix(size / jnp.sqrt(height)), jnp.asarray(False)
+    factor, is_given = diagonal_matrix(scaled / jnp.sqrt(height)), jnp.asarray(False)
     if setting.problem.hess_inv0 is not None:
         given = _given_factor(setting)
         is_given = is_first & all_(jnp.isfinite(given).ravel())
@@ -170,16 +173,20 @@ def follow(setting: Setting, state: SQPState, transition: Array, status: Array) 
     # was too long, as at a start where the slope is only rounding error, so `first_slope` is raised
     # to shorten it.
     was_too_long = (transition == Transition.RESTART) & state.is_fresh & ~state.merit.is_restoring
+    x = jnp.where(transition == Transition.RESTART, walls.way_out(setting, state), state.point.x)
+    leaves_wall = any_(x != state.point.x)
+    first_slope = jnp.where(was_too_long, state.first_slope / LEAST_SLOPE**2, state.first_slope)
     status = first_status((is_circling, Status.LINE_SEARCH_FAILED), otherwise=status)
     if state.point.noise is not None:
         is_hidden = (status == Status.LINE_SEARCH_FAILED) & any_(state.point.noise > 0)
         status = first_status((is_hidden, Status.NOISE_LIMIT), otherwise=status)
     return state._replace(
-        trial=jnp.where(resumes, state.trial, jnp.where(retreats, state.refuge, state.point.x)),
+        trial=jnp.where(resumes, state.trial, jnp.where(retreats, state.refuge, x)),
+        avoids_bounds=state.avoids_bounds | leaves_wall,
         trials=jnp.zeros_like(state.trials),
         is_starting=jnp.asarray(True),
         phase=phase,
-        first_slope=jnp.where(was_too_long, state.first_slope / LEAST_SLOPE**2, state.first_slope),
+        first_slope=jnp.where(leaves_wall, 0, first_slope),
         restarts=state.restarts + (retreats | (transition == Transition.RESTART)).astype(jnp.int32),
         check=state.check._replace(verification=select(goes_on, blank, state.check.verification)),
         progress=state.progress._replace(

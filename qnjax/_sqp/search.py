@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._core.linalg import all_, any_, dot, max_abs, vecmat
+from qnjax._core.linalg import all_, any_, dot, max_abs, norm, vecmat
 from qnjax._core.margins import (
     CLEAR,
     DISTINCT,
@@ -13,6 +13,7 @@ from qnjax._core.margins import (
     SUFFICIENT_DECREASE,
 )
 from qnjax._core.status import Status, first_status
+from qnjax._sqp import walls
 from qnjax._sqp.model import SQPPoint, updated_factor, violations
 from qnjax._sqp.state import Setting, SQPPhase, SQPState
 from qnjax._sqp.verdict import BY_GRADIENTS
@@ -35,7 +36,7 @@ def retreat(setting: Setting, state: SQPState, x: Array, merit: Array, status: A
     is_start = state.is_starting
     boxes = (
         setting.box.inset(INWARDS, setting.problem.x0_size),
-        setting.short_of_bounds(state.point.x),
+        walls.short_of_bounds(setting, state.point.x),
     )
     inside = select(is_start, *boxes).clip(x)
     moves_in = jnp.isnan(merit) & any_(jnp.abs(inside - x) > 0) & ~state.avoids_bounds
@@ -49,7 +50,12 @@ def retreat(setting: Setting, state: SQPState, x: Array, merit: Array, status: A
     old = state.point.x
     falls_back = is_start & (state.phases > 0) & any_(x != old) & (status != Status.MAX_EVALUATIONS)
     shorter = old + jnp.where(is_start, SHORTEST_RETRY * (x - old), t * state.way.d)
+    # The slope at the start may have been that of a wall, which says nothing of the scale of f.
+    slope = norm(jnp.fmin(state.size(old), walls.clearance(setting.box, old)) * state.point.g)
     return state._replace(
+        first_slope=jnp.where(
+            moves_in & (slope > 0), jnp.minimum(state.first_slope, slope), state.first_slope
+        ),
         t=jnp.where(moves_in, state.t, t),
         trial=jnp.where(moves_in, inside, setting.box.clip(shorter)),
         trials=jnp.where(is_start, 0, state.trials + 1),
@@ -62,7 +68,8 @@ def accept(setting: Setting, state: SQPState, point: SQPPoint) -> SQPState:
     old, way = state.point, state.way
     y = jnp.where(state.merit.is_restoring, 0, point.g - old.g)
     y -= vecmat(way.multipliers, point.jacobian - old.jacobian)
-    factor = updated_factor(state.factor, state.t * way.z, y, state.is_fresh)
+    on_change, on_rows = walls.rescaling(setting, state, point.x)
+    factor = updated_factor(state.factor, state.t * way.z, on_change * y, state.is_fresh)
     learns = all_(jnp.isfinite(factor).ravel()) & (dot(way.z, way.z) > BY_GRADIENTS * state.noise)
     merit = state.merit.after(point.f, violations(setting.sides, point.c))
 
@@ -80,7 +87,7 @@ def accept(setting: Setting, state: SQPState, point: SQPPoint) -> SQPState:
     return state._replace(
         point=point,
         is_curved=state.is_curved | jnp.any(has_changed, axis=0),
-        factor=jnp.where(learns, factor, state.factor),
+        factor=on_rows[:, None] * jnp.where(learns, factor, state.factor),
         is_fresh=state.is_fresh & ~learns,
         merit=merit,
         idle=state.idle.after(~is_idle),

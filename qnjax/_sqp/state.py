@@ -9,14 +9,13 @@ from jax import Array
 from qnjax._check.check import Check
 from qnjax._check.convergence import Progress
 from qnjax._core.driver import Stall
-from qnjax._core.linalg import diagonal_matrix, typical_x
+from qnjax._core.linalg import diagonal_matrix, typical_x, vecmat
 from qnjax._core.problem import Box, PyTree, StepProblem
 from qnjax._core.status import first_status
 from qnjax._sqp.merit import Merit
 from qnjax._sqp.model import SQPDirection, SQPPoint, violations
 
-# Once a point on a bound has given NaN or inf, a step covers at most 95% of the way to one. Fitted.
-_LEAST_GAP = 0.05
+NO_VARIABLE = -1
 
 
 class SQPPhase(enum.IntEnum):
@@ -74,7 +73,9 @@ class SQPState(NamedTuple):
     first_f: Array
     idle: Stall
     met_barrier: Array
-    avoids_bounds: Array  # a point on a bound gave NaN or inf
+    avoids_bounds: Array  # it has met a wall, or a point on a bound gave NaN or inf
+    sounded: Array  # the variable that the trial moves, as a check begins; see `walls`
+    is_at_wall: Array  # for each variable: its sounding has found it settled
     best: Best
     is_checking: Array  # also true until the restart from a point that the check found has begun
     check: Check
@@ -88,6 +89,12 @@ class SQPState(NamedTuple):
 
     def size(self, x: Array) -> Array:
         return jnp.where(self.least_size > 0, jnp.maximum(self.least_size, jnp.abs(x)), 0)
+
+    @property
+    def terms(self) -> Array:
+        """|g| + |λ|ᵀ|∇c|: the size of the terms in each entry of the Lagrangian's gradient."""
+        by_constraints = vecmat(jnp.abs(self.way.multipliers), jnp.abs(self.point.jacobian))
+        return jnp.where(self.merit.is_restoring, 0, jnp.abs(self.point.g)) + by_constraints
 
     def outcome(self) -> Best:
         point = self.point
@@ -131,11 +138,6 @@ class Setting(NamedTuple):
         units = point.reach(state.size(point.x)) + violations(self.sides, point.c)
         return jnp.where(units > 0, units, 1)
 
-    def short_of_bounds(self, x: Array) -> Box:
-        inset = self.box.inset(0, self.problem.x0_size)
-        near = (jnp.where(jnp.isinf(end), end, end + _LEAST_GAP * (x - end)) for end in self.box)
-        return Box(*map(inset.clip, near))
-
     def blank_state(self) -> SQPState:
         x0, aux = self.problem.x0, self.problem.aux_zeros
         c = jnp.zeros_like(self.sides.lower)
@@ -173,6 +175,8 @@ class Setting(NamedTuple):
             idle=Stall.none(),
             met_barrier=no,
             avoids_bounds=no,
+            sounded=count + NO_VARIABLE,
+            is_at_wall=zeros > 0,
             best=Best(x=x0, f=zero, g=zeros, aux=aux, violations=c, multipliers=c),
             is_checking=no,
             check=Check.blank(x0),

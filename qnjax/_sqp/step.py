@@ -12,10 +12,10 @@ from qnjax._core.linalg import all_, dot, max_abs, norm
 from qnjax._core.margins import CLEAR, DISTINCT
 from qnjax._core.problem import Solution, StepProblem
 from qnjax._core.status import RUNNING, Status
-from qnjax._sqp import checking, phases, search
+from qnjax._sqp import checking, phases, search, walls
 from qnjax._sqp.decision import Transition
 from qnjax._sqp.model import SQPPoint, Subproblem, violations
-from qnjax._sqp.state import Setting, SQPState
+from qnjax._sqp.state import NO_VARIABLE, Setting, SQPState
 from qnjax._sqp.verdict import Measures
 from qnjax._xla.control_flow import cond, select
 
@@ -66,7 +66,7 @@ class SQPStepper(TwoPartStep[SQPState]):
         best, way, seen = state.best, state.way, state.check.verification
         is_measured = state.is_checking & ~state.merit.is_restoring
         # A variable at an active bound is reported exactly on it, and not a rounding error away.
-        is_near = jnp.abs(way.d) <= CLEAR * self.eps * state.size(best.x)
+        is_near = jnp.abs(way.end - best.x) <= CLEAR * self.eps * state.size(best.x)
         return Solution(
             x=jnp.where(is_measured & is_near & (way.bound_multipliers != 0), way.end, best.x),
             f=best.f,
@@ -103,7 +103,10 @@ class SQPStepper(TwoPartStep[SQPState]):
         is_finite, merit = jnp.isfinite(f) & all_(jnp.isfinite(c + v)), state.merit.at(f, v)
         affords = ~exceeds_budget(self.problem, state.nfev, self.step_cost)
         is_probe = state.is_checking & ~is_start
-        is_wanted = is_start | is_probe | search.is_acceptable(state, merit, v)
+        is_good = is_start | is_probe | search.is_acceptable(state, merit, v)
+        may_be_wall = walls.may_be_met(self.setting, state, x) & ~is_start & ~is_probe
+        # Differences are too dear for a trial that is rejected in any case.
+        is_wanted = is_good if self.problem.is_differenced else is_good | may_be_wall
         is_wanted &= is_finite & affords
 
         def derivatives() -> tuple[SQPPoint, Array]:
@@ -117,8 +120,10 @@ class SQPStepper(TwoPartStep[SQPState]):
         unknown = state.point._replace(x=x, f=f, aux=answer.aux, g=jnp.full_like(x, jnp.nan), c=c)
         point, cost = cond(is_wanted, derivatives, lambda: (unknown, jnp.zeros_like(state.nfev)))
         g, rows = point.g, point.jacobian
-        is_accepted = all_(jnp.isfinite(g)) & all_(jnp.isfinite(rows).ravel())
-        is_barrier, is_first = ~is_accepted & (is_wanted | ~is_finite), state.phases == 0
+        is_usable = all_(jnp.isfinite(g)) & all_(jnp.isfinite(rows).ravel())
+        is_usable &= ~(may_be_wall & walls.is_met(self.setting, state, point))
+        is_barrier, is_first = ~is_usable & (is_wanted | ~is_finite), state.phases == 0
+        is_accepted = is_usable & is_good
         best = state.best._replace(x=x, f=f, g=g, aux=answer.aux, violations=v)
         state = state._replace(
             best=select(is_first, best, state.best),
@@ -153,24 +158,37 @@ class SQPStepper(TwoPartStep[SQPState]):
     def rare_part(
         self, state: SQPState, handover: _SQPHandover, hessian: Hessian | None
     ) -> SQPState:
+        is_sounding = state.sounded != NO_VARIABLE
         outcome = cond(
-            handover.is_probe,
+            handover.is_probe & ~is_sounding,
             lambda: checking.read_probe(self.setting, state, handover.tried),
             lambda: (state, handover.transition, handover.status),
         )
+        is_at_wall = state.is_at_wall | walls.settled(self.setting, state, handover.tried)
+        sounded = state._replace(is_at_wall=is_at_wall), jnp.int32(Transition.CHECK), state.status
+        outcome = select(is_sounding, sounded, outcome)
         return cond(
             outcome[1] == Transition.CONTINUE, lambda: outcome[0], lambda: self._turn(*outcome)
         )
 
     def _turn(self, state: SQPState, transition: Array, status: Array) -> SQPState:
         """Follow any transition but CONTINUE."""
-        begins = transition == Transition.CHECK
+        variable, trial = walls.next_sounding(self.setting, state)
+        is_check = transition == Transition.CHECK
+        sounds = is_check & (variable != NO_VARIABLE)
+        begins = is_check & ~sounds
         aims = begins | (transition == Transition.PROBE)
+        state = state._replace(
+            trial=jnp.where(sounds, trial, state.trial),
+            sounded=jnp.where(sounds, variable, NO_VARIABLE),
+            is_checking=state.is_checking | sounds,
+            is_at_wall=state.is_at_wall & ~(is_check & (state.sounded == NO_VARIABLE)),
+        )
         state, status = cond(
             aims, lambda: checking.aim_probe(self.setting, state, begins), lambda: (state, status)
         )
         return select(
-            aims & (status == RUNNING),
+            (aims | sounds) & (status == RUNNING),
             state,
             phases.follow(self.setting, state, transition, status),
         )
@@ -189,7 +207,9 @@ class SQPStepper(TwoPartStep[SQPState]):
     ) -> tuple[SQPState, Array, Array]:
         """Choose the next direction. Also return the `Transition` and the status."""
         point, is_restoring, size = state.point, state.merit.is_restoring, state.size(state.point.x)
-        box = select(state.avoids_bounds, self.setting.short_of_bounds(point.x), self.setting.box)
+        box = select(
+            state.avoids_bounds, walls.short_of_bounds(self.setting, point.x), self.setting.box
+        )
         g = jnp.where(is_restoring, 0, point.g)
         units = jnp.where(is_restoring, state.merit.units, self.setting.units(state, point))
         force = jnp.maximum(norm(size * point.g), phases.LEAST_SLOPE * state.first_slope)
