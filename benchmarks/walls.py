@@ -1,7 +1,7 @@
 """Constrained problems that are singular at their bounds: python -m benchmarks.walls
 
-Each has a known solution with entries many decades apart. The families marked as held out were
-written after the method was settled. SLSQP runs in float64, with exact derivatives.
+Each has a known solution with entries many decades apart. The method was not tuned on the families
+that are held out. SLSQP runs in float64, with exact derivatives.
 """
 
 import argparse
@@ -115,7 +115,7 @@ FAMILIES = {
         (1e-15, 1),
         lambda x, data: data[1] - jnp.sum(x * jnp.log(x), keepdims=True),
     ),
-    "singular and smooth variables, held out": Family(
+    "singular and smooth variables": Family(
         half_singular, coupled, lambda x, data: jnp.sum(x - data[1], keepdims=True), (1e-30, np.inf)
     ),
     "Neyman's allocation": Family(strata, lambda x, w: jnp.sum(w * w / x), sums_to_one, (1e-9, 1)),
@@ -159,8 +159,9 @@ def solve(family, data, x0):
 def is_right(family, data, best, x, dtype):
     """f and the equalities are within ε^0.6 of their values at the solution, or of 1 if larger."""
     inside = 1e-300, family.bounds[1] * (1 - 1e-16)
+    data = jax.tree.map(lambda array: np.asarray(array, float), data)
     x, best = (np.clip(np.asarray(each, float), *inside) for each in (x, best))
-    least, tolerance = family.fun(best, data), np.finfo(dtype).eps ** 0.6
+    least, tolerance = family.fun(best, data), float(np.finfo(dtype).eps) ** 0.6
     violation = np.abs(family.equalities(x, data)).max() / max(best.sum(), 1)
     return max(abs(family.fun(x, data) - least) / max(abs(least), 1), violation) <= tolerance
 
@@ -196,7 +197,7 @@ def by_slsqp(family, data, starts):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("A cell is: right and reported so / false successes / evaluations.")

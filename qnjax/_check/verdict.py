@@ -197,7 +197,8 @@ class Judge(NamedTuple):
         is_lower = ~reading.is_barrier & (reading.change < -least)
         # The length of a probe's first trial is a guess, which may be far too long.
         is_barrier = reading.is_barrier & (is_newton | (check.probe.trials > 0))
-        is_steep = ~is_newton & (check.probe.shortest == 0) & (reading.slope < -least)
+        # A slope is NaN where H has underflowed, and such a probe has shown nothing.
+        is_steep = ~is_newton & (check.probe.shortest == 0) & ~(reading.slope >= -least)
         seen = check._replace(
             noise=noise,
             met_barrier=check.met_barrier | is_barrier,

@@ -7,6 +7,7 @@ from qnjax._check.convergence import Progress, allowed_rise
 from qnjax._core.driver import ROUNDING_ERROR_POWER
 from qnjax._core.exchange import Answer
 from qnjax._core.linalg import dot
+from qnjax._core.margins import CLEAR
 from qnjax._core.problem import Precision, StepProblem
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
 from qnjax._xla.control_flow import cond
@@ -62,6 +63,12 @@ def read_trial(
     parabola = 2 * (value - line.value) / search.step - line.slope
     slope = jnp.where(has_gradient, dot(g, d), parabola)
     usable = jnp.isfinite(f) & jnp.isfinite(slope)
+    if problem.box is not None:
+        # A bound just short of a pole, as 1e-12 is for a logarithm, counts as the pole itself.
+        # There f may be low, but its slope is so steep that it would ruin H.
+        recoil = dot(jnp.where(d == 0, g, 0), x - state.point.x)
+        explained = jnp.abs(value - line.value) + jnp.abs(search.step * line.slope) + line.noise
+        usable &= ~(recoil > CLEAR * explained)
     trial = trial._replace(value=jnp.where(usable, f, jnp.inf))
     if uses_slope:
         trial = trial._replace(slope=jnp.where(usable, slope, jnp.nan))

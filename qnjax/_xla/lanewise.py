@@ -102,7 +102,10 @@ def _untuned_linear(function: Callable[..., Any], lane: jax.Array, operands: Any
 
     A `custom_vmap` has no transpose, but the solver of a linear system can be given one.
     """
-    kinds, structure = jax.tree.flatten(jax.eval_shape(function, lane, *operands))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
+    if any(eqn.primitive.name == "custom_lin" for eqn in equations_run(closed)):
+        return function(lane, *operands)  # with a `custom_vjp` rule, only the transpose can run
+    kinds, structure = jax.tree.flatten(shapes)
     moving = [k for k, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact)]
 
     def image(lane: jax.Array, u: Any) -> list[Any]:
