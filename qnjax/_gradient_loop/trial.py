@@ -7,7 +7,6 @@ from qnjax._check.convergence import Progress, allowed_rise
 from qnjax._core.driver import ROUNDING_ERROR_POWER
 from qnjax._core.exchange import Answer
 from qnjax._core.linalg import dot
-from qnjax._core.margins import CLEAR
 from qnjax._core.problem import Precision, StepProblem
 from qnjax._gradient_loop.state import Context, GradientPoint, GradientState
 from qnjax._xla.control_flow import cond
@@ -18,6 +17,8 @@ from qnjax.line_search import Line, LineSearch, Trial
 _UNEXPLAINED = 4
 # The slope along a line is constant if it changes by less than 10%.
 _CONSTANT_SLOPE = 0.1
+# At a pole, the last slope of a step implies 10,000 times the change of f that it made. Fitted.
+_POLE = 1e4
 
 
 def trial_point(context: Context, state: GradientState) -> Array:
@@ -68,7 +69,7 @@ def read_trial(
         # There f may be low, but its slope is so steep that it would ruin H.
         recoil = dot(jnp.where(d == 0, g, 0), x - state.point.x)
         explained = jnp.abs(value - line.value) + jnp.abs(search.step * line.slope) + line.noise
-        usable &= ~(recoil > CLEAR * explained)
+        usable &= ~(recoil > _POLE * explained)
     trial = trial._replace(value=jnp.where(usable, f, jnp.inf))
     if uses_slope:
         trial = trial._replace(slope=jnp.where(usable, slope, jnp.nan))
