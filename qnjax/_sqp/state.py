@@ -69,13 +69,14 @@ class SQPState(NamedTuple):
     restarts: Array
     goal: Array  # the merit at which a restoration ends
     restorations: Array
-    first_slope: Array  # ‖size∘g‖ at x0, estimated anew when a check resumes the run
+    first_slope: Array  # ‖size∘g‖ at the start, or after a check or a wall; 0 until it is measured
     first_f: Array
     idle: Stall
     met_barrier: Array
     avoids_bounds: Array  # it has met a wall, or a point on a bound gave NaN or inf
     sounded: Array  # the variable that the trial moves, as a check begins; see `walls`
     is_at_wall: Array  # for each variable: its sounding has found it settled
+    is_on_bound: Array  # and that its bound is no wall, but simply active
     best: Best
     is_checking: Array  # also true until the restart from a point that the check found has begun
     check: Check
@@ -177,6 +178,7 @@ class Setting(NamedTuple):
             avoids_bounds=no,
             sounded=count + NO_VARIABLE,
             is_at_wall=zeros > 0,
+            is_on_bound=zeros > 0,
             best=Best(x=x0, f=zero, g=zeros, aux=aux, violations=c, multipliers=c),
             is_checking=no,
             check=Check.blank(x0),

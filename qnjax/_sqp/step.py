@@ -67,8 +67,10 @@ class SQPStepper(TwoPartStep[SQPState]):
         is_measured = state.is_checking & ~state.merit.is_restoring
         # A variable at an active bound is reported exactly on it, and not a rounding error away.
         is_near = jnp.abs(way.end - best.x) <= CLEAR * self.eps * state.size(best.x)
+        x = jnp.where(is_measured & is_near & (way.bound_multipliers != 0), way.end, best.x)
+        is_on_bound = state.is_on_bound & is_measured & (state.status == Status.SUCCESS)
         return Solution(
-            x=jnp.where(is_measured & is_near & (way.bound_multipliers != 0), way.end, best.x),
+            x=jnp.where(is_on_bound, walls.nearer_bound(self.setting.box, x), x),
             f=best.f,
             g=best.g,
             aux=best.aux,
@@ -164,9 +166,8 @@ class SQPStepper(TwoPartStep[SQPState]):
             lambda: checking.read_probe(self.setting, state, handover.tried),
             lambda: (state, handover.transition, handover.status),
         )
-        is_at_wall = state.is_at_wall | walls.settled(self.setting, state, handover.tried)
-        sounded = state._replace(is_at_wall=is_at_wall), jnp.int32(Transition.CHECK), state.status
-        outcome = select(is_sounding, sounded, outcome)
+        sounded = walls.after_sounding(self.setting, state, handover.tried)
+        outcome = select(is_sounding, (sounded, jnp.int32(Transition.CHECK), state.status), outcome)
         return cond(
             outcome[1] == Transition.CONTINUE, lambda: outcome[0], lambda: self._turn(*outcome)
         )
@@ -176,13 +177,14 @@ class SQPStepper(TwoPartStep[SQPState]):
         variable, trial = walls.next_sounding(self.setting, state)
         is_check = transition == Transition.CHECK
         sounds = is_check & (variable != NO_VARIABLE)
-        begins = is_check & ~sounds
+        begins, is_new = is_check & ~sounds, is_check & (state.sounded == NO_VARIABLE)
         aims = begins | (transition == Transition.PROBE)
         state = state._replace(
             trial=jnp.where(sounds, trial, state.trial),
             sounded=jnp.where(sounds, variable, NO_VARIABLE),
             is_checking=state.is_checking | sounds,
-            is_at_wall=state.is_at_wall & ~(is_check & (state.sounded == NO_VARIABLE)),
+            is_at_wall=state.is_at_wall & ~is_new,
+            is_on_bound=state.is_on_bound & ~is_new,
         )
         state, status = cond(
             aims, lambda: checking.aim_probe(self.setting, state, begins), lambda: (state, status)

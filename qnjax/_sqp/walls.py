@@ -37,6 +37,10 @@ def clearance(box: Box, x: Array) -> Array:
     return 1 / (1 / (x - box.lower) + 1 / (box.upper - x))
 
 
+def nearer_bound(box: Box, x: Array) -> Array:
+    return jnp.where(x - box.lower < box.upper - x, box.lower, box.upper)
+
+
 def may_be_met(setting: Setting, state: SQPState, x: Array) -> Array:
     lands = any_((clearance(setting.box, x) == 0) & (x != state.point.x))
     return lands & ~state.merit.is_restoring & ~state.avoids_bounds
@@ -84,7 +88,7 @@ def next_sounding(setting: Setting, state: SQPState) -> tuple[Array, Array]:
     """The next variable that is too close to a wall for a probe, or `NO_VARIABLE`, and its trial.
 
     That moves it alone. Its clearance is doubled, or raised as far as a minimum can lie that is no
-    distinct gain.
+    distinct gain. One that presses on its bound, and has all but reached it, is put on that bound.
     """
     (lower, upper), x, terms = setting.box, state.point.x, state.terms
     room, numbers = clearance(setting.box, x), jnp.arange(x.size, dtype=jnp.int32)
@@ -92,22 +96,31 @@ def next_sounding(setting: Setting, state: SQPState) -> tuple[Array, Array]:
     is_close = (room <= limit) & (terms > 0) & (numbers > state.sounded)
     is_close &= state.avoids_bounds & ~state.merit.is_restoring
     variable = jnp.where(any_(is_close), first_true(is_close).astype(jnp.int32), NO_VARIABLE)
-    worth = 2 * DISTINCT * state.rounding / jnp.abs(_slopes(state, state.point))
+    bound, slopes = nearer_bound(setting.box, x), _slopes(state, state.point)
+    worth = 2 * DISTINCT * state.rounding / jnp.abs(slopes)
     step = jnp.minimum(jnp.maximum(room, jnp.minimum(worth, limit)), (upper - lower) / 4)
-    step = jnp.where(x - lower < upper - x, step, -step)
-    return variable, jnp.where(numbers == variable, x + step, x)
+    has_arrived = (slopes * (x - bound) > 0) & (terms * room <= CLEAR * state.rounding)
+    has_arrived &= jnp.abs(slopes) * room <= DISTINCT * state.rounding
+    trial = jnp.where(has_arrived, bound, x + jnp.where(bound == lower, step, -step))
+    return variable, jnp.where(numbers == variable, trial, x)
 
 
-def settled(setting: Setting, state: SQPState, sounded: SQPPoint) -> Array:
-    """The variable that was sounded, if its minimum is enclosed, with nothing to gain inside."""
-    s = sounded.x - state.point.x
-    here, there = (jnp.sign(s) * _slopes(state, point) for point in (state.point, sounded))
+def after_sounding(setting: Setting, state: SQPState, sounded: SQPPoint) -> SQPState:
+    """The variable that has moved is settled if its minimum is enclosed, with nothing to gain."""
+    x, s = state.point.x, sounded.x - state.point.x
+    inwards = jnp.sign(x - nearer_bound(setting.box, x)) * (s != 0).astype(s.dtype)
+    here, there = (inwards * _slopes(state, point) for point in (state.point, sounded))
     gain = jnp.where(there > here, here * here * jnp.abs(s) / (2 * (there - here)), jnp.inf)
-    to_the_wall = jnp.where(here >= 0, here * clearance(setting.box, state.point.x), jnp.inf)
-    implied = dot(there - here, jnp.abs(s)) / 2
+    gain = jnp.fmin(gain, jnp.where(here >= 0, here * clearance(setting.box, x), jnp.inf))
+    implied = dot(there - here, inwards * s) / 2
     mismatch = jnp.abs(_rise(state, sounded) - implied) + SIGNIFICANT * state.noise
     is_parabola = mismatch < _SMOOTH * implied  # the probes then cope, and see its couplings too
-    return ~is_parabola & (there > 0) & (jnp.fmin(gain, to_the_wall) <= DISTINCT * state.noise)
+    is_enclosed = ~is_parabola & (there > 0) & (gain <= DISTINCT * state.noise)
+    has_arrived = inwards * s < 0
+    return state._replace(
+        is_at_wall=state.is_at_wall | is_enclosed | has_arrived,
+        is_on_bound=state.is_on_bound | (has_arrived & (there > 0) & (there < jnp.inf)),
+    )
 
 
 def factor_for_probes(setting: Setting, state: SQPState) -> Array:

@@ -31,6 +31,7 @@ _call = core.Primitive("qnjax_lanewise")
 _call.multiple_results = True
 
 
+@full_precision()
 def lanewise(
     function: Callable[..., Any],
     lane: jax.Array,
@@ -45,8 +46,7 @@ def lanewise(
     """
     if is_linear and not IS_TESTED:
         return _untuned_linear(function, lane, operands)
-    with full_precision():
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(lane, *operands)
     sizes = [getattr(v.aval, "size", 0) for eqn in equations_run(closed) for v in eqn.outvars]
     inputs = jax.tree.leaves((lane, operands))
     if closed.effects or is_on_a_mesh(inputs) or any(map(jax.export.is_symbolic_dim, sizes)):
@@ -123,7 +123,7 @@ def _untuned_linear(function: Callable[..., Any], lane: jax.Array, operands: Any
         lambda _, b: (b[0], add(b[1], lanewise(image, lane, b[0]))),
         lambda _, b: (add(b[0], lanewise(transposed, lane, b[1])), b[1]),
     )
-    return structure.unflatten(_replaced(zeros, moving, v))
+    return jax.tree.unflatten(structure, _replaced(zeros, moving, v))
 
 
 def _run(*inputs: Any, body: _Body) -> Sequence[Any]:

@@ -183,7 +183,8 @@ def _selected(index: Any, cases: Sequence[Value], kind: Any) -> Value:
 
 def _packed(values: Sequence[Value], kinds: Sequence[Any]) -> Any:
     """One vector for each dtype, since XLA copies what crosses a branch, with a kernel for each."""
-    scalars, others = collections.defaultdict(list), []
+    scalars: dict[str, list[Any]] = collections.defaultdict(list)
+    others = []
     for value, kind in zip(values, kinds, strict=True):
         if _is_short(kind):
             scalars[_stored_as(kind)].extend(

@@ -30,6 +30,21 @@ def test_trace_species_are_found_to_a_percent():
     np.testing.assert_allclose(walls.solve(family, data, x0).x, best, rtol=0.01)
 
 
+def test_an_ordinary_bound_beside_a_wall_is_reached_and_the_solution_has_its_derivative():
+    family = walls.FAMILIES["singular and smooth variables"]
+    (coupling, best, slopes), x0, _ = family.draw(np.random.default_rng(0))
+
+    def solution(tilt):
+        return walls.solve(
+            family, (coupling, best, slopes + tilt * np.linspace(0, 1, walls.N)), x0
+        ).x
+
+    x, change = jax.jvp(solution, (0.0,), (1.0,))
+
+    assert x[3] == x[4] == family.bounds[0]
+    np.testing.assert_allclose(change, (solution(1e-5) - solution(-1e-5)) / 2e-5, atol=1e-3)
+
+
 def poisson(means, counts):
     return jnp.sum(means - counts * jnp.log(means))
 
