@@ -42,7 +42,7 @@ def run_all(
         solve = jax.jit(lambda x0, index: qnjax.minimize(chosen, x0, (index,), **settings))
         return lambda problem: solve(problem.x0.astype(dtype), functions.index(problem.fun))
 
-    bar = tqdm(problems, desc=label, unit="problem", leave=False)
+    bar = tqdm(problems, desc=label, unit="problem", leave=False, disable=None)
     return [_as_run(problem, solver(problem.n)(problem)) for problem in bar]
 
 

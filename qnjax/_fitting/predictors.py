@@ -1,6 +1,7 @@
 """Data as people hold them, as arrays: lists, columns, dates, masked arrays and dicts of these."""
 
 import collections
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,6 +27,8 @@ def as_floats(name: str, values: Any) -> Any:
     try:
         array = values if isinstance(values, jax.Array) else numpy_for(values).asarray(values)
         array = in_native_order(array)
+        if array.dtype == object and (pandas := sys.modules.get("pandas")):
+            array = np.where(pandas.isna(array), np.nan, array)  # its NA is no float
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     except (TypeError, ValueError):
         raise TypeError(

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -128,3 +129,14 @@ def test_the_columns_of_the_jacobian_follow_the_leaves_that_this_call_fixes():
         return qnjax.least_squares(lambda p: p[name] + p["slope"] * T, start, fixed=[name]).jac[-1]
 
     assert last_row("offset").tolist() == [0, 10] and last_row("zero").tolist() == [10, 0]
+
+
+def test_the_na_of_pandas_is_a_gap_in_a_table_and_in_a_column_of_objects():
+    t, rows = np.arange(4.0), [[1.0, 3.0, pd.NA, 7.0], [0.0, 1.0, 2.0, 3.0]]
+    start, table = {"a": 0.0, "b": 0.0}, pd.DataFrame(rows).convert_dtypes()
+
+    both = qnjax.fit(lambda t, a, b: a + b * t, t, table, start, nan_policy="omit")
+    first = qnjax.fit(lambda t, a, b: a + b * t, t, pd.Series(rows[0]), start, nan_policy="omit")
+
+    np.testing.assert_allclose([*both.values["b"], first.values["b"]], [2, 1, 2])
+    assert both.dof.tolist() == [1, 2]
