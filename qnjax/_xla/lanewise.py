@@ -117,9 +117,12 @@ def _untuned_linear(function: Callable[..., Any], lane: jax.Array, operands: Any
 
     add = functools.partial(jax.tree.map, jnp.add)
     zeros = [np.zeros(kind.shape, kind.dtype) for kind in kinds]
+    # JAX 0.10 transposes the solve only if each part of its right side depends on d.
+    nothing = sum(jnp.ravel(leaf)[:0].sum() for leaf in jax.tree.leaves(operands))
+    right_side = (operands, [zeros[k] for k in moving])
     _, v = lax.custom_linear_solve(
         lambda b: (b[0], jax.tree.map(jnp.subtract, b[1], image(lane, b[0]))),
-        (operands, [zeros[k] for k in moving]),
+        jax.tree.map(lambda leaf: leaf + jnp.asarray(nothing, leaf.dtype), right_side),
         lambda _, b: (b[0], add(b[1], lanewise(image, lane, b[0]))),
         lambda _, b: (add(b[0], lanewise(transposed, lane, b[1])), b[1]),
     )
