@@ -133,7 +133,7 @@ def main() -> None:
         shares = [jax.vmap(is_solved)(x, lanes[every], best).mean() for x in points]
         times = [*(t.run / len(t.output) for t in timings), seconds]
         ratios.append(seconds / times[0])
-        cells = [f"{each * 1e6:,.0f}" for each in times]
+        cells = [f"{each * 1e6:,.1f}" for each in times]
         print_row(
             name,
             len(kind.x0),

@@ -189,7 +189,7 @@ def batch(arguments):
         }.items():
             solve = jax.vmap(functools.partial(qnjax.minimize, rosenbrock, **settings))
             (ours,) = time_each([solve], starts)
-            figures = (f"{1e3 * ours.run:.0f}", f"{peer / ours.run:.0f}")
+            figures = (f"{1e3 * ours.run:.1f}", f"{peer / ours.run:.0f}")
             print_row(n, label, *figures, jnp.sum(ours.output.fun < 1e-8), f"{ours.compile:.1f}")
 
 

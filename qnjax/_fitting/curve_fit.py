@@ -218,6 +218,8 @@ def _default_start(f: Callable[..., Any], bounds: tuple[Any, Any] | None) -> Arr
     xp = namespace(bounds)
     lower, upper = (xp.broadcast_to(side, count) for side in bounds)
     has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    # NumPy would warn of the sum of two infinities.
+    lower, upper = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)
     return xp.select(
         [has_lower & has_upper, has_lower, has_upper],
         [(lower + upper) / 2, lower + 1, upper - 1],

@@ -96,7 +96,7 @@ def test_the_model_never_sees_a_point_that_is_omitted(wrap):
 
 
 def test_a_date_that_is_missing_is_omitted_or_refused():
-    days = np.datetime64("2024-01-01") + np.arange(20)
+    days = np.arange("2024-01-01", "2024-01-21", dtype="datetime64[D]")
     days[3], y = np.datetime64("NaT", "D"), 3 + 0.5 * np.arange(20)
 
     np.testing.assert_allclose(qnjax.curve_fit(line, days, y, nan_policy="omit")[0][1], 0.5)

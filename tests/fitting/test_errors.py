@@ -49,6 +49,7 @@ def test_simulated_fits_hold_the_truth_as_often_as_they_say(word, parts):
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_parameter_on_a_bound_has_the_errors_of_a_free_one(xp):
     x, y, box = xp.asarray(X), xp.asarray(2 * X - 0.01), ([0, -np.inf], np.inf)
     matrix = np.linalg.inv(DESIGN.T @ DESIGN) / 4

@@ -126,7 +126,7 @@ def test_labels_that_pair_up_are_taken():
     assert_allclose([fit.values["b"] for fit in fits], [SLOPES] * 3)
 
 
-DAYS = np.datetime64("2024-01-01") + np.arange(20)
+DAYS = np.arange("2024-01-01", "2024-01-21", dtype="datetime64[D]")
 RISE = 10 + 0.5 * np.arange(20) + 0.01 * np.cos(np.arange(20))
 NOON = np.polyval(np.polyfit(np.arange(20), RISE, 1), 3.5)  # on the 4th of January
 INDEX = pd.DatetimeIndex(DAYS)
@@ -143,7 +143,7 @@ INDEX = pd.DatetimeIndex(DAYS)
         (INDEX.tz_localize("Asia/Tokyo"), pd.to_datetime(["2024-01-04 03:00"], utc=True)),
         (pd.Series(INDEX.tz_localize("UTC")), [pd.Timestamp("2024-01-04 07:00", tz="EST")]),
         (DAYS - DAYS[0], pd.to_timedelta([84], "h")),
-        (np.datetime64("2024-01") + np.arange(20), np.array(["2024-04-16"], "datetime64[D]")),
+        (np.arange("2024-01", "2025-09", dtype="M8[M]"), np.array(["2024-04-16"], "datetime64[D]")),
     ],
 )
 def test_a_prediction_is_the_same_for_a_moment_in_any_unit_and_zone(dates, noon):
