@@ -1,5 +1,6 @@
 """One solve, compiled and eager, beside the peers: python -m benchmarks.single"""
 
+import time
 from collections.abc import Callable
 
 import jax
@@ -14,6 +15,7 @@ from benchmarks.timing import fastest_in_turn, print_header, print_row, use_devi
 
 TOL = 1e-5
 UNDER_JIT = ("qnjax under `jit`", "Optimistix under `jit`", "Optax under `jit`")
+FIRST_CALL = ("qnjax's first call", "Optimistix's first call")
 OUTSIDE_JIT = ("qnjax", "qnjax, `fun` not jitted", "Optimistix", "SciPy's L-BFGS-B")
 
 
@@ -38,18 +40,23 @@ def measure(fun: Callable[..., jax.Array], n: int) -> dict[str, str]:
     eager = (solvers.with_qnjax(jitted, TOL), ours)
     solves = (*compiled, *eager, solvers.with_optimistix(jitted, 1e-7, is_limited))
     calls = [lambda solve=solve: solve(on_device, None) for solve in solves]
+    waits = {}
+    for way, call in zip(FIRST_CALL, calls, strict=False):
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        waits[way] = f"{(time.perf_counter() - began) * 1e3:.0f}"
     runs = fastest_in_turn([*calls, with_scipy])
     reached = [jnp.abs(gradient(x)[1]).max() <= 10 * TOL for _, x in runs]
     cells = zip(runs, reached, strict=True)
     times = (f"{run[0] * 1e3:.3f}" + ("" if good else " (unsolved)") for run, good in cells)
-    return dict(zip(UNDER_JIT + OUTSIDE_JIT, times, strict=True))
+    return dict(zip(UNDER_JIT + OUTSIDE_JIT, times, strict=True)) | waits
 
 
 def main() -> None:
     use_device("cpu")
     sizes = (2, 10, 40, 100, 300, 1000)
     rows = [(fun, n, measure(fun, n)) for fun in PROBLEMS.values() for n in sizes]
-    for ways in (UNDER_JIT, OUTSIDE_JIT):
+    for ways in (UNDER_JIT, FIRST_CALL, OUTSIDE_JIT):
         print_header("Problem", "n", *(f"{way}, ms" for way in ways))
         for fun, n, times in rows:
             print_row(fun.__name__.replace("_", " "), n, *(times[way] for way in ways))
