@@ -11,7 +11,7 @@ from jax import Array
 from qnjax._core.checks import is_traced, unknown_name
 from qnjax._core.pytree import as_array
 from qnjax._fitting.data import broadcasts
-from qnjax._fitting.predictors import numpy_for
+from qnjax._fitting.predictors import is_column, numpy_for
 from qnjax._objective.bounds import as_side
 from qnjax._objective.partition import check_names, fixed_in_full, sides_by_name
 
@@ -170,6 +170,8 @@ class Parameters(NamedTuple):
 
 
 def checked_start(start: Any) -> dict[str, Any]:
+    if is_column(start) and hasattr(start, "keys"):
+        start = dict(start)  # a row of a table, with its labels
     if not isinstance(start, Mapping) or not start or not all(isinstance(k, str) for k in start):
         raise TypeError(
             f"start is {start!r}: pass a dict with a starting value for each parameter's name, "

@@ -9,7 +9,14 @@ from qnjax._core.checks import is_traced
 from qnjax._core.host_arrays import numpy_mask
 from qnjax._core.labels import check_curve_labels
 from qnjax._fitting.data import checked_where
-from qnjax._fitting.predictors import as_floats, as_predictors, as_spreads, is_table, numpy_for
+from qnjax._fitting.predictors import (
+    as_floats,
+    as_predictors,
+    as_spreads,
+    is_column,
+    is_table,
+    numpy_for,
+)
 
 # Every curve is padded to the longest. That is refused if it makes the data both 20 times as large
 # and more than 2²⁴ numbers.
@@ -18,13 +25,16 @@ _MOST_GROWTH, _ALWAYS_ALLOWED = 20, 2**24
 
 def are_curves(x: Any, y: Any) -> bool:
     """Whether both are lists of arrays. Their lengths have no part in the answer."""
-    if not _is_list_of_arrays(y):
-        return False
-    if not _is_list_of_arrays(x) and len({np.shape(curve) for curve in y}) > 1:
+    if _is_list_of_arrays(x) and _is_list_of_arrays(y):
+        return True
+    is_nested_column = is_column(y) and getattr(y, "dtype", None) == np.dtype(object)
+    rows = list(y) if is_nested_column or type(y) is tuple else y
+    if _is_list_of_arrays(rows) and (is_nested_column or len(set(map(np.shape, rows))) > 1):
         raise ValueError(
-            "y holds curves of unequal lengths: pass x too as a list, with an array for each."
+            "y holds separate curves, which may have unequal lengths: pass x and y as lists, with "
+            "an array for each curve, as list(y) makes of a tuple or a column."
         )
-    return _is_list_of_arrays(x)
+    return False
 
 
 def _is_list_of_arrays(values: Any) -> bool:

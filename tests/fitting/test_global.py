@@ -199,6 +199,17 @@ def test_the_groups_of_a_table_are_fitted_in_one_call(lengths):
     assert [len(curve) for curve in found.predict(x)[0]] == list(lengths)
 
 
+def test_a_table_of_lists_is_told_the_way_and_a_row_is_a_start():
+    table = pd.DataFrame({"t": T, "y": Y[0], "g": np.arange(25) % 2})
+    nested, start = table.groupby("g").agg(list), {"height": 30.0, "rate": 0.5, "floor": 1.0}
+
+    for x, y in ((nested.t, nested.y), (tuple(nested.t), tuple(nested.y)), (T, list(nested.y))):
+        with pytest.raises(ValueError, match="pass x and y as lists"):
+            qnjax.fit(single, x, y, start)
+    found, expected = (qnjax.fit(single, T, Y[0], each) for each in (pd.Series(start), start))
+    assert found.success and found.values == expected.values
+
+
 def test_curves_of_unequal_length_share_parameters_as_masked_ones_do():
     lengths = np.array([25, 10, 0, 18, 7])
     x, y = ([row[:m] for row, m in zip(rows, lengths, strict=True)] for rows in ([T] * 5, Y))
@@ -231,7 +242,7 @@ REFUSED = {
     "x is a list of 2, and y of 3": {"x": [T, T[:4]], "y": [T, T[:4], T]},
     "sigma is a list of 1": {"x": [T, T[:4]], "y": [T, T[:4]], "sigma": [T]},
     r"x\[1\] has shape": {"x": [T, T[:5]], "y": [T, T[:4]]},
-    "pass x too as a list": {"y": [T, T[:4]]},
+    "pass x and y as lists": {"y": [T, T[:4]]},
     "depends on the other x": {
         "model": lambda x, a, b: a + b * (x - x.mean()),
         "x": [T, T[:4]],
