@@ -25,11 +25,11 @@ _MOST_GROWTH, _ALWAYS_ALLOWED = 20, 2**24
 
 def are_curves(x: Any, y: Any) -> bool:
     """Whether both are lists of arrays. Their lengths have no part in the answer."""
-    if _is_list_of_arrays(x) and _is_list_of_arrays(y):
+    if is_list_of_arrays(x) and is_list_of_arrays(y):
         return True
     is_nested_column = is_column(y) and getattr(y, "dtype", None) == np.dtype(object)
     rows = list(y) if is_nested_column or type(y) is tuple else y
-    if _is_list_of_arrays(rows) and (is_nested_column or len(set(map(np.shape, rows))) > 1):
+    if is_list_of_arrays(rows) and (is_nested_column or len(set(map(np.shape, rows))) > 1):
         raise ValueError(
             "y holds separate curves, which may have unequal lengths: pass x and y as lists, with "
             "an array for each curve, as list(y) makes of a tuple or a column."
@@ -37,7 +37,7 @@ def are_curves(x: Any, y: Any) -> bool:
     return False
 
 
-def _is_list_of_arrays(values: Any) -> bool:
+def is_list_of_arrays(values: Any) -> bool:
     def is_array(item: Any) -> bool:
         return is_table(item) and getattr(item, "ndim", 1) > 0
 

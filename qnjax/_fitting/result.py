@@ -26,7 +26,7 @@ from qnjax._fitting.parameters import Names
 from qnjax._fitting.predictors import in_precision_of, like_fitted
 from qnjax._fitting.problems import Curve, Likelihood, check_model, parameters_of
 from qnjax._fitting.profile import Intervals
-from qnjax._fitting.ragged import are_curves
+from qnjax._fitting.ragged import is_list_of_arrays
 from qnjax._fitting.report import Report, report_of_global, report_of_many, report_of_one
 from qnjax._objective.black_box import BlackBox
 from qnjax._xla.eager import is_untransformed, running_from_python
@@ -188,7 +188,7 @@ class Fit:
         given = self._call.arguments(self._arrays)
         if "model" not in given:
             raise TypeError("A fit of a likelihood has no model to predict with: use propagate.")
-        if given.get("lengths") is not None and self._shape and are_curves(x, x):
+        if given.get("lengths") is not None and self._shape and is_list_of_arrays(x):
             if (len(x),) != self._shape:
                 raise ValueError(f"x is a list of {len(x)} arrays: give one for each curve.")
             curves, errors = zip(*(self[k].predict(own) for k, own in enumerate(x)), strict=True)
